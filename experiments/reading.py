@@ -8,13 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
 import torchddc as ddc
 from experiments.common import in_process, options, peak_gigabytes, show, timed, verdict
 
+READERS = {".csv": pd.read_csv, ".parquet": pd.read_parquet, ".dta": pd.read_stata}
 
-def write(path, rows, tidy):
-    """Sorted with numeric ids and choices, or shuffled with text for both."""
+
+def write(path, rows, form):
+    """Ids and choices as numbers or as text, in sorted or shuffled rows."""
     rng, record = np.random.default_rng(0), np.arange(rows)
     frame = pd.DataFrame(
         {
@@ -25,42 +29,45 @@ def write(path, rows, tidy):
         }
     )
     frame["wage"] = rng.lognormal(size=rows).round(4)
-    if not tidy:
-        frame = frame.assign(
-            agent="firm " + frame["agent"].astype(str),
-            choice=np.array(["keep", "replace"])[frame["choice"]],
-        ).sample(frac=1, random_state=0)
+    if "text" in form:
+        frame["agent"] = "firm " + frame["agent"].astype(str)
+        frame["choice"] = pd.Series(["keep", "replace"]).array.take(frame["choice"].to_numpy())
+    if "shuffled" in form:
+        frame = frame.sample(frac=1, random_state=0)
     if path.suffix == ".dta":
         frame.to_stata(path, write_index=False)
+    elif path.suffix == ".parquet":
+        frame.to_parquet(path, index=False)
     else:
-        (frame.to_csv if path.suffix == ".csv" else frame.to_parquet)(path, index=False)
+        table = pa.Table.from_pandas(frame, preserve_index=False)
+        csv.write_csv(table, path, csv.WriteOptions(quoting_style="none"))
 
 
-def measure(path, ours):
-    reader = {".csv": pd.read_csv, ".parquet": pd.read_parquet, ".dta": pd.read_stata}[
-        Path(path).suffix
-    ]
-    before = peak_gigabytes()
-    seconds = timed(
-        lambda: (ddc.read_panel(path, outcomes=["wage"]) if ours else reader(path)) is None, 2
-    )[2]
-    return seconds, peak_gigabytes() - before
+def measure(path):
+    """Our seconds and memory, and pandas' seconds for reading and for sorting."""
+    reader, before = READERS[Path(path).suffix], peak_gigabytes()
+    ddc.read_panel(path, outcomes=["wage"])
+    gigabytes = peak_gigabytes() - before
+    works = (lambda: ddc.read_panel(path, outcomes=["wage"]), lambda: reader(path))
+    times = [[timed(work, 0)[2] for work in works] for _ in range(3)]
+    frame = reader(path)
+    sorting = timed(lambda: frame.sort_values(["agent", "period"]), 0)[2]
+    return *np.median(times, 0), sorting, gigabytes
 
 
 def main():
     given, rows, checks = options(rows=10_000_000), [], {}
-    for suffix, tidy in [(".csv", True), (".csv", False), (".parquet", True), (".dta", True)]:
-        name = f"{suffix}, {'sorted numbers' if tidy else 'shuffled text'}"
+    cases = [(suffix, "sorted numbers") for suffix in READERS]
+    cases += [(".csv", form) for form in ("sorted text", "shuffled numbers", "shuffled text")]
+    for suffix, form in cases:
+        name = f"{suffix}, {form}"
         for count in (given.rows // 10, given.rows):
             with tempfile.TemporaryDirectory() as folder:
-                write(path := Path(folder) / f"panel{suffix}", count, tidy)
-                (ours, gigabytes), (theirs, _) = (
-                    in_process("experiments.reading", "measure", str(path), way)
-                    for way in (True, False)
-                )
-            rows.append([name, count, ours, theirs, ours / theirs, gigabytes])
-        checks[f"{name}: {rows[-1][4]:.2f} times pandas' time, within 2"] = rows[-1][4] < 2
-    show("Reading", rows, ["file", "rows", "seconds", "pandas", "ratio", "GB"], 3)
+                write(path := Path(folder) / f"panel{suffix}", count, form)
+                ours, theirs, *others = in_process("experiments.reading", "measure", str(path))
+            rows.append([name, count, ours, theirs, ours / theirs, *others])
+        checks[f"{name}: {ours / theirs:.2f} times pandas' time, within 2"] = ours < 2 * theirs
+    show("Reading", rows, ["file", "rows", "seconds", "pandas", "ratio", "pandas' sort", "GB"], 3)
     verdict(checks)
 
 

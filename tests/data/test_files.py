@@ -165,3 +165,32 @@ def test_bins(tmp_path):
     assert read(tmp_path, CLEAN, bins=[0, 1.5, np.inf]).state.tolist() == [1, 0, 0]
     with pytest.raises(ddc.DDCError, match="row 4, column 'miles', 2 lies outside the bins"):
         read(tmp_path, CLEAN, bins=[0, 1, 1.5])
+
+
+def test_a_spreadsheet_error_is_named_and_na_is_missing(tmp_path):
+    frame = EXPECTED.set_axis(["firm", "year", "miles", "action", "pay"], axis=1).astype(object)
+    for cell in ("#N/A", "#DIV/0!"):
+        frame.iloc[2, 4] = cell
+        frame.to_excel(tmp_path / f"{cell[1]}.xlsx", startrow=1, startcol=1, index=False)
+    check(ddc.read_panel(tmp_path / "N.xlsx", **COLUMNS))
+    with pytest.raises(ddc.errors.DataError, match="row 5, column 'pay', '#DIV/0!' is not a fin"):
+        ddc.read_panel(tmp_path / "D.xlsx", **COLUMNS)
+
+
+@pytest.mark.parametrize("step", [1, 1000])
+def test_a_file_read_in_parts_gives_the_sorted_frame(tmp_path, monkeypatch, step):
+    monkeypatch.setattr("torch.get_num_threads", lambda: 3)
+    rng, rows = np.random.default_rng(0), 600_000
+    record = rng.choice(2 * rows, rows, replace=False)
+    frame = pd.DataFrame({"agent": record // 50, "period": step * (record % 50) - 7})
+    frame = frame.assign(agent=frame["agent"].astype(str).str.zfill(6), state=record % 7)
+    frame["choice"] = np.array(["keep", "replace"])[record % 2]
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    pd.testing.assert_frame_equal(
+        ddc.read_panel(tmp_path / "a.csv").to_frame().astype(object),
+        frame.sort_values(["agent", "period"], ignore_index=True).astype(object),
+    )
+    with open(tmp_path / "a.csv", "a") as file:
+        file.write("1,2,3,keep,5\n")
+    with pytest.raises(ddc.errors.DataError, match="row 600002"):
+        ddc.read_panel(tmp_path / "a.csv")

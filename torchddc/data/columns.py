@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from torchddc.data.ordering import in_parts
 from torchddc.errors import DataError, unknown
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "#N/A", "<NA>"]
@@ -107,30 +108,44 @@ def whole_numbers(column: pd.Series, remedy: str) -> np.ndarray:
     return values.astype(np.int64, copy=False)
 
 
+def _factorized(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Codes and their values. Where equal values come in runs, only one of each run is hashed."""
+    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+
+    def changes(end: int) -> np.ndarray:
+        return np.asarray(values[1:end] != values[: end - 1], dtype=bool)
+
+    if len(values) < 1000 or changes(1000).mean() > 0.3:
+        codes, found = pd.factorize(values)
+        return codes, np.asarray(found)
+    starts = np.append(0, np.flatnonzero(changes(len(values))) + 1)
+    codes, found = pd.factorize(values[starts])
+    return codes.astype(np.int32).repeat(np.diff(starts, append=len(values))), np.asarray(found)
+
+
 def categories(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Codes and their sorted labels. Spaces around text do not count, and 3.0 is 3."""
     complete(column)
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
-        values = column.to_numpy()
-        if (values[1:] >= values[:-1]).all():  # sorted ids need no hashing
-            starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
-            return np.arange(len(starts)).repeat(np.diff(starts, append=len(values))), values[
-                starts
-            ]
-    codes, found = pd.factorize(column)
-    labels = np.asarray(found)
+    parts = in_parts(lambda rows: (rows, *_factorized(column.iloc[rows])), len(column))
+    labels = np.concatenate([found for _, _, found in parts])
     if labels.dtype.kind == "f" and is_whole(labels):
         labels = labels.astype(np.int64)
     elif labels.dtype.kind == "O":
-        labels = np.array(
-            [unicodedata.normalize("NFC", str(label).strip()) for label in labels], dtype=object
+        text = [unicodedata.normalize("NFC", str(label).strip()) for label in labels]
+        whole = all(map(WHOLE.fullmatch, text))
+        labels = (
+            np.array([int(re.split("[.,]", label)[0]) for label in text])
+            if whole
+            else pd.array(text, dtype="string[pyarrow]")
         )
-        if (labels == "").any():
-            complete(column.mask((labels == "")[codes]))
-        if all(map(WHOLE.fullmatch, labels)):
-            labels = np.array([int(re.split("[.,]", label)[0]) for label in labels])
-    merged, labels = pd.factorize(labels, sort=True)
-    return merged[codes], np.asarray(labels)
+    merged, found = pd.factorize(labels, sort=True)
+    codes, labels = np.empty(len(column), dtype=np.int64), np.asarray(found)
+    for rows, own, values in parts:
+        merged.take(own, out=codes[rows], mode="clip")
+        merged = merged[len(values) :]
+    if labels.dtype.kind == "O" and labels[0] == "":
+        complete(column.mask(codes == 0))
+    return codes, labels
 
 
 def choices(column: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | None]:

@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 
 from torchddc.data.columns import complete, find_column, numbers, refuse
-from torchddc.data.panel import Columns, Panel, named_columns
+from torchddc.data.panel import Columns, OwnFrame, Panel, named_columns
 from torchddc.data.spelling import read_numbers
 from torchddc.data.text_files import HEADER_ROWS, find_header, read_text, refuse_header
 from torchddc.errors import DataError, DDCError, OptionError, SizeError, check_name, lists_options
@@ -50,6 +50,15 @@ def _stata(path: Path, labels: Sequence[str]) -> pd.DataFrame:
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
+def _restore_errors(table: pd.DataFrame, sheet: Any) -> None:
+    """Put back the text of cells such as #DIV/0!, which pandas reads as missing."""
+    if table.isna().any(axis=None):
+        for i, row in enumerate(sheet.iter_rows()):
+            for j, cell in enumerate(row):
+                if cell.data_type == "e":
+                    table.iat[i, j] = cell.value
+
+
 def _excel(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
@@ -77,6 +86,8 @@ def _excel(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame
                 "with sheet=..."
             )
         table = pd.read_excel(book, best, **options)
+        if book.engine == "openpyxl":
+            _restore_errors(table, book.book[best])
     frame = table.iloc[top + 1 :].set_axis([str(cell).strip() for cell in table.iloc[top]], axis=1)
     return frame.set_axis(frame.index + 1).infer_objects()
 
@@ -138,7 +149,7 @@ def read_table(
             "truncated: save it again as CSV, Parquet, Stata or Excel."
         ) from error
     attrs, frame = frame.attrs, _without_empty_rows(frame)
-    table = pd.DataFrame({name: find_column(frame, name) for name in wanted}, copy=False)
+    table = OwnFrame({name: find_column(frame, name) for name in wanted}, copy=False)
     for name in numeric:
         if table[name].dtype.kind == "O" and not isinstance(table[name].dtype, pd.PeriodDtype):
             table[name] = read_numbers(table[name], decimal)

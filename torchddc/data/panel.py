@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -13,10 +12,15 @@ import torch
 from torch import Tensor
 
 from torchddc.data import columns
+from torchddc.data.ordering import arrangement
 from torchddc.errors import DataError, OptionError, lists_options
 from torchddc.numerics.tensors import Shape, as_tensor, resolve_device
 
 Columns = str | Sequence[str] | Mapping[str, str]
+
+
+class OwnFrame(pd.DataFrame):
+    """A frame that nothing else refers to, so that a panel may keep its memory."""
 
 
 def named_columns(given: Columns | None) -> dict[str, Any]:
@@ -121,25 +125,19 @@ class Panel:
             if (weights < 0).any():
                 columns.refuse(get(weight), weights < 0, "is a negative weight", "Correct it.")
         sample = None if replication is None else columns.categories(get(replication))[0]
-        order, arrange = _arrangement(who, when, sample, agents, times)
-        if (
-            order is not None
-            and sample is not None
-            and len(order) * (sample.max() + 1) > len(frame)
-            and weights is None
-        ):
+        order = arrangement(who, when, sample, agents, times, type(frame) is not OwnFrame)
+        arrange = order.arrange
+        if order.ragged and weights is None:
             weights = np.ones(len(frame))
         tensors = {
             n: arrange(v.astype(np.int64, copy=False) if columns.is_whole(v) else v)
             for n, v in variables.items()
         }
         only = next(iter(tensors.values()))
-        rows = {} if order is None else {"rows": arrange(np.arange(len(frame)))}
+        rows = {} if order.rows is None else {"rows": order.rows}
         return cls(
-            agent=torch.from_numpy(
-                (who if order is None else who[order]).astype(np.int64, copy=False)
-            ),
-            period=arrange(when) if order is None else torch.from_numpy(when[order]),
+            agent=order.agent,
+            period=order.period,
             state=only if len(tensors) == 1 and not only.is_floating_point() else None,
             choice=arrange(codes.astype(np.int64, copy=False)),
             variables=tensors,
@@ -258,55 +256,3 @@ def describe(panel: Panel, sample: int, record: int, column: str) -> str:
     who = f"agent {label}, period {int(panel.period[record])}"
     names = [source.get("columns", {}).get(name, name) for name in (column.split(", "))]
     return f"In row {row} ({who}), column {', '.join(map(repr, names))}"
-
-
-def _copied(values: np.ndarray) -> Tensor:
-    """torch copies on all cores, and can take pandas' read-only arrays only by copying them."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(np.ascontiguousarray(values)).clone()
-
-
-def _arrangement(
-    who: np.ndarray,
-    when: np.ndarray,
-    sample: np.ndarray | None,
-    agents: pd.Series,
-    times: pd.Series,
-) -> tuple[np.ndarray | None, Callable[[np.ndarray], Tensor]]:
-    """A row for each distinct agent-period in order, or None if the rows are so already; and the
-    function that lays a column out in that order.
-    """
-    if (
-        sample is None
-        and (who[1:] >= who[:-1]).all()
-        and ((who[1:] > who[:-1]) | (when[1:] > when[:-1])).all()
-    ):
-        return None, _copied
-    span = int(when.max()) - int(when.min()) + 1
-    if span * (int(who.max()) + 1) * (1 if sample is None else int(sample.max()) + 1) >= 2**62:
-        raise DataError(
-            f"The periods in column {times.name!r} span too wide a range. Number them 0, 1, 2, ..."
-        )
-    key = who * span + (when - when.min())
-    whole = key if sample is None else key * (sample.max() + 1) + sample
-    order = torch.from_numpy(whole).argsort(stable=True).numpy()
-    ranked = whole[order]
-    if len(twice := np.flatnonzero(ranked[1:] == ranked[:-1])):
-        first, second = order[twice[0]], order[twice[0] + 1]
-        raise DataError(
-            f"Rows {agents.index[first]} and {agents.index[second]} have the same agent and period "
-            f"({agents.name} {agents.iloc[first]}, {times.name} {times.iloc[first]}); "
-            f"{len(twice):,} rows repeat another. Keep one row for each, or name a replication "
-            "column."
-        )
-    if sample is None:
-        return order, lambda values: torch.from_numpy(values[order])
-    _, firsts, record = np.unique(key, return_index=True, return_inverse=True)
-
-    def arrange(values: np.ndarray) -> Tensor:
-        table = np.zeros((sample.max() + 1, len(firsts)), dtype=values.dtype)
-        table[sample, record] = values
-        return torch.from_numpy(table)
-
-    return firsts, arrange

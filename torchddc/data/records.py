@@ -17,7 +17,6 @@ from torchddc.model.form import Form
 from torchddc.model.grid import NamedGrid
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.kronecker import KroneckerKernel
-from torchddc.transitions.staged import StagedKernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -337,8 +336,7 @@ def _cells(
 
 def _combine(form: Form, raw: Records, variables: dict[str, Tensor]) -> Tensor:
     """State numbers from one column for each Kronecker factor."""
-    kernel = form.dynamics.template
-    kernel = kernel.stages[0] if isinstance(kernel, StagedKernel) else kernel
+    kernel = form.dynamics.template.first_period
     if not isinstance(kernel, KroneckerKernel) or len(kernel.sizes) != len(variables):
         raise DataError(
             f"The panel has the state columns {', '.join(variables)}, and the model's states are "

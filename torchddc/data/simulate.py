@@ -25,7 +25,7 @@ from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.staged import StagedKernel
 
 # From a period, the agents' cells and their types [n, B], their choices and any outcomes.
-Behaviour = Callable[[int, Tensor, Tensor], tuple[Tensor, dict[str, Tensor]]]
+Rule = Callable[[int, Tensor, Tensor], tuple[Tensor, dict[str, Tensor]]]
 
 
 class _Draws:
@@ -51,7 +51,7 @@ def _check_solved(solved: Tensor) -> None:
 
 def _logit(
     form: Form, members: Members, types: int, periods: int, draws: _Draws
-) -> tuple[Behaviour, Kernel]:
+) -> tuple[Rule, Kernel]:
     utility, discount, kernel, _ = form.primitives(members.theta, members.kernel)
     found = settle(utility, discount, kernel, Solver())
     _check_solved(found.converged)
@@ -67,7 +67,7 @@ def _logit(
 
 def _normal(
     form: Form, members: Members, types: int, periods: int, draws: _Draws
-) -> tuple[Behaviour, Kernel]:
+) -> tuple[Rule, Kernel]:
     induction, theta, count = induction_of(form), members.theta, len(form.choices)
     values, shocks = induction.values(theta), spread(form, theta)
     _check_solved(values.sum(1).isfinite())

@@ -1,12 +1,14 @@
 """Delimited text: find its encoding, separator, header row and decimal mark, for pandas."""
 
 import codecs
+import contextlib
 import csv
 import gzip
 import io
+import mmap
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -98,24 +100,45 @@ def _split(separator: str, lines: Sequence[str]) -> list[list[str]]:
     return [next(reader, []) for reader in readers]
 
 
+def _holds(path: Path, *patterns: bytes) -> bool:
+    """Whether each of the patterns is somewhere in the file."""
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return all(data.find(pattern) >= 0 for pattern in patterns)
+
+
+@contextlib.contextmanager
+def _body(path: Path, encoding: str, skip: int) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """What pandas is to read, after the first ``skip`` lines, and the options that go with it.
+
+    Given a path, it reads on all cores. That needs plain UTF-8, and no title with a stray quote.
+    """
+    with _open(path) as raw, io.TextIOWrapper(raw, encoding, newline=None) as file:
+        top = [file.readline() for _ in range(skip)]
+        simple = codecs.lookup(encoding).name in ("utf-8", "utf-8-sig")
+        simple &= not isinstance(raw, gzip.GzipFile) and file.newlines in ("\n", "\r\n")
+        if simple and not any('"' in line for line in top[:-1]):
+            # Spaces are trimmed later, so they matter here only before a quote.
+            options = {"skiprows": skip, "encoding": encoding, "compression": None}
+            yield path.resolve(), options | {"skipinitialspace": _holds(path, b'"', b' "')}
+        else:
+            yield file, {"skipinitialspace": True}
+
+
 def _parse(path: Path, encoding: str, skip: int, separator: str, **options: Any) -> pd.DataFrame:
     """The rows after the first ``skip`` lines, indexed by their number from 1."""
-    with io.TextIOWrapper(_open(path), encoding, newline=None) as file, warnings.catch_warnings():
+    with _body(path, encoding, skip) as (source, own), warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        for _ in range(skip):
-            file.readline()
-        options |= {
-            "sep": r"\s+" if separator == " " else separator,
-            "skipinitialspace": separator not in "\t ",
-        }
+        options |= own | {"sep": r"\s+" if separator == " " else separator}
+        options["skipinitialspace"] &= separator not in "\t "
+        offset = skip - options.get("skiprows", 0)
         try:
             frame = pd.read_csv(
-                file, header=None, keep_default_na=False, skip_blank_lines=False, **options
+                source, header=None, keep_default_na=False, skip_blank_lines=False, **options
             )
         except pd.errors.ParserError as error:
             fault = str(error).split("error: ")[-1].strip()
             fault = re.sub(
-                r"(line|row) (\d+)", lambda m: f"row {int(m[2]) + skip + (m[1] == 'row')}", fault
+                r"(line|row) (\d+)", lambda m: f"row {int(m[2]) + offset + (m[1] == 'row')}", fault
             )
             raise DataError(
                 f"{path.name} is not a regular table: {fault}. Look there for a stray "
@@ -134,6 +157,8 @@ def _read(
     labels: Sequence[str],
     decimal: str | None,
 ) -> tuple[pd.DataFrame, str | None]:
+    import pyarrow as pa
+
     if not sample.strip() or "\0" in sample:
         raise DataError(
             f"{path.name} is empty, or is not a table. Give CSV, TSV, Parquet, Stata or Excel."
@@ -181,7 +206,7 @@ def _read(
             separator,
             decimal="\x01" if doubtful else decimal or ".",
             names=range(width),
-            dtype={i: object for i in textual if i not in counted},
+            dtype={i: pd.ArrowDtype(pa.string()) for i in textual if i not in counted},
             na_values={i: [""] if i in textual else MISSING for i in range(width)},
         )
         if all(
