@@ -50,7 +50,7 @@ def same_draws(folder, name, device=None):
         panel = respy_panel(folder)
     else:
         model = ddc.models.keane_wolpin_97(
-            name, periods=11, draws=draws, likelihood_draws=likelihood_draws
+            name, horizon=11, draws=draws, likelihood_draws=likelihood_draws
         )
         panel = ddc.datasets.keane_wolpin_97(folder)
     model = model.to(device or model.device)

@@ -2,8 +2,8 @@
 # Normal shocks. Use estimator=nfxp.
 model:
   _target_: torchddc.models.keane_wolpin_94
-  parameters: three
-  periods: 40
+  version: three
+  horizon: 40
   draws: 500
   likelihood_draws: 200
   smoothing: 500

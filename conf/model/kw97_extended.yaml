@@ -3,7 +3,7 @@
 model:
   _target_: torchddc.models.keane_wolpin_97
   version: extended
-  periods: 50
+  horizon: 50
   draws: 500
   likelihood_draws: 200
   smoothing: 500

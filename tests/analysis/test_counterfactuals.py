@@ -97,7 +97,7 @@ def test_bands_agree_with_the_delta_method_and_use_the_first_stage():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: ddc.models.work_or_study(periods=4),
+        lambda: ddc.models.work_or_study(horizon=4),
         lambda: plain.small_bus(types={"RC": (1, 6)}).replace(horizon=4),
     ],
 )
@@ -115,10 +115,10 @@ def test_a_failed_fit_and_unsolvable_draws_are_reported():
     model = plain.small_bus(free_discount=True)
     with pytest.warns(ddc.errors.ConvergenceWarning, match="1 of 3 parameter draws"):
         found = analysis.counterfactual(
-            model, model.defaults, draws=model.vector(beta=[0.9, 0.99, 1.1])
+            model, model.defaults, draws=model.vector(discount=[0.9, 0.99, 1.1])
         )
     assert found.baseline.shares.upper.isfinite().all()
-    failed = ddc.estimate(model, ddc.Panel.from_tensors([[0, 1]], [[0, 0]]), fixed=["beta"])
+    failed = ddc.estimate(model, ddc.Panel.from_tensors([[0, 1]], [[0, 0]]), fixed=["discount"])
     with pytest.raises(ddc.DDCError, match="The fit failed"):
         analysis.counterfactual(model, failed)
 

@@ -213,7 +213,7 @@ def composed(*overrides):
 
 def test_every_config_builds():
     for name in sorted({path.stem for path in (config.FOLDER / "model").iterdir()} - {"custom"}):
-        node = composed(f"model={name}", *["model.periods=3"] * name.startswith("kw")).model
+        node = composed(f"model={name}", *["model.horizon=3"] * name.startswith("kw")).model
         assert isinstance(config.build(node), ddc.Model)
     names = ",".join(path.stem for path in (config.FOLDER / "estimator").iterdir())
     estimators = config.build_estimators(

@@ -39,7 +39,7 @@ def test_the_tuition_effect_of_set_one():
 
 
 def test_a_short_career_is_recovered_from_a_start_that_is_off():
-    model = ddc.models.keane_wolpin_94("three", periods=8, draws=128)
+    model = ddc.models.keane_wolpin_94("three", horizon=8, draws=128)
     panel = ddc.simulate(model, model.defaults, agents=400)
     free = [
         "a_constant",

@@ -252,7 +252,7 @@ def test_recorded_shocks_and_wages_reproduce_the_choices():
 
 def test_interpolation_is_close_and_differentiable():
     exact, model = (
-        ddc.models.keane_wolpin_94(periods=14, draws=100, interpolation=m) for m in (None, 150)
+        ddc.models.keane_wolpin_94(horizon=14, draws=100, interpolation=m) for m in (None, 150)
     )
     values = [ddc.solve(m, m.defaults).to_frame(ccp=False)["value"] for m in (exact, model)]
     assert 1e-6 < (values[1] / values[0] - 1).abs().mean() < 5e-3
@@ -290,7 +290,7 @@ def test_the_search_keeps_a_full_correlation_matrix_positive():
     from torchddc.estimation.chart import Chart
     from torchddc.estimation.estimate import start_and_box
 
-    form = ddc.models.keane_wolpin_94(periods=1)._form
+    form = ddc.models.keane_wolpin_94(horizon=1)._form
     chart = Chart(form, start_and_box(form, None, None)[1])
     point = form.defaults.repeat(200, 1)
     point[:, -6:] = torch.tensor(np.random.default_rng(0).uniform(-0.99, 0.99, (200, 6)))
@@ -302,7 +302,7 @@ def test_the_search_keeps_a_full_correlation_matrix_positive():
 
 
 def test_a_start_without_a_covariance_fails_alone():
-    model = ddc.models.work_or_study(periods=4)
+    model = ddc.models.work_or_study(horizon=4)
     panel = ddc.simulate(model, model.defaults, agents=300)
     fit = ddc.estimate(model, panel, start=model.vector(base=[1.0, np.nan]))
     assert fit.status.tolist() == [ddc.Status.CONVERGED, ddc.Status.NOT_FINITE]
@@ -312,7 +312,7 @@ def test_a_start_without_a_covariance_fails_alone():
 
 def test_a_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("torchddc.estimation.monitor.SAVE_SECONDS", 0)
-    model, path = ddc.models.work_or_study(periods=4), tmp_path / "search.npz"
+    model, path = ddc.models.work_or_study(horizon=4), tmp_path / "search.npz"
     panel, start = ddc.simulate(model, model.defaults, agents=300), model.defaults * 1.2
     whole = ddc.estimate(model, panel, start=start)
     cut = ddc.estimate(
@@ -332,7 +332,7 @@ def test_a_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch, capsys):
 
 
 def value_and_gradient(fused):
-    model = ddc.models.work_or_study(periods=3)
+    model = ddc.models.work_or_study(horizon=3)
     model = model.replace(
         shocks=dataclasses.replace(model.shocks, fused=fused, draws=50, likelihood_draws=20)
     )

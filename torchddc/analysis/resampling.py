@@ -13,7 +13,7 @@ from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
 from torchddc.data.panel import Panel
 from torchddc.data.records import Records, encode
 from torchddc.errors import DataError, OptionError, check_count, lists_options
-from torchddc.estimation.estimate import Fixed, estimate, fit_records
+from torchddc.estimation.estimate import Fixed, Run, estimate, fit_records
 from torchddc.estimation.fit import Fit
 from torchddc.estimation.problem import Estimator
 from torchddc.model.model import Model, form_of
@@ -98,7 +98,7 @@ def bootstrap(
             numbers = range(begin, min(resamples, begin + length))
             data = _resampled(own, seed, sample, numbers)
             found = fit_records(
-                model, data, (len(numbers),), estimator, start=point, fixed=held_names(fit)
+                model, data, (len(numbers),), estimator, Run(point, held_names(fit))
             )
             draws.append(torch.where(found.converged.unsqueeze(1), found.params, torch.nan))
             status.append(found.status)

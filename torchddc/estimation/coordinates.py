@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError
-from torchddc.estimation.moves import first_stage_of
 from torchddc.model.form import Form
 from torchddc.numerics import derivatives
 from torchddc.numerics.tensors import FLOAT, as_tensor
@@ -24,7 +23,7 @@ def coordinates(form: Form, given: Any = None) -> Tensor:
     the period.
     """
     grid, every = form.grid, slice(None)
-    stage = first_stage_of(form.dynamics.template)
+    stage = form.dynamics.template.first_period
     if given is not None:
         table = as_tensor(given, "coordinates", form.device)
         if (

@@ -1,5 +1,7 @@
 """The EM algorithm with conditional choice probabilities, of Arcidiacono and Miller (2011)."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,15 +14,14 @@ from torchddc.estimation.ccp import FromCCPs, require_logit
 from torchddc.estimation.mixture import MixtureLikelihood, Posterior, in_stable_order
 from torchddc.estimation.nfxp import retrace_likelihood
 from torchddc.estimation.objective import Expander
-from torchddc.estimation.problem import Outcome, Problem
+from torchddc.estimation.problem import HALVINGS, Outcome, Problem, round_status
 from torchddc.model.form import Form
 from torchddc.numerics.linalg import quadratic
-from torchddc.numerics.optimizer import Search, Want
-from torchddc.numerics.status import Status
+from torchddc.numerics.optimizer import TOLERANCE, Want
 from torchddc.numerics.steps import ascent
 
 LONGEST_STEP = 3.0
-HALVINGS = 30
+SETTLED = 1e-7
 
 
 @lists_options
@@ -52,39 +53,21 @@ class EM(FromCCPs):
             raise ModelError("EM needs a model with types=Types(...). Without types, use NPL.")
 
     def _run(self, problem: Problem, start: Tensor) -> Outcome:
-        form, whole, members = problem.form, problem, problem.everyone
+        form, tolerance = problem.form, self._options.tolerance
         assert form.types is not None
-        types, tolerance = form.types.count, self._options.tolerance or 1e-12
-        policy, theta = self._first_policy(problem).repeat_interleave(types, 2), start
-        result = Search(start.clone(), torch.zeros_like(members), torch.zeros_like(members))
-        for step in range(1, self.max_steps + 1):
-            theta, response, status = _round(problem, theta, policy, tolerance)
-            unsettled = (response - policy).abs().amax((0, 1)).view(-1, types).amax(1) > 1e-7
-            status = status.masked_fill(
-                (status == Status.CONVERGED) & unsettled, Status.ITERATION_LIMIT
-            )
-            result.theta[members], result.status[members] = theta, status
-            result.iterations[members] = torch.full_like(members, step)
-            rest, policy = (status == Status.ITERATION_LIMIT).nonzero().squeeze(1), response
-            if len(rest) == 0:
-                break
-            if len(rest) < len(members):
-                policy = policy.unflatten(2, (-1, types))[:, :, rest].flatten(2)
-                problem, members, theta = problem.select(rest), members[rest], theta[rest]
-        result.theta = in_stable_order(form, result.theta, whole.box)
-        return Outcome(
-            result,
-            MixtureLikelihood(whole),
-            retrace_likelihood(result.theta),
-            self._options.tolerance,
-        )
+        policy = self._first_policy(problem).unsqueeze(2).expand(-1, -1, form.types.count, -1)
+        advance = functools.partial(_round, tolerance=tolerance or TOLERANCE)
+        search = problem.in_rounds(advance, start, [policy], self.max_steps)[0]
+        search.theta = in_stable_order(form, search.theta, problem.box)
+        objective = MixtureLikelihood(problem)
+        return Outcome(search, objective, retrace_likelihood(search.theta), tolerance)
 
 
 def _round(
-    problem: Problem, theta: Tensor, policy: Tensor, tolerance: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The next parameters and probabilities, and each member's status were it to stop here."""
-    form, box = problem.form, problem.box
+    problem: Problem, theta: Tensor, carried: Sequence[Tensor], tolerance: float
+) -> tuple[Tensor, Sequence[Tensor], Tensor]:
+    """One round, which carries each type's choice probabilities [A, N, types, B]."""
+    form, box, policy = problem.form, problem.box, carried[0].mT.flatten(2)
     expand = Expander(form, problem.kernel_by_type, policy, policy.shape[-1])
     everyone = torch.arange(policy.shape[-1], device=theta.device)
     local = expand(form.own(theta), everyone)
@@ -104,10 +87,7 @@ def _round(
         if not bool(worse.any()):
             break
         length = torch.where(worse, length / 2, length)
-    status = torch.where(
-        distance <= tolerance, Status.CONVERGED.value, Status.ITERATION_LIMIT.value
-    )
-    status = status.masked_fill(worse, Status.STALLED).masked_fill(
-        ~(distance + now.value).isfinite(), Status.NOT_FINITE
-    )
-    return torch.where((worse | distance.isnan()).unsqueeze(1), theta, trial), local.ccp, status
+    response = local.ccp.unflatten(2, (len(theta), -1)).mT
+    settled = (response - carried[0]).abs().amax((0, 1, 2)) <= SETTLED
+    status = round_status(settled & (distance <= tolerance), worse, distance + now.value)
+    return torch.where((worse | distance.isnan()).unsqueeze(1), theta, trial), [response], status

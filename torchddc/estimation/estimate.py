@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,6 +49,17 @@ from torchddc.transitions.operators import map_batch
 Fixed = Sequence[str] | Mapping[str, Any] | None
 
 
+class Run(NamedTuple):
+    """The options of ``estimate``."""
+
+    start: Any = None
+    fixed: Fixed = None
+    covariance: str | None = None
+    chunk_size: int | None = None
+    progress: bool | None = None
+    checkpoint: PathLike | None = None
+
+
 @lists_options
 def estimate(
     model: Model,
@@ -85,16 +96,8 @@ def estimate(
     )
     if "index" in panel._source and not uses_moves:
         warn_of_forbidden_moves(form, records)
-    options = {"start": start, "fixed": fixed, "covariance": covariance, "chunk_size": chunk_size}
-    return fit_records(
-        model,
-        records,
-        panel.batch_shape,
-        estimator,
-        progress=progress,
-        checkpoint=checkpoint,
-        **options,
-    )
+    run = Run(start, fixed, covariance, chunk_size, progress, checkpoint)
+    return fit_records(model, records, panel.batch_shape, estimator, run)
 
 
 def start_and_box(form: Form, start: Any, fixed: Fixed) -> tuple[Tensor, Box]:
@@ -175,19 +178,10 @@ def _fit_chunk(
 @torch.inference_mode(False)
 @torch.no_grad()
 def fit_records(
-    model: Model,
-    records: Records,
-    samples: Shape,
-    estimator: Estimator | None,
-    *,
-    start: Any = None,
-    fixed: Fixed = None,
-    covariance: str | None = None,
-    chunk_size: int | None = None,
-    progress: bool | None = None,
-    checkpoint: PathLike | None = None,
+    model: Model, records: Records, samples: Shape, estimator: Estimator | None, run: Run
 ) -> Fit:
     """``estimate``, for records whose batch has the shape ``samples``."""
+    start, fixed, covariance, chunk_size, progress, checkpoint = run
     began, form = time.perf_counter(), form_of(model)
     estimator = NFXP() if estimator is None else estimator
     if not isinstance(estimator, Estimator):

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchddc.errors import OptionError, check_name, lists_options
 from torchddc.estimation.archive import read_fit, write_fit
 from torchddc.estimation.covariance import KINDS
-from torchddc.estimation.summary import summarise
+from torchddc.estimation.summary import printout
 from torchddc.model.model import Model
 from torchddc.numerics.status import Status
 from torchddc.numerics.storage import PathLike
@@ -210,7 +210,7 @@ class Fit:
         write_fit(path, {f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
 
     def __repr__(self) -> str:
-        return summarise(self)
+        return printout(self)
 
 
 @lists_options

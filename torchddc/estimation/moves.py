@@ -15,16 +15,11 @@ from torchddc.transitions.sparse import SparseKernel
 from torchddc.transitions.staged import StagedKernel
 
 
-def first_stage_of(kernel: Kernel) -> Kernel:
-    """The transitions of period 0, which are those of every period unless they are ByPeriod."""
-    return kernel.stages[0] if isinstance(kernel, StagedKernel) else kernel
-
-
 def is_increments(kernel: Kernel) -> bool:
     """Whether the transitions were declared as one set of increments."""
     if isinstance(kernel, StagedKernel) and len(kernel.distinct) > 1:
         return False
-    stage = first_stage_of(kernel)
+    stage = kernel.first_period
     return isinstance(stage, SparseKernel) and stage.weight.shape[1] == 1 < stage.index.shape[1]
 
 

@@ -6,6 +6,7 @@ the step in W for any step in theta, step_W = M^-1 c + dW step_theta, so one fac
 M = I - beta F_P an iteration is enough. Steps are judged by the merit function l - mu |c|.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,17 +17,15 @@ from torchddc.errors import OptionError, lists_options
 from torchddc.estimation.ccp import require_logit
 from torchddc.estimation.nfxp import retrace_likelihood
 from torchddc.estimation.objective import ChoiceLikelihood, choice_terms, counted
-from torchddc.estimation.problem import Estimator, Outcome, Problem
+from torchddc.estimation.problem import HALVINGS, Estimator, Outcome, Problem, round_status
 from torchddc.model.form import Form
 from torchddc.numerics.linalg import quadratic
-from torchddc.numerics.optimizer import FIRST_RADIUS, Search, Want
-from torchddc.numerics.status import Status
+from torchddc.numerics.optimizer import FIRST_RADIUS, TOLERANCE, Want
+from torchddc.numerics.status import RUNNING
 from torchddc.numerics.steps import ascent
-from torchddc.numerics.tensors import take
 from torchddc.solution.sensitivity import Expansion
 
 FEASIBLE = 1e-10
-HALVINGS = 30
 
 
 @lists_options
@@ -48,28 +47,29 @@ class MPEC(Estimator):
         require_logit(form, "MPEC")
 
     def _run(self, problem: Problem, start: Tensor) -> Outcome:
-        options, whole, members = self._options, problem, problem.everyone
-        theta, value = start, start.new_zeros(problem.form.grid.cells, len(start))
-        result, values = (
-            Search(start.clone(), torch.zeros_like(members), torch.zeros_like(members)),
-            value.clone(),
+        options = self._options
+        value = start.new_zeros(problem.form.grid.cells, len(start))
+        carried = [value, torch.zeros_like(problem.sample, dtype=torch.bool)]
+        search, (value, _) = problem.in_rounds(
+            self._round, start, carried, options.max_iterations + 1
         )
-        near = torch.zeros_like(members, dtype=torch.bool)
-        for step in range(options.max_iterations + 1):
-            plan = _Step(problem, theta, value, near & (options.method == "auto"))
-            status = plan.status(options.tolerance or 1e-12)
-            result.theta[members], values[:, members] = theta, value
-            theta, value, stuck = plan.take(status == Status.ITERATION_LIMIT)
-            result.status[members] = status = status.masked_fill(stuck, Status.STALLED)
-            result.iterations[members] = torch.full_like(members, step)
-            rest, near = (status == Status.ITERATION_LIMIT).nonzero().squeeze(1), plan.distance < 1
-            if len(rest) == 0:
-                break
-            if len(rest) < len(members):
-                problem, members, theta = problem.select(rest), members[rest], theta[rest]
-                value, near = take(value, rest), near[rest]
-        objective = ChoiceLikelihood(whole, guess=values)
-        return Outcome(result, objective, retrace_likelihood(result.theta), options.tolerance)
+        search.iterations -= 1  # the last round only finds that there is nothing to do
+        objective = ChoiceLikelihood(problem, guess=value)
+        return Outcome(search, objective, retrace_likelihood(search.theta), options.tolerance)
+
+    def _round(
+        self, problem: Problem, theta: Tensor, carried: Sequence[Tensor]
+    ) -> tuple[Tensor, Sequence[Tensor], Tensor]:
+        """One step. It carries the values, and whether each member is near its maximum."""
+        (value, near), options = carried, self._options
+        plan = _Step(problem, theta, value, near & (options.method == "auto"))
+        done = plan.feasible & (plan.distance <= (options.tolerance or TOLERANCE))
+        total = plan.found.value + plan.distance
+        moved, following, stuck = plan.take(total.isfinite() & ~done)
+        status = round_status(done, stuck, total)
+        going = status == RUNNING
+        carried = [torch.where(going, following, value), plan.distance < 1]
+        return torch.where(going.unsqueeze(1), moved, theta), carried, status
 
 
 class _Step:
@@ -104,15 +104,10 @@ class _Step:
             (FIRST_RADIUS + local.choice_values.nan_to_num(neginf=0).std((0, 1))) / reach
         ).clamp(max=1).unsqueeze(1)
 
-    def status(self, tolerance: float) -> Tensor:
-        """Each member's status, were it to stop here."""
-        feasible = self.local.residual.abs().amax(0) <= FEASIBLE * (1 + self.value.abs().amax(0))
-        status = torch.where(
-            feasible & (self.distance <= tolerance),
-            Status.CONVERGED.value,
-            Status.ITERATION_LIMIT.value,
-        )
-        return status.masked_fill(~(self.found.value + self.distance).isfinite(), Status.NOT_FINITE)
+    @property
+    def feasible(self) -> Tensor:
+        """Whether each member's constraint holds."""
+        return self.local.residual.abs().amax(0) <= FEASIBLE * (1 + self.value.abs().amax(0))
 
     def take(self, running: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The next parameters and values, and which running members found no step."""

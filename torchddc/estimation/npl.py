@@ -1,5 +1,6 @@
 """The nested pseudo-likelihood estimator of Aguirregabiria and Mira (2002)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -13,8 +14,7 @@ from torchddc.estimation.objective import ChoiceLikelihood
 from torchddc.estimation.problem import Outcome, Problem
 from torchddc.model.form import Form
 from torchddc.numerics.optimizer import Search
-from torchddc.numerics.status import Status
-from torchddc.numerics.tensors import take
+from torchddc.numerics.status import RUNNING, Status
 
 SETTLED = 1e-10
 
@@ -55,7 +55,7 @@ class NPL(FromCCPs):
     def _run(self, problem: Problem, start: Tensor) -> Outcome:
         policy, tolerance = self._first_policy(problem), self._options.tolerance
         if self.steps is None:
-            search = self._converge(problem, start, policy)
+            search = problem.in_rounds(self._round, start, [policy], self.max_steps)[0]
             return Outcome(
                 search, ChoiceLikelihood(problem), retrace_likelihood(search.theta), tolerance
             )
@@ -70,22 +70,12 @@ class NPL(FromCCPs):
         search = Search(path[-1], status, torch.full_like(status, self.steps))
         return Outcome(search, objective, self._retrace(path[1:]), tolerance)
 
-    def _converge(self, problem: Problem, start: Tensor, policy: Tensor) -> Search:
-        members = problem.everyone
-        result = Search(start.clone(), torch.zeros_like(members), torch.zeros_like(members))
-        for step in range(1, self.max_steps + 1):
-            objective = ChoiceLikelihood(problem, policy)
-            search = problem.maximise(objective, result.theta[members], self._options)
-            response = objective.expand(search.theta, problem.everyone).ccp
-            moving = ((response - policy).abs().amax((0, 1)) > SETTLED) & (
-                search.status == Status.CONVERGED
-            )
-            result.theta[members] = search.theta
-            result.status[members] = search.status.masked_fill(moving, Status.ITERATION_LIMIT)
-            result.iterations[members] = torch.full_like(members, step)
-            rest, policy = moving.nonzero().squeeze(1), response
-            if len(rest) == 0:
-                break
-            if len(rest) < len(members):
-                problem, members, policy = problem.select(rest), members[rest], take(policy, rest)
-        return result
+    def _round(
+        self, problem: Problem, theta: Tensor, carried: Sequence[Tensor]
+    ) -> tuple[Tensor, Sequence[Tensor], Tensor]:
+        objective = ChoiceLikelihood(problem, policy := carried[0])
+        search = problem.maximise(objective, theta, self._options)
+        response = objective.expand(search.theta, problem.everyone).ccp
+        moving = (response - policy).abs().amax((0, 1)) > SETTLED
+        moving &= search.status == Status.CONVERGED
+        return search.theta, [response], search.status.masked_fill(moving, RUNNING)

@@ -16,7 +16,7 @@ from torchddc.solution.sensitivity import Expansion, Shifted
 from torchddc.transitions.kernel import Kernel, System
 
 
-class Paths(System, Protocol):
+class StandIn(System, Protocol):
     """A stand-in for (I - beta F_P)^-1 whose members can be selected."""
 
     def select(self, members: Tensor) -> Self: ...
@@ -55,7 +55,7 @@ class Expander:
         policy: Tensor | None,
         count: int,
         *,
-        paths: Paths | None = None,
+        paths: StandIn | None = None,
         guess: Tensor | None = None,
     ) -> None:
         self._form, self._members = form, torch.arange(count, device=form.device)
@@ -149,7 +149,7 @@ class ChoiceLikelihood:
         problem: Problem,
         policy: Tensor | None = None,
         *,
-        paths: Paths | None = None,
+        paths: StandIn | None = None,
         guess: Tensor | None = None,
     ) -> None:
         self.problem = problem

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
@@ -17,9 +17,13 @@ from torchddc.estimation.transition_stage import METHODS
 from torchddc.model.form import Form
 from torchddc.numerics.optimizer import METHODS as OPTIMIZERS
 from torchddc.numerics.optimizer import Objective, Optimizer, Search, State, Want, maximise
+from torchddc.numerics.status import RUNNING, Status
 from torchddc.numerics.steps import Box
 from torchddc.numerics.tensors import take
 from torchddc.transitions.kernel import Kernel
+
+# The most times that a round shortens its step.
+HALVINGS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +85,43 @@ class Problem:
                     "from this one's. Name another file, or delete it."
                 )
         return maximise(objective, start, self.box, options, resume=self.resume, watch=self.watch)
+
+    def in_rounds(
+        self, advance: "Round", start: Tensor, carried: Sequence[Tensor], limit: int
+    ) -> tuple[Search, Sequence[Tensor]]:
+        """Repeat a round, at most ``limit`` times, for the members that have not finished.
+
+        Returns the search, and each member's last ``carried`` arrays [..., B].
+        """
+        problem, theta, members = self, start, self.everyone
+        search = Search(start.clone(), torch.zeros_like(members), torch.zeros_like(members))
+        last = carried
+        for number in range(1, limit + 1):
+            theta, carried, status = advance(problem, theta, carried)
+            running = status == RUNNING
+            search.theta[members] = theta
+            search.status[members] = status.masked_fill(running, Status.ITERATION_LIMIT)
+            search.iterations[members] = torch.full_like(members, number)
+            rest = running.nonzero().squeeze(1)
+            if len(rest) < len(members) or number == limit:
+                pairs = zip(last, carried, strict=True)
+                last = [whole.index_copy(-1, members, own) for whole, own in pairs]
+                if len(rest) == 0:
+                    break
+                problem, members, theta = problem.select(rest), members[rest], theta[rest]
+                carried = [take(array, rest) for array in carried]
+        return search, last
+
+
+# From parameters [b, K] and arrays [..., b], the next of both, and each member's status.
+Round = Callable[[Problem, Tensor, Sequence[Tensor]], tuple[Tensor, Sequence[Tensor], Tensor]]
+
+
+def round_status(done: Tensor, stuck: Tensor, value: Tensor) -> Tensor:
+    """The status [b] after a round that met its tolerance, found no step, or neither."""
+    status = torch.where(done, Status.CONVERGED.value, RUNNING)
+    status = status.masked_fill(stuck & ~done, Status.STALLED)
+    return status.masked_fill(~value.isfinite(), Status.NOT_FINITE)
 
 
 # Given a problem whose weights and transitions are differentiable, and a function that makes the

@@ -30,7 +30,7 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def summarise(fit: Any) -> str:
+def printout(fit: Any) -> str:
     """The printout of a fit."""
     lines = _batch(fit) if fit.batch_shape else _single(fit)
     flat = (~fit.identified).reshape(-1, len(fit.names)).any(0).tolist()

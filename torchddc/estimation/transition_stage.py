@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchddc.data.records import Records
 from torchddc.errors import DataError, ModelError, check_name
-from torchddc.estimation.moves import first_stage_of, is_increments, recorded_increments
+from torchddc.estimation.moves import is_increments, recorded_increments
 from torchddc.model.form import Form
 from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.kernel import Kernel
@@ -44,7 +44,7 @@ def estimate_transitions(form: Form, records: Records, method: str) -> Any:
         return ByPeriod(
             [_frequencies(s, records, records.continues & (records.period == t)) for t, s in stages]
         )
-    return _frequencies(first_stage_of(template), records, records.continues)
+    return _frequencies(template.first_period, records, records.continues)
 
 
 def kernel_of(form: Form, operator: Any) -> Kernel:
@@ -64,7 +64,7 @@ def _require_moves(records: Records, moves: Tensor) -> None:
 def _origin(form: Form) -> tuple[Tensor, int]:
     """Where each choice and state starts its increment [A, S], and the number of increments."""
     template = form.dynamics.template
-    stage = first_stage_of(template)
+    stage = template.first_period
     if is_increments(template):
         assert isinstance(stage, SparseKernel)
         return stage.row, len(stage.index)

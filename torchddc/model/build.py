@@ -21,7 +21,6 @@ from torchddc.model.types import TypeMap
 from torchddc.model.utility import Linear
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT, as_tensor
-from torchddc.transitions.staged import StagedKernel
 
 # Estimation keeps an infinite horizon's discount factor this far below 1.
 DISCOUNT_MARGIN = 1e-7
@@ -126,9 +125,7 @@ def _sizes(model: Any, names: Sequence[str], probe: Tensor) -> tuple[int, int]:
             promoted(model.transitions)(p) if is_function(model.transitions) else model.transitions
         )
         kernel = checked_kernel(declared, None, len(model.choices))
-        return (
-            kernel.stages[0] if isinstance(kernel, StagedKernel) else kernel
-        ).states, kernel.choices
+        return kernel.first_period.states, kernel.choices
     shape = as_tensor(found, "What utility returns").shape
     if len(shape) not in (2, 3) or 0 in shape:
         raise ModelError(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
-from torchddc.model.grid import NamedGrid, encode
+from torchddc.model.grid import NamedGrid, nearest_code
 from torchddc.model.parameters import Named
 from torchddc.model.states import States
 from torchddc.numerics.memory import require
@@ -99,7 +99,7 @@ class _Law:
         )
 
     def _code(self, name: str, value: Tensor, source: str) -> Tensor:
-        code, exact = encode(value, self.levels.get(name))
+        code, exact = nearest_code(value, self.levels.get(name))
         if not exact.all():
             kind = "one of its Markov values" if name in self.levels else "a whole number"
             raise ModelError(

@@ -166,7 +166,7 @@ class NamedGrid(Grid):
         """The cell of each period within range and values of the variables, or -1."""
         codes, exact = [], torch.ones_like(period, dtype=torch.bool)
         for name in self.names:
-            code, matches = encode(values[name].to(FLOAT), self.levels.get(name))
+            code, matches = nearest_code(values[name].to(FLOAT), self.levels.get(name))
             codes.append(code)
             exact = exact & matches
         return self._find(period, torch.where(exact, self._key(codes), -1))
@@ -186,7 +186,7 @@ class NamedGrid(Grid):
         return flat if self.horizon is None else flat.index_select(1, self._places)
 
 
-def encode(value: Tensor, levels: Tensor | None) -> tuple[Tensor, Tensor]:
+def nearest_code(value: Tensor, levels: Tensor | None) -> tuple[Tensor, Tensor]:
     """The nearest code of each value, and whether the value is that code's own."""
     if levels is None:
         code = value.nan_to_num().clamp(-2e9, 2e9).round()

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from torchddc.errors import ModelError, lists_options
-from torchddc.model.grid import encode
+from torchddc.model.grid import nearest_code
 from torchddc.numerics.tensors import as_tensor
 from torchddc.transitions.checks import ROW_TOLERANCE
 
@@ -22,7 +22,7 @@ def _by_label(matrix: Any, values: torch.Tensor) -> Any:
     places = []
     for labels in (matrix.index, matrix.columns):
         numbers = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy(float)
-        code, exact = encode(as_tensor(numbers, "labels"), values.flatten())
+        code, exact = nearest_code(as_tensor(numbers, "labels"), values.flatten())
         if not exact.all() or sorted(code.tolist()) != list(range(values.numel())):
             raise ModelError(
                 f"A Markov matrix is labelled {list(labels)}, and the values are "

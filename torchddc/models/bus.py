@@ -46,7 +46,7 @@ def bus_engine(
         maintenance_cost: The default of ``theta11``.
         cost: ``"linear"`` is 0.001 theta11 s, ``"sqrt"`` 0.01 theta11 sqrt(s), ``"quadratic"``
             1e-5 (theta11 s + theta12 s^2), and ``"cubic"`` the like at 1e-8.
-        free_discount: Whether the discount factor is a parameter, ``beta``.
+        free_discount: Whether the discount factor is a parameter, ``discount``.
         free_increments: Whether all increments but the last are parameters, ``theta30``, ...,
             for ``NFXP(likelihood="full")``.
         types: For latent types in equal shares, each type's value of the parameters that vary, as
@@ -63,7 +63,7 @@ def bus_engine(
     defaults = [replacement_cost, maintenance_cost, 0.0, 0.0]
     parameters = [Parameter(name, default) for name, default in zip(names, defaults, strict=False)]
     if free_discount:
-        parameters.append(Parameter("beta", discount))
+        parameters.append(Parameter("discount", discount))
 
     origin = torch.stack([mileage, torch.zeros_like(mileage)])
     transitions: Any = Increments(increments, origin)
@@ -83,7 +83,7 @@ def bus_engine(
         parameters=parameters,
         utility=Linear(features, parameters=names),
         transitions=transitions,
-        discount="beta" if free_discount else discount,
+        discount="discount" if free_discount else discount,
         choices=["keep", "replace"],
         types=None if types is None else Types(types),
     )

@@ -30,19 +30,19 @@ def _index(p: Values, prefix: str, regressors: Mapping[str, Any]) -> Tensor:
     return total
 
 
-def keane_wolpin_94(parameters: str = "one", *, periods: int = 40, **shocks: Any) -> Model:
+def keane_wolpin_94(version: str = "one", *, horizon: int = 40, **shocks: Any) -> Model:
     """Forty years of choices among occupations ``a`` and ``b``, school (``edu``) and ``home``.
 
     The state is ``exp_a``, ``exp_b``, ``schooling``, and ``in_school`` (last period). The discount
     factor and all six correlations are parameters too.
 
     Args:
-        parameters: The published set that gives the defaults: ``"one"``, ``"two"`` or ``"three"``.
-        periods: The horizon.
+        version: The published set that gives the defaults: ``"one"``, ``"two"`` or ``"three"``.
+        horizon: The number of periods.
         **shocks: Options of ``Normal``. ``smoothing`` is 500 by default.
     """
-    check_name("parameter set", parameters, tables.SETS_94)
-    column, choices = tables.SETS_94.index(parameters), ["a", "b", "edu", "home"]
+    check_name("version", version, tables.SETS_94)
+    column, choices = tables.SETS_94.index(version), ["a", "b", "edu", "home"]
 
     def move(x: Values, choice: str) -> dict[str, Any]:
         stock = {"a": "exp_a", "b": "exp_b", "edu": "schooling"}.get(choice)
@@ -80,7 +80,7 @@ def keane_wolpin_94(parameters: str = "one", *, periods: int = 40, **shocks: Any
         log_wages=log_wages,
         shocks=Normal(**options | shocks),
         discount="discount",
-        horizon=periods,
+        horizon=horizon,
     )
 
 
@@ -135,7 +135,7 @@ def _extended_utility(p: Values, x: Values) -> dict[str, Tensor]:
     return found
 
 
-def keane_wolpin_97(version: str = "basic", *, periods: int = 50, **shocks: Any) -> Model:
+def keane_wolpin_97(version: str = "basic", *, horizon: int = 50, **shocks: Any) -> Model:
     """Ages 16 to 65 in ``blue`` collar, ``military`` or ``white`` collar work, ``school`` or
     ``home``.
 
@@ -146,7 +146,7 @@ def keane_wolpin_97(version: str = "basic", *, periods: int = 50, **shocks: Any)
 
     Args:
         version: ``"basic"`` or ``"extended"``.
-        periods: The horizon.
+        horizon: The number of periods.
         **shocks: Options of ``Normal``. ``smoothing`` is 500 by default.
     """
     check_name("version", version, tables.PARAMETERS_97)
@@ -192,5 +192,5 @@ def keane_wolpin_97(version: str = "basic", *, periods: int = 50, **shocks: Any)
             limit=8.0,
         ),
         discount="discount",
-        horizon=periods,
+        horizon=horizon,
     )

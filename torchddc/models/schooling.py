@@ -7,11 +7,11 @@ from torchddc.model.states import States
 
 
 @lists_options
-def work_or_study(*, periods: int = 10, discount: float = 0.9) -> Model:
+def work_or_study(*, horizon: int = 10, discount: float = 0.9) -> Model:
     """Each year, work for a wage that rises with schooling, or study.
 
     Args:
-        periods: The horizon.
+        horizon: The number of periods.
         discount: The discount factor.
     """
     return Model(
@@ -24,5 +24,5 @@ def work_or_study(*, periods: int = 10, discount: float = 0.9) -> Model:
         log_wages=lambda p, x: {"work": p["base"] + p["skill"] * x["school"]},
         shocks=Normal(sd={"work": "sd_work", "study": "sd_study"}, smoothing=0.1),
         discount=discount,
-        horizon=periods,
+        horizon=horizon,
     )

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from torchddc.errors import OptionError, check_count, check_name, lists_options
 from torchddc.numerics.linalg import quadratic
-from torchddc.numerics.status import Status
+from torchddc.numerics.status import RUNNING, Status
 from torchddc.numerics.steps import Box, ascent, quasi_newton, remember
 
 METHODS = ("auto", "newton", "scoring", "bhhh", "lbfgs")
+TOLERANCE = 1e-12
 FIRST_RADIUS = 10.0
 SHORTEST_STEP = 1e-9
 DETOURS = 5
@@ -117,7 +118,7 @@ def maximise(
         if watch is not None:
             watch(state | result)
         code = run.verdict(state)
-        running = (code < 0).nonzero().squeeze(-1)
+        running = (code == RUNNING).nonzero().squeeze(-1)
         if len(running) < len(code):
             result["final"][state["member"]] = state["theta"]
             result["status"][state["member"]] = code
@@ -139,7 +140,7 @@ class _Run:
     def __init__(self, objective: Objective, box: Box, options: Optimizer) -> None:
         self.objective, self.box, self.options = objective, box, options
         self.method = options.method
-        self.tolerance = options.tolerance or 1e-12
+        self.tolerance = options.tolerance or TOLERANCE
 
     def evaluate(self, theta: Tensor, members: Tensor, *, exact: bool, curved: bool) -> State:
         """The value and gradient, with the curvature if ``curved`` and the Hessian if ``exact``."""
@@ -188,12 +189,12 @@ class _Run:
         return step, (step * gradient).sum(-1)
 
     def verdict(self, state: State) -> Tensor:
-        """Each member's status code, or -1 while it runs."""
+        """Each member's status code, or RUNNING."""
         distance, stuck = state["distance"], state["length"] < SHORTEST_STEP
         done = distance <= self.tolerance
         if self.method == "lbfgs":  # only a fresh curvature may end the search
             done, stuck = done & (state["age"] == 0), stuck & (state["age"] == 0)
-        code = torch.where(stuck | distance.isnan(), Status.STALLED.value, -1)
+        code = torch.where(stuck | distance.isnan(), Status.STALLED.value, RUNNING)
         code.masked_fill_(
             state["iterations"] >= self.options.max_iterations, Status.ITERATION_LIMIT
         )

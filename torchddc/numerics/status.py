@@ -2,6 +2,9 @@
 
 import enum
 
+# In place of a status, while a member goes on.
+RUNNING = -1
+
 
 class Status(enum.IntEnum):
     """The codes in ``fit.status``. ``Status(code).advice`` says what to do about one."""
@@ -27,7 +30,9 @@ class Status(enum.IntEnum):
 
 _ADVICE = {
     Status.CONVERGED: "The search reached a local maximum.",
-    Status.ITERATION_LIMIT: "Raise max_iterations, or start again from fit.last_params.",
+    Status.ITERATION_LIMIT: (
+        "Raise max_iterations (max_steps for NPL and EM), or start again from fit.last_params."
+    ),
     Status.NOT_FINITE: (
         "The likelihood or its gradient is not finite at the start. Start where utility is "
         "finite and the discount factor, transitions and shocks are valid."

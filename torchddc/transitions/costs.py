@@ -1,6 +1,6 @@
 """Rough times of one linear solve in microseconds, which decide between solvers.
 
-The constants were measured on a 2-core CPU. Only their ratios matter.
+The constants are orders of magnitude for a 2-core CPU, and only their ratios matter.
 """
 
 BLOCK = 192

@@ -83,6 +83,11 @@ class Kernel(abc.ABC):
         weights = unsqueeze_columns(weights, x, 2)
         return self.push(weights * x) if transposed else (weights * self.expect(x)).sum(0)
 
+    @property
+    def first_period(self) -> "Kernel":
+        """The transitions of period 0, which are those of every period unless they are ByPeriod."""
+        return self
+
     def newton_cost(self, members: int) -> float:
         """Roughly how many contraction steps take as long as one Newton step."""
         return 60.0

@@ -27,6 +27,10 @@ class StagedKernel(Kernel):
         self.choices = stages[0].choices
         self.states = self.targets = self.offsets[-1]
 
+    @property
+    def first_period(self) -> Kernel:
+        return self.stages[0]
+
     def map(self, change: Callable[[Kernel], Kernel]) -> Self:
         """Change each distinct stage, in order."""
         changed = {id(stage): change(stage) for stage in self.distinct}
