@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchddc.errors import warn
@@ -18,11 +19,12 @@ Kernel = Callable[..., Any]
 
 @functools.cache
 def _compiled(function: Kernel) -> Kernel:
-    import torch
-
-    return torch.compile(
-        function, options={"cpp.dynamic_threads": True, "cpp.max_horizontal_fusion_size": 64}
-    )
+    options: dict[str, Any] = {
+        "cpp.dynamic_threads": True,
+        "cpp.max_horizontal_fusion_size": 64,
+        "cpp.enable_floating_point_contract_flag": "fast",
+    }
+    return torch.compile(function, options=options)
 
 
 class Fusion:
@@ -56,7 +58,8 @@ class Fusion:
             _dynamo.maybe_mark_dynamic(given[place], axis)
         try:
             if not Fusion.broken:
-                return _compiled(function)(*given)
+                with torch.no_grad():  # each mode would be compiled apart
+                    return _compiled(function)(*given)
         except _dynamo.exc.TorchDynamoException as error:
             Fusion.broken = True
             warn(

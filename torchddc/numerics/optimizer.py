@@ -22,7 +22,8 @@ TOLERANCE = 1e-12
 FIRST_RADIUS = 10.0
 SHORTEST_STEP = 1e-9
 DETOURS = 5
-STALE_STEPS, STALE_GAIN = 8, 200.0
+# L-BFGS renews its base after this many steps, or after fewer and a large gain.
+OLD_STEPS, STALE_STEPS, STALE_GAIN = 15, 8, 200.0
 
 State = dict[str, Tensor]
 
@@ -134,6 +135,11 @@ def _where(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
     return torch.where(mask.view(-1, *[1] * (new.ndim - 1)), new, old)
 
 
+def _updated(state: State) -> Tensor:
+    """Where L-BFGS's curvature is more than a fresh base."""
+    return (state["age"] > 0) | (state["moves"][:, -1] != 0).any(-1)
+
+
 class _Run:
     """The rules of one search. The state holds one row for each running member."""
 
@@ -186,14 +192,18 @@ class _Run:
         if self.method == "lbfgs":
             preferred = quasi_newton(curvature, state["moves"], state["turns"])
         step = ascent(theta, gradient, preferred, curvature, self.box)
-        return step, (step * gradient).sum(-1)
+        distance = (step * gradient).sum(-1)
+        if self.method == "lbfgs":  # the updates alone may not end the search
+            plain = ascent(theta, gradient, None, curvature, self.box)
+            distance = distance.maximum((plain * gradient).sum(-1))
+        return step, distance
 
     def verdict(self, state: State) -> Tensor:
         """Each member's status code, or RUNNING."""
         distance, stuck = state["distance"], state["length"] < SHORTEST_STEP
         done = distance <= self.tolerance
         if self.method == "lbfgs":  # only a fresh curvature may end the search
-            done, stuck = done & (state["age"] == 0), stuck & (state["age"] == 0)
+            done, stuck = done & (state["age"] == 0), stuck & ~_updated(state)
         code = torch.where(stuck | distance.isnan(), Status.STALLED.value, RUNNING)
         code.masked_fill_(
             state["iterations"] >= self.options.max_iterations, Status.ITERATION_LIMIT
@@ -251,29 +261,30 @@ class _Run:
     def _quasi_newton_step(
         self, state: State, direction: Tensor, capped: Tensor
     ) -> tuple[State, Tensor]:
-        """The curvature is a base, renewed now and then, with the steps since as its updates."""
-        theta, length, used = state["theta"], state["length"], state["age"] > 0
+        """The curvature is a base, renewed now and then, with the past steps as its updates."""
+        theta, length, used = state["theta"], state["length"], _updated(state)
         # In the metric of the base, steps grow only so fast.
         stride = 3 * state["stride"] / quadratic(state["curvature"], direction).sqrt()
         direction = direction * torch.where(used, stride.clamp(max=1), 1.0).unsqueeze(-1)
-        restart = used & ((state["distance"] <= self.tolerance) | (length < 1e-3))
+        lost = used & (length < 1e-3)
+        check = lost | ((state["age"] > 0) & (state["distance"] <= self.tolerance))
         # After a large gain, the base and the steps describe somewhere else.
         stale = (state["age"] >= STALE_STEPS) & (state["value"] - state["base"] > STALE_GAIN)
-        renew = restart | stale | capped
-        trial = _where(restart, theta, self.box.move(theta, direction, length))
+        renew = check | stale | capped | ((state["age"] >= OLD_STEPS) & (length == 1))
+        trial = _where(check, theta, self.box.move(theta, direction, length))
         point = self.evaluate(trial, state["member"], exact=False, curved=bool(renew.any()))
         accept, shorter = _judge(state, point)
-        forget = (accept & renew) | restart
+        renewed, forget = accept & renew, lost | (accept & (stale | capped))
         new = state | {
-            name: _where(accept & renew if t.ndim == 3 else accept, t, state[name])
+            name: _where(renewed if t.ndim == 3 else accept, t, state[name])
             for name, t in point.items()
         }
         move, turn = trial - theta, state["gradient"] - point["gradient"]
         histories = remember(state["moves"], state["turns"], move, turn, accept)
         new["moves"], new["turns"] = (history * ~forget.view(-1, 1, 1) for history in histories)
         new["length"] = torch.where(accept, 1.0, shorter)
-        new["age"] = torch.where(forget, 0, state["age"] + accept)
-        new["base"] = torch.where(forget, new["value"], state["base"])
+        new["age"] = torch.where(renewed, 0, state["age"] + accept)
+        new["base"] = torch.where(renewed, new["value"], state["base"])
         stride = quadratic(new["curvature"], move).sqrt().maximum(state["stride"] / 2)
         new["stride"] = torch.where(accept, stride, state["stride"])
         return new, accept

@@ -91,9 +91,8 @@ def _winning_sums(
 ) -> list[Tensor]:
     values = _at_draws(base, wage, shock, paid)
     best = functools.reduce(torch.maximum, values)
-    return [
-        torch.where(values[a] == best, table[:, q, None], 0.0).sum(-1) for q, a in enumerate(owners)
-    ]
+    wins = [torch.where(value == best, torch.ones_like(best), 0.0) for value in values]
+    return [(wins[a] * table[:, q, None]).sum(-1) for q, a in enumerate(owners)]
 
 
 def winning_means(
@@ -136,7 +135,7 @@ def winning_means(
 class WinningSums:
     """The sums over winning draws in which Emax is linear, to first order.
 
-    They are each choice's share, whose multiplier is its base; a paid choice's mean shock, with its
+    They are each choice's share, for its base; a paid choice's mean shock, for its log
     wage; and one for each entry (a, k) of the Cholesky factor that can differ from zero. Sum q is
     the mean of row ``shock[q]`` of [1, shocks] times row ``normal[q]`` of [1, standard draws].
     """
@@ -147,27 +146,26 @@ class WinningSums:
         for pair in shocks.correlations:
             low, high = sorted(form.choices.index(name) for name in pair)
             entries |= {(high, k) for k in range(low, high)}  # a row fills in from its first entry
-        sums = []
+        # Each row: owner, shock, normal, 1 + the place of the wage that scales it, and its rank.
+        sums, flat = [], sorted(entries)
         for a in range(count):
-            wage = count + 1 + paid.index(a) if a in paid else count
-            sums.append((a, 0, 0, a, 0))
-            sums += [(a, 1 + a, 0, wage, 0)] * (a in paid)
-            entry = 1 + a * count + (a in paid) * count**2
+            shock, wage = (1 + a, 1 + paid.index(a)) if a in paid else (0, 0)
+            sums += [(a, 0, 0, 0, a)] + [(a, shock, 0, wage, count + wage - 1)] * (a in paid)
             sums += [
-                (a, (1 + a) * (a in paid), 1 + k, wage, entry + k)
-                for k in range(a + 1)
-                if (a, k) in entries
+                (a, shock, 1 + k, wage, count + len(paid) + i)
+                for i, (owner, k) in enumerate(flat)
+                if owner == a
             ]
         self.owners = tuple(row[0] for row in sums)
-        _, self.shock, self.normal, self._state, self._entry = torch.tensor(sums).T.to(form.device)
+        _, self.shock, self.normal, self._scale, rank = torch.tensor(sums).T.to(form.device)
+        self._order = rank.argsort()
+        self.entries = rank.new_tensor([a * count + k for a, k in flat])
 
-    def multipliers(self, base: Tensor, wage: Tensor, factor: Tensor) -> Tensor:
-        """[B, Q, n]. Inside a wage, only the change in the factor counts."""
-        by_state = torch.cat(
-            [base.masked_fill(base == -torch.inf, 0), torch.ones_like(base[:, :1]), wage], 1
-        )
-        flat = factor.flatten(1)
-        entries = torch.cat([torch.ones_like(flat[:, :1]), flat, flat - flat.detach()], 1)
-        return by_state.index_select(1, self._state) * entries.index_select(
-            1, self._entry
-        ).unsqueeze(2)
+    def weights(self, means: Tensor, wage: Tensor) -> tuple[Tensor, Tensor]:
+        """From the sums [B, Q, n], the derivatives of Emax in each base and log wage [B, A + W, n],
+        and in the ``entries`` of the flattened factor [B, E, n].
+        """
+        scale = torch.cat([torch.ones_like(means[:, :1]), wage], 1)
+        weights = means * scale.index_select(1, self._scale)
+        weights, cut = weights.index_select(1, self._order), -len(self.entries)
+        return weights[:, :cut], weights[:, cut:]

@@ -168,21 +168,32 @@ class Induction:
     def _linearised(
         self, theta: Tensor, shared: tuple[Tensor, Tensor], t: int, states: Tensor, future: Tensor
     ) -> Tensor:
-        """Emax [B, n] at ``states``, with exact first derivatives in ``theta`` and ``future``."""
+        """An array [B, n] with the first derivatives in ``theta`` and ``future`` of Emax at
+        ``states``.
+        """
         (factor, discount), cells = shared, states + self.offsets[t]
-        base, wage = self.split(self.form.rewards.at(theta, cells), discount, future, cells)
-        points = self.points.get(t, EVERY)
-        own_base, own_wage = base[..., points], wage[..., points]
+        rewards, points = self.form.rewards.at(theta, cells), self.points.get(t, EVERY)
+        with torch.set_grad_enabled(t in self.points):
+            base, wage = self.split(rewards, discount, future, cells)
         with torch.no_grad():
-            shock = self.shock_values(factor, self.normal[t])
+            own, shock = (
+                (base[..., points], wage[..., points]),
+                self.shock_values(factor, self.normal[t]),
+            )
             sources = torch.cat([torch.ones_like(shock[:, :1]), shock], 1)
             normal = torch.cat([torch.ones_like(self.normal[t, :1]), self.normal[t]])
             table = sources[:, self._sums.shock] * normal[self._sums.normal]
-            means = winning_means(
-                own_base, own_wage, shock, self.paid, table, self._sums.owners, self.fusion
-            )
-        found = (means * self._sums.multipliers(own_base, own_wage, factor)).sum(1)
-        return self._filled(t, found, base, wage, factor)
+            means = winning_means(*own, shock, self.paid, table, self._sums.owners, self.fusion)
+            by_reward, by_entry = self._sums.weights(means, own[1])
+        ahead = (by_reward[:, : future.shape[1]] * future[..., points]).sum(1)
+        found = (by_reward * torch.where(by_reward == 0, 0.0, rewards[..., points])).sum(1)
+        found = found + discount[:, 0] * ahead
+        found = found + (factor.flatten(1)[:, None, self._sums.entries] @ by_entry).squeeze(1)
+        if t in self.points:  # the regression needs the level too
+            with torch.no_grad():
+                shift = emax(*own, shock, self.paid, self.fusion) - found
+            found = self._filled(t, found + shift, base, wage, factor)
+        return found
 
     def pull(
         self, theta: Tensor, values: Tensor, mass: Tensor, others: Sequence[Tensor] = ()
