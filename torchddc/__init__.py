@@ -1,32 +1,36 @@
 """Solve, simulate and estimate dynamic discrete choice models, in batches, with PyTorch."""
 
-from torchddc import analysis, datasets, errors, models, montecarlo, report, transitions
-from torchddc.data.files import bin_states, read_panel
-from torchddc.data.panel import Panel
-from torchddc.data.simulate import simulate
-from torchddc.errors import DDCError
-from torchddc.estimation import first_stage
-from torchddc.estimation.ccp import CCP
-from torchddc.estimation.em import EM
-from torchddc.estimation.estimate import estimate
-from torchddc.estimation.fit import Fit, load
-from torchddc.estimation.forward import ForwardSimulation
-from torchddc.estimation.likelihood import log_likelihood
-from torchddc.estimation.mpec import MPEC
-from torchddc.estimation.nfxp import NFXP
-from torchddc.estimation.npl import NPL
-from torchddc.model.model import Model
-from torchddc.model.parameters import Parameter
-from torchddc.model.shocks import Logit, Normal
-from torchddc.model.states import Markov, States
-from torchddc.model.types import Types
-from torchddc.model.utility import Linear
-from torchddc.montecarlo.run import monte_carlo
-from torchddc.numerics.optimizer import Optimizer
-from torchddc.numerics.status import Status
-from torchddc.solution.blocks import bellman, phi, policy_value
-from torchddc.solution.solve import solve
-from torchddc.solution.stationary import stationary_distribution
+from torchddc.numerics.startup import collector_paused
+
+with collector_paused():
+    from torchddc import analysis, datasets, errors, models, montecarlo, report, transitions
+    from torchddc.data.files import bin_states, read_panel
+    from torchddc.data.panel import Panel
+    from torchddc.data.simulate import simulate
+    from torchddc.errors import DDCError
+    from torchddc.estimation import first_stage
+    from torchddc.estimation.ccp import CCP
+    from torchddc.estimation.em import EM
+    from torchddc.estimation.estimate import estimate
+    from torchddc.estimation.fit import Fit, load
+    from torchddc.estimation.forward import ForwardSimulation
+    from torchddc.estimation.likelihood import log_likelihood
+    from torchddc.estimation.mpec import MPEC
+    from torchddc.estimation.nfxp import NFXP
+    from torchddc.estimation.npl import NPL
+    from torchddc.model.model import Model
+    from torchddc.model.parameters import Parameter
+    from torchddc.model.shocks import Logit, Normal
+    from torchddc.model.states import Markov, States
+    from torchddc.model.types import Types
+    from torchddc.model.utility import Linear
+    from torchddc.montecarlo.run import monte_carlo
+    from torchddc.numerics.optimizer import Optimizer
+    from torchddc.numerics.status import Status
+    from torchddc.solution.blocks import bellman, phi, policy_value
+    from torchddc.solution.solve import solve
+    from torchddc.solution.stationary import stationary_distribution
+del collector_paused
 
 __version__ = "0.1.0"
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import filelock
 import torch
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.utils import instantiate
@@ -30,7 +31,8 @@ Config = dict[str, Any]
 
 
 def _keys(name: str) -> list[str]:
-    return [str(key) for key in OmegaConf.load(FOLDER / name) if key not in ("defaults", "hydra")]
+    found = yaml.safe_load((FOLDER / name).read_text(encoding="utf-8"))
+    return [key for key in found if key not in ("defaults", "hydra")]
 
 
 def top_keys() -> list[str]:
@@ -40,18 +42,18 @@ def top_keys() -> list[str]:
 
 def check_keys(config: Config) -> None:
     """Refuse a key that was added with + and that nothing would read."""
+    valid = top_keys()
     for key in config:
-        check_name("key", key, top_keys())
+        check_name("key", key, valid)
     data = config["data"]
     check_name(
         "data source",
         data.get("source"),
         [path.stem for path in sorted((FOLDER / "data").glob("*.yaml"))],
     )
+    valid = [f"data.{name}" for name in _keys(f"data/{data['source']}.yaml")]
     for key in data:
-        check_name(
-            "key", f"data.{key}", [f"data.{name}" for name in _keys(f"data/{data['source']}.yaml")]
-        )
+        check_name("key", f"data.{key}", valid)
 
 
 def build(node: Any) -> Any:

@@ -77,7 +77,7 @@ def job(composed: DictConfig) -> None:
 def main() -> int:
     """Run the command. The exit status is 0 only if every job did all of its work."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach this function
-    gc.freeze()  # the collector need not scan what torch has just imported
+    gc.freeze()  # the collector need not scan what has been imported
     try:
         hydra.main(config_path=str(FOLDER), config_name="config", version_base="1.3")(job)()
         if Launch.folder is None:
