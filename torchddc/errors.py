@@ -1,11 +1,10 @@
 """The errors and warnings that torchddc raises."""
 
 import difflib
-import functools
 import inspect
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, cast
+from collections.abc import Iterable
+from typing import Any
 
 __all__ = [
     "CellWarning",
@@ -18,8 +17,6 @@ __all__ = [
     "SizeError",
     "StorageError",
 ]
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 class DDCError(Exception):
@@ -88,21 +85,3 @@ def check_count(what: str, value: Any, least: int = 1) -> None:
     """Refuse a ``value`` that is not a whole number of at least ``least``."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise OptionError(f"{what} must be a whole number of at least {least}, not {value!r}.")
-
-
-def lists_options(target: F) -> F:
-    """Make a function or class answer a misspelt keyword with the valid ones."""
-    function: Any = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
-    valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
-
-    @functools.wraps(function)
-    def checked(*args: Any, **kwargs: Any) -> Any:
-        for name in kwargs:
-            if name not in valid:
-                raise OptionError(unknown(f"{target.__name__} option", name, valid))
-        return function(*args, **kwargs)
-
-    if isinstance(target, type):
-        target.__init__ = checked  # type: ignore[misc]
-        return cast(F, target)
-    return cast(F, checked)

@@ -154,3 +154,25 @@ def test_tensors_that_an_optimiser_updates_in_place_are_read_again():
     expected = plain.solve(plain.array(features) @ theta, plain.array(f), 0.9)[0]
     close(ddc.solve(model, theta).value, expected)
     assert np.abs(plain.array(f.grad)).max() > 0
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        plain.small_bus,
+        lambda: ddc.models.work_or_study(horizon=3),
+        lambda: ddc.models.bus_engine(states=30, discount=0.9, types={"RC": (2, 4)}),
+    ],
+)
+def test_a_first_use_in_inference_mode_leaves_gradients_possible(make):
+    found = []
+    for mode in (torch.inference_mode, torch.no_grad):
+        with mode():
+            model = make()
+            panel = ddc.simulate(model, model.defaults, agents=30, periods=3)
+            assert not ddc.log_likelihood(model, model.defaults, panel).requires_grad
+            assert ddc.solve(model, model.defaults).ccp.nansum() > 0
+        theta = model.defaults.requires_grad_()
+        total = ddc.log_likelihood(model, theta, panel) + ddc.solve(model, theta).value.nansum()
+        found += torch.autograd.grad(total, theta)
+    plain.close(*found)

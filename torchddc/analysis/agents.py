@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchddc.analysis.band import at_estimate, with_draws
 from torchddc.data.panel import Panel
-from torchddc.errors import ModelError, check_count, lists_options
+from torchddc.errors import ModelError, check_count
 from torchddc.estimation.fit import Fit
 from torchddc.estimation.likelihood import check_likelihood, flatten, log_likelihood, type_terms
 from torchddc.estimation.mixture import by_record, mix
@@ -18,11 +18,12 @@ from torchddc.estimation.simulated import SimulatedRecords
 from torchddc.model.model import Model, form_of
 from torchddc.model.shocks import Logit, Normal
 from torchddc.numerics.derivatives import gradient
+from torchddc.numerics.entry import public
 from torchddc.solution.induction import induction_of
 from torchddc.solution.sensitivity import Expansion
 
 
-@lists_options
+@public
 @torch.no_grad()
 def scores(model: Model, theta: Any, panel: Panel) -> Tensor:
     """The exact derivatives [..., agents, K] of each agent's log-likelihood. ``theta`` may be a
@@ -48,7 +49,7 @@ def scores(model: Model, theta: Any, panel: Panel) -> Tensor:
     return found.reshape(*batch, *found.shape[1:])
 
 
-@lists_options
+@public
 @torch.no_grad()
 def posterior_types(model: Model, theta: Any, panel: Panel) -> Tensor:
     """Each agent's type probabilities [..., agents, types] given their records, in the order of
@@ -79,7 +80,7 @@ def _simulated_results(
     return torch.cat(found).detach().cpu()
 
 
-@lists_options
+@public
 def simulation_error(
     model: Model, theta: Any, panel: Panel | None = None, *, repeats: int = 8
 ) -> pd.DataFrame:

@@ -11,10 +11,11 @@ from torchddc.analysis.band import with_draws
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.data.panel import Panel
 from torchddc.data.records import Records, encode
-from torchddc.errors import OptionError, check_name, lists_options
+from torchddc.errors import OptionError, check_name
 from torchddc.estimation.likelihood import check_likelihood, record_terms, type_design
 from torchddc.model.form import Form
 from torchddc.model.model import Model, form_of
+from torchddc.numerics.entry import public
 
 
 def _type_chances(form: Form, theta: Tensor, records: Records) -> tuple[Tensor, Tensor]:
@@ -47,7 +48,7 @@ def _whole_paths(agents: Behaviour, records: Records, mass: Tensor, column: Tens
     return (agents.ccp.unsqueeze(2) * total).sum(3)
 
 
-@lists_options
+@public
 @torch.no_grad()
 def goodness_of_fit(model: Model, theta: Any, panel: Panel, *, by: str = "period") -> pd.DataFrame:
     """Each choice's share, ``observed`` and predicted, for each value of ``by``.

@@ -9,11 +9,12 @@ from torch import Tensor
 from torchddc.analysis.resampling import held_names
 from torchddc.analysis.restrictions import require_likelihood
 from torchddc.data.panel import Panel
-from torchddc.errors import OptionError, check_name, lists_options
+from torchddc.errors import OptionError, check_name
 from torchddc.estimation.estimate import Fixed, estimate
 from torchddc.estimation.fit import Fit, critical_value
 from torchddc.estimation.problem import Estimator
 from torchddc.model.model import Model, form_of, with_discount_parameter
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import as_tensor
 
 
@@ -62,7 +63,7 @@ class Profile:
         return f"Profile({self.parameter!r} at {len(self.values)} values, {failed} fits failed)"
 
 
-@lists_options
+@public
 def profile(
     model: Model,
     panel: Panel,

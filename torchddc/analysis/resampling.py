@@ -12,12 +12,13 @@ from torch import Tensor
 from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
 from torchddc.data.panel import Panel
 from torchddc.data.records import Records, encode
-from torchddc.errors import DataError, OptionError, check_count, lists_options
+from torchddc.errors import DataError, OptionError, check_count
 from torchddc.estimation.estimate import Fixed, Run, estimate, fit_records
 from torchddc.estimation.fit import Fit
 from torchddc.estimation.problem import Estimator
 from torchddc.model.model import Model, form_of
 from torchddc.numerics.draws import RESAMPLING, generator
+from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length
 
 
@@ -68,7 +69,7 @@ def _resampled(records: Records, seed: int, sample: int, numbers: range) -> Reco
     )
 
 
-@lists_options
+@public
 def bootstrap(
     model: Model,
     panel: Panel,

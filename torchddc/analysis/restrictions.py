@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchddc.analysis.band import Band
-from torchddc.errors import OptionError, lists_options
+from torchddc.errors import OptionError
 from torchddc.estimation.fit import Fit, critical_value
 from torchddc.model.parameters import ByName
 from torchddc.model.promotion import promoted
 from torchddc.numerics.derivatives import gradient
+from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import rescale, solve_positive, unit_scale
 from torchddc.numerics.tensors import as_tensor
 
@@ -73,7 +74,7 @@ def _linearise(fit: Fit, function: Callable[..., Any]) -> tuple[Tensor, Tensor]:
     return torch.stack(values), torch.stack(matrices)
 
 
-@lists_options
+@public
 def delta_method(fit: Fit, function: Callable[..., Any], *, level: float = 0.95) -> Band:
     """The estimate of ``function(p)``, with its standard error and a normal interval.
 
@@ -86,7 +87,7 @@ def delta_method(fit: Fit, function: Callable[..., Any], *, level: float = 0.95)
     return Band(value, error, value - width * error, value + width * error)
 
 
-@lists_options
+@public
 def wald_test(fit: Fit, restrictions: Mapping[str, float] | Callable[..., Any]) -> ChiSquared:
     """Test values by name, or that a function of ``p`` is zero, with the fit's own covariance."""
 
@@ -120,7 +121,7 @@ def require_likelihood(criterion: str, what: str) -> None:
         )
 
 
-@lists_options
+@public
 def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
     """Test a fit against one with more free parameters that nests it, on the same data."""
     for fit in (restricted, full):

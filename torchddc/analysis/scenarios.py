@@ -12,12 +12,13 @@ from torch import Tensor
 
 from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws, with_draws
 from torchddc.analysis.behaviour import Behaviour
-from torchddc.errors import ModelError, OptionError, check_count, check_name, lists_options
+from torchddc.errors import ModelError, OptionError, check_count, check_name
 from torchddc.model.build import initial_distribution
 from torchddc.model.form import Form
 from torchddc.model.model import Model, form_of, logit_form
 from torchddc.model.parameters import ByName
 from torchddc.numerics.derivatives import gradient
+from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length, in_chunks, require
 from torchddc.numerics.tensors import Shape
 from torchddc.solution.layout import publish
@@ -170,7 +171,7 @@ def _differences(
     }
 
 
-@lists_options
+@public
 @torch.no_grad()
 def counterfactual(
     model: Model,
@@ -238,7 +239,7 @@ def counterfactual(
     return Counterfactual(form.choices, *(Outcomes(**band) for band in bands))
 
 
-@lists_options
+@public
 def elasticities(
     model: Model,
     theta: Any,

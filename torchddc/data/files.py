@@ -17,7 +17,8 @@ from torchddc.data.columns import complete, find_column, numbers, refuse
 from torchddc.data.panel import Columns, OwnFrame, Panel, named_columns
 from torchddc.data.spelling import read_numbers
 from torchddc.data.text_files import HEADER_ROWS, find_header, read_text, refuse_header
-from torchddc.errors import DataError, DDCError, OptionError, SizeError, check_name, lists_options
+from torchddc.errors import DataError, DDCError, OptionError, SizeError, check_name
+from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import as_tensor
 
@@ -175,7 +176,7 @@ def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame[~empty]
 
 
-@lists_options
+@public
 def read_panel(
     path: str | os.PathLike[str],
     *,
@@ -233,7 +234,7 @@ def read_panel(
     )
 
 
-@lists_options
+@public
 def bin_states(values: Any, edges: Any) -> np.ndarray:
     """State numbers for continuous ``values``: state s covers ``edges[s] <= value < edges[s + 1]``.
 

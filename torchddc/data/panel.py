@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchddc.data import columns
 from torchddc.data.ordering import arrangement
-from torchddc.errors import DataError, OptionError, lists_options
+from torchddc.errors import DataError, OptionError
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import Shape, as_tensor, resolve_device
 
 Columns = str | Sequence[str] | Mapping[str, str]
@@ -69,7 +70,7 @@ class Panel:
         return tuple(self.choice.shape[:-1])
 
     @classmethod
-    @lists_options
+    @public
     def from_frame(
         cls,
         frame: pd.DataFrame,
@@ -159,7 +160,7 @@ class Panel:
         )
 
     @classmethod
-    @lists_options
+    @public
     def from_tensors(cls, state: Any, choice: Any) -> Self:
         """A balanced panel from state and choice numbers [..., agents, periods]."""
         states = as_tensor(state, "state")
@@ -220,6 +221,7 @@ class Panel:
             **others,
         )
 
+    @public
     def to(self, device: Any) -> Self:
         """This panel on ``device``."""
         device = resolve_device(device)

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchddc.data.panel import Panel, balanced
-from torchddc.errors import ModelError, OptionError, check_count, lists_options
+from torchddc.errors import ModelError, OptionError, check_count
 from torchddc.model.build import initial_distribution
 from torchddc.model.form import Form, Members
 from torchddc.model.model import Model, form_of
 from torchddc.model.shocks import Logit
 from torchddc.numerics.draws import SIMULATION, cumulate, generator, pick
+from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import flatten_batch
 from torchddc.solution.covariance import spread
@@ -108,7 +109,7 @@ def _move(
     return each.unflatten(1, (-1, types)).gather(2, kind.unsqueeze(2)).squeeze(2)
 
 
-@lists_options
+@public
 @torch.no_grad()
 def simulate(
     model: Model,

@@ -9,7 +9,7 @@ from torchddc.data import columns
 from torchddc.data.files import read_table
 from torchddc.data.panel import Panel
 from torchddc.datasets.files import Source
-from torchddc.errors import lists_options
+from torchddc.numerics.entry import public
 
 FILE = "kw_97_data.csv"
 SOURCE = Source(
@@ -23,7 +23,7 @@ FILE_CODES = {4: 0, 5: 1, 3: 2, 1: 3, 2: 4}
 COLUMNS = ["Identifier", "Age", "Experience_School", "Choice", "Wage"]
 
 
-@lists_options
+@public
 def keane_wolpin_97(folder: str | os.PathLike[str] | None = None) -> Panel:
     """1,373 men aged 16 to 26, for both versions of ``models.keane_wolpin_97``.
 

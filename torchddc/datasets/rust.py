@@ -10,7 +10,8 @@ import pandas as pd
 
 from torchddc.data.panel import Panel
 from torchddc.datasets.files import Source
-from torchddc.errors import DataError, OptionError, check_count, check_name, lists_options
+from torchddc.errors import DataError, OptionError, check_count, check_name
+from torchddc.numerics.entry import public
 
 SOURCE = Source(
     "rust",
@@ -68,7 +69,7 @@ def _bus(group: int, numbers: np.ndarray) -> pd.DataFrame:
     )
 
 
-@lists_options
+@public
 def rust_bus_frame(
     folder: str | os.PathLike[str] | None = None, *, groups: int | Sequence[int] = (1, 2, 3, 4)
 ) -> pd.DataFrame:
@@ -93,7 +94,7 @@ def rust_bus_frame(
     return pd.concat(buses, ignore_index=True)
 
 
-@lists_options
+@public
 def rust_bus(
     folder: str | os.PathLike[str] | None = None,
     *,

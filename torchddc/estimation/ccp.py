@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchddc.data.records import Records
-from torchddc.errors import DataError, ModelError, OptionError, lists_options
+from torchddc.errors import DataError, ModelError, OptionError
 from torchddc.estimation.ccp_stage import smoother
 from torchddc.estimation.likelihood import log_ccp
 from torchddc.estimation.objective import ChoiceLikelihood, counted
 from torchddc.estimation.problem import Estimator, Outcome, Problem, Retrace
 from torchddc.model.form import Form
 from torchddc.model.shocks import Logit
+from torchddc.numerics.entry import public
 from torchddc.solution.layout import by_choice, check_ccp, internalise
 
 
@@ -91,7 +92,7 @@ class FromCCPs(Estimator):
         return retrace
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CCP(FromCCPs):
     """Hotz-Miller: maximise sum log Phi(theta, P), with P estimated from the data.

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.errors import OptionError, check_count, check_name, lists_options
+from torchddc.errors import OptionError, check_count, check_name
 from torchddc.estimation.coordinates import coordinates, polynomial
 from torchddc.model.form import Form
+from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import solve_positive
 from torchddc.numerics.memory import require
 from torchddc.numerics.optimizer import Evaluation, Optimizer, Want, maximise
@@ -49,7 +50,7 @@ def _check_positive(name: str, value: float | None) -> None:
         raise OptionError(f"{name} must be positive, not {value!r}.")
 
 
-@lists_options
+@public
 @dataclass(frozen=True, kw_only=True)
 class FrequencyCCP(Smoother):
     """Each state's own frequencies.
@@ -67,7 +68,7 @@ class FrequencyCCP(Smoother):
         return _toward(counts, _pooled(form, counts), self.prior)
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KernelCCP(Smoother):
     """Frequencies averaged over nearby states with Gaussian weights (Nadaraya-Watson).
@@ -117,7 +118,7 @@ class KernelCCP(Smoother):
         return _toward(smooth, LogitCCP(coordinates=self.coordinates)._fit(form, counts), 1.0)
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LogitCCP(Smoother):
     """A multinomial logit in a polynomial of the state's coordinates.

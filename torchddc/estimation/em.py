@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchddc.data.records import Records
-from torchddc.errors import ModelError, check_count, lists_options
+from torchddc.errors import ModelError, check_count
 from torchddc.estimation.ccp import FromCCPs, require_logit
 from torchddc.estimation.mixture import MixtureLikelihood, Posterior, in_stable_order
 from torchddc.estimation.nfxp import retrace_likelihood
 from torchddc.estimation.objective import Expander
 from torchddc.estimation.problem import HALVINGS, Outcome, Problem, round_status
 from torchddc.model.form import Form
+from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.optimizer import TOLERANCE, Want
 from torchddc.numerics.steps import ascent
@@ -24,7 +25,7 @@ LONGEST_STEP = 3.0
 SETTLED = 1e-7
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EM(FromCCPs):
     """Latent types without solving the model.

@@ -16,7 +16,6 @@ from torchddc.errors import (
     SizeError,
     check_count,
     check_name,
-    lists_options,
 )
 from torchddc.estimation.covariance import KINDS, covariances
 from torchddc.estimation.diagnosis import diagnose, report_infinite_utility
@@ -31,6 +30,7 @@ from torchddc.estimation.transition_stage import estimate_transitions, kernel_of
 from torchddc.model.form import Form
 from torchddc.model.model import Model, form_of
 from torchddc.model.shocks import Logit
+from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length, in_chunks, require
 from torchddc.numerics.optimizer import Want
 from torchddc.numerics.status import Status
@@ -60,7 +60,7 @@ class Run(NamedTuple):
     checkpoint: PathLike | None = None
 
 
-@lists_options
+@public
 def estimate(
     model: Model,
     panel: Panel,
@@ -175,7 +175,6 @@ def _fit_chunk(
     }
 
 
-@torch.inference_mode(False)
 @torch.no_grad()
 def fit_records(
     model: Model, records: Records, samples: Shape, estimator: Estimator | None, run: Run

@@ -6,17 +6,18 @@ from torch import Tensor
 
 from torchddc.data.panel import Panel
 from torchddc.data.records import encode
-from torchddc.errors import OptionError, lists_options
+from torchddc.errors import OptionError
 from torchddc.estimation.ccp_stage import FrequencyCCP, KernelCCP, LogitCCP, smoother
 from torchddc.estimation.transition_stage import estimate_transitions
 from torchddc.model.model import Model, form_of, logit_form
+from torchddc.numerics.entry import public
 from torchddc.solution.layout import publish
 from torchddc.transitions.operators import map_batch
 
 __all__ = ["FrequencyCCP", "KernelCCP", "LogitCCP", "ccp", "transitions"]
 
 
-@lists_options
+@public
 def transitions(model: Model, panel: Panel, method: str = "frequencies") -> Any:
     """Each sample's transitions, as an operator with the panel's batch axes.
 
@@ -32,7 +33,7 @@ def transitions(model: Model, panel: Panel, method: str = "frequencies") -> Any:
     return map_batch(operator, lambda tensor: tensor.reshape(*panel.batch_shape, *tensor.shape[1:]))
 
 
-@lists_options
+@public
 def ccp(model: Model, panel: Panel, method: Any = "auto") -> Tensor:
     """Each sample's choice probabilities [..., (T,) S, A].
 

@@ -11,11 +11,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.errors import OptionError, check_name, lists_options
+from torchddc.errors import OptionError, check_name
 from torchddc.estimation.archive import read_fit, write_fit
 from torchddc.estimation.covariance import KINDS
 from torchddc.estimation.summary import printout
 from torchddc.model.model import Model
+from torchddc.numerics.entry import public
 from torchddc.numerics.status import Status
 from torchddc.numerics.storage import PathLike
 from torchddc.numerics.tensors import Shape, resolve_device
@@ -164,7 +165,7 @@ class Fit:
     def __getitem__(self, index: Any) -> Self:
         return self._take(self._places()[index])
 
-    @lists_options
+    @public
     def best(self, axis: int = 0, *, tolerance: float = 1e-4) -> Self:
         """The highest converged maximum along the batch axis that holds the starts.
 
@@ -186,7 +187,7 @@ class Fit:
         model = None if self.model is None else self.model.to(device)
         return self._map(lambda tensor: tensor.to(device), fixed=self.fixed.to(device), model=model)
 
-    @lists_options
+    @public
     def to_frame(self, *, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter, with its interval. A batch is flattened into ``member``."""
         estimate, error = (t.flatten().cpu() for t in (self.params, self.std_errors))
@@ -213,7 +214,7 @@ class Fit:
         return printout(self)
 
 
-@lists_options
+@public
 def load(path: PathLike, *, device: Any = "cpu") -> Fit:
     """Open a saved fit on ``device``. Nothing in the file is executed."""
     return read_fit(path, Fit).to(device)

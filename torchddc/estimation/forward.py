@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchddc.data.records import Records
-from torchddc.errors import ModelError, check_count, lists_options
+from torchddc.errors import ModelError, check_count
 from torchddc.estimation.ccp import FromCCPs
 from torchddc.estimation.objective import ChoiceLikelihood
 from torchddc.estimation.problem import Outcome, Problem
 from torchddc.model.form import Form
 from torchddc.numerics.draws import PATHS, cumulate, generator, pick
+from torchddc.numerics.entry import public
 from torchddc.numerics.optimizer import Want
 from torchddc.numerics.tensors import take
 from torchddc.transitions.kernel import LINEAR_TOLERANCE, Kernel
@@ -85,7 +86,7 @@ class Paths:
         )
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ForwardSimulation(FromCCPs):
     """``CCP`` with simulated paths in place of the linear solve. It approaches ``CCP`` as paths

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torchddc.data.panel import Panel
 from torchddc.data.records import Records, encode
-from torchddc.errors import ModelError, check_name, lists_options
+from torchddc.errors import ModelError, check_name
 from torchddc.estimation.moves import Moves
 from torchddc.estimation.simulated import SimulatedRecords, check_wages
 from torchddc.model.form import Form, Primitives
 from torchddc.model.model import Model, form_of
 from torchddc.model.shocks import Logit
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import Shape, broadcast_batches, flatten_batch, member_index
 from torchddc.solution.equations import choice_values, implicit_values, policy_values
 from torchddc.solution.fixed_point import Solver
@@ -111,7 +112,7 @@ def flatten(form: Form, theta: Any, panel: Panel) -> tuple[Shape, Tensor, Kernel
     )
 
 
-@lists_options
+@public
 def log_likelihood(
     model: Model, theta: Any, panel: Panel, *, likelihood: str = "choices", by_agent: bool = False
 ) -> Tensor:

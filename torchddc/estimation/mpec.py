@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from torchddc.data.records import Records
-from torchddc.errors import OptionError, lists_options
+from torchddc.errors import OptionError
 from torchddc.estimation.ccp import require_logit
 from torchddc.estimation.nfxp import retrace_likelihood
 from torchddc.estimation.objective import ChoiceLikelihood, choice_terms, counted
 from torchddc.estimation.problem import HALVINGS, Estimator, Outcome, Problem, round_status
 from torchddc.model.form import Form
+from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.optimizer import FIRST_RADIUS, TOLERANCE, Want
 from torchddc.numerics.status import RUNNING
@@ -28,7 +29,7 @@ from torchddc.solution.sensitivity import Expansion
 FEASIBLE = 1e-10
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MPEC(Estimator):
     """Solve for the parameters and the values together; the model is solved only at the end.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchddc.data.records import Records
-from torchddc.errors import ModelError, check_name, lists_options
+from torchddc.errors import ModelError, check_name
 from torchddc.estimation.chart import Chart
 from torchddc.estimation.likelihood import LIKELIHOODS, log_ccp, type_terms
 from torchddc.estimation.mixture import MixtureLikelihood, in_stable_order
@@ -17,6 +17,7 @@ from torchddc.estimation.problem import Estimator, Outcome, Problem, Retrace
 from torchddc.estimation.simulated_objective import SimulatedLikelihood
 from torchddc.model.form import Form
 from torchddc.model.shocks import Logit
+from torchddc.numerics.entry import public
 from torchddc.numerics.optimizer import Objective
 
 # Finitely many draws leave small kinks, so the gradient cannot be driven to zero. This is a
@@ -47,7 +48,7 @@ def retrace_likelihood(theta: Tensor, full: bool = False) -> Retrace:
     return retrace
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NFXP(Estimator):
     """Full-solution maximum likelihood: the nested fixed point algorithm.

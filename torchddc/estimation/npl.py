@@ -7,19 +7,20 @@ import torch
 from torch import Tensor
 
 from torchddc.data.records import Records
-from torchddc.errors import check_count, lists_options
+from torchddc.errors import check_count
 from torchddc.estimation.ccp import FromCCPs, require_logit
 from torchddc.estimation.nfxp import retrace_likelihood
 from torchddc.estimation.objective import ChoiceLikelihood
 from torchddc.estimation.problem import Outcome, Problem
 from torchddc.model.form import Form
+from torchddc.numerics.entry import public
 from torchddc.numerics.optimizer import Search
 from torchddc.numerics.status import RUNNING, Status
 
 SETTLED = 1e-10
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NPL(FromCCPs):
     """Repeat the Hotz-Miller step and P <- Phi(theta, P). At convergence this is NFXP's estimate.

@@ -157,9 +157,15 @@ class ChoiceLikelihood:
             problem.form, problem.kernel, policy, len(problem.sample), paths=paths, guess=guess
         )
         self._counts = problem.counts
+        self._last: tuple[Tensor, Expansion] | None = None
 
     def __call__(self, theta: Tensor, members: Tensor, want: Want) -> Evaluation:
-        return self._terms(self.expand(theta, members), members, want)
+        whole = len(members) == len(self.problem.sample)
+        # The call for standard errors wants everything, often where the search has just been.
+        if not (self._last and whole and all(want) and torch.equal(self._last[0], theta)):
+            self._last = None  # frees its memory first
+            self._last = theta, self.expand(theta, members)
+        return self._terms(self._last[1], members, want)
 
     def _terms(self, local: Expansion, members: Tensor, want: Want) -> Evaluation:
         if len(members) != self._counts.shape[-1]:

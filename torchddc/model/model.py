@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.errors import DDCError, ModelError, OptionError, check_name, lists_options
+from torchddc.errors import DDCError, ModelError, OptionError, check_name
 from torchddc.model.build import Placement, build, check_declaration, declared_parameters
 from torchddc.model.enumeration import enumerate_states
 from torchddc.model.form import Form
@@ -19,6 +19,7 @@ from torchddc.model.shocks import Logit, Normal
 from torchddc.model.states import States
 from torchddc.model.types import Types
 from torchddc.model.utility import Linear
+from torchddc.numerics.entry import public
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.tensors import resolve_device
 
@@ -29,7 +30,7 @@ NAMED_ADVICE = (
 )
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Model:
     """A dynamic discrete choice model, checked when it is built.
@@ -82,6 +83,7 @@ class Model:
         device = devices[0] if devices else torch.device("cpu")
         self._build(Placement(device, device, None))
 
+    @public
     def _build(self, placement: Placement) -> None:
         object.__setattr__(self, "parameters", declared_parameters(self))
         check_declaration(self)
@@ -129,6 +131,7 @@ class Model:
         """The defaults with some values changed by name; arrays give a batch [..., K]."""
         return self._form.vector({**(values or {}), **more})
 
+    @public
     def state_frame(self) -> pd.DataFrame:
         """The reachable states: period (if finite), state number and any named variables."""
         return pd.DataFrame(state_columns(self._form))

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.errors import ModelError, lists_options, unknown
+from torchddc.errors import ModelError, unknown
+from torchddc.numerics.entry import public
 
 
-@lists_options
+@public
 @dataclass(frozen=True)
 class Parameter:
     """A named scalar.

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchddc.errors import ModelError, check_count, check_name, lists_options
+from torchddc.errors import ModelError, check_count, check_name
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import as_tensor
 
 # The likelihood is even in a measurement error, so a search that reached zero could not leave.
@@ -14,7 +15,7 @@ Number = float | str
 """A constant, or the name of a parameter."""
 
 
-@lists_options
+@public
 @dataclass(frozen=True)
 class Logit:
     """Independent type I extreme value shocks.
@@ -30,7 +31,7 @@ class Logit:
             raise ModelError(f"The shock scale must be positive and finite, not {self.scale!r}.")
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Normal:
     """Jointly normal shocks, one for each choice, integrated by Monte Carlo.

@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchddc.errors import ModelError, lists_options
+from torchddc.errors import ModelError
 from torchddc.model.grid import nearest_code
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import as_tensor
 from torchddc.transitions.checks import ROW_TOLERANCE
 
@@ -33,7 +34,7 @@ def _by_label(matrix: Any, values: torch.Tensor) -> Any:
     return matrix.iloc[places[0], places[1]].to_numpy()
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False)
 class Markov:
     """A state variable that follows a Markov chain, independently of the others.
@@ -71,7 +72,7 @@ class Markov:
         object.__setattr__(self, "matrix", matrix)
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class States:
     """State variables by name. Only the states that can be reached are enumerated.

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.errors import ModelError, lists_options, unknown
+from torchddc.errors import ModelError, unknown
 from torchddc.model.parameters import Named, Parameter
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import as_tensor
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False)
 class Types:
     """Latent types that differ in some parameters.

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from torchddc.errors import ModelError, lists_options
+from torchddc.errors import ModelError
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import as_tensor
 
 
-@lists_options
+@public
 @dataclass(frozen=True, eq=False)
 class Linear:
     """Utility ``features @ theta + offset``.

@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 
-from torchddc.errors import ModelError, check_count, check_name, lists_options
+from torchddc.errors import ModelError, check_count, check_name
 from torchddc.model.model import Model
 from torchddc.model.parameters import Parameter
 from torchddc.model.types import Types
 from torchddc.model.utility import Linear
+from torchddc.numerics.entry import public
 from torchddc.transitions import Increments
 
 # For each form of the maintenance cost, its scale and the powers of the mileage.
@@ -21,7 +22,7 @@ COSTS = {
 }
 
 
-@lists_options
+@public
 def bus_engine(
     *,
     states: int = 175,

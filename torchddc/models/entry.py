@@ -4,13 +4,14 @@ import math
 
 import torch
 
-from torchddc.errors import ModelError, check_count, lists_options
+from torchddc.errors import ModelError, check_count
 from torchddc.model.model import Model
 from torchddc.model.utility import Linear
+from torchddc.numerics.entry import public
 from torchddc.transitions import Kronecker
 
 
-@lists_options
+@public
 def entry_exit(*, points: int = 2, discount: float = 0.95, persistence: float = 0.6) -> Model:
     """Each period the firm is ``out``, for nothing, or ``in``, for
 

@@ -1,12 +1,12 @@
 """A toy life-cycle model with normal shocks."""
 
-from torchddc.errors import lists_options
 from torchddc.model.model import Model
 from torchddc.model.shocks import Normal
 from torchddc.model.states import States
+from torchddc.numerics.entry import public
 
 
-@lists_options
+@public
 def work_or_study(*, horizon: int = 10, discount: float = 0.9) -> Model:
     """Each year, work for a wage that rises with schooling, or study.
 

@@ -14,12 +14,13 @@ from torch import Tensor
 
 from torchddc.data.panel import Panel
 from torchddc.data.simulate import simulate
-from torchddc.errors import CellWarning, OptionError, StorageError, check_count, lists_options, warn
+from torchddc.errors import CellWarning, OptionError, StorageError, check_count, warn
 from torchddc.estimation.estimate import Fixed, estimate, start_and_box
 from torchddc.estimation.problem import Estimator
 from torchddc.model.model import Model, form_of
 from torchddc.montecarlo.identity import model_digest, plain_data
 from torchddc.montecarlo.store import Store, versions
+from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length, in_chunks, out_of_memory
 from torchddc.numerics.status import Status
 from torchddc.numerics.storage import PathLike
@@ -206,7 +207,7 @@ def _cells(
     return cells
 
 
-@lists_options
+@public
 def monte_carlo(
     model: Model,
     estimators: Estimator | Sequence[Estimator] | Mapping[str, Estimator],

@@ -15,8 +15,9 @@ from typing import Any
 
 import pandas as pd
 
-from torchddc.errors import StorageError, lists_options, warn
+from torchddc.errors import StorageError, warn
 from torchddc.montecarlo.identity import digest
+from torchddc.numerics.entry import public
 from torchddc.numerics.storage import PathLike, atomic, check_format
 
 KIND, VERSION = "torchddc Monte Carlo store", 1
@@ -114,7 +115,7 @@ class Store:
         return frame[frame["replication"].between(numbers.start, numbers.stop - 1)]
 
 
-@lists_options
+@public
 def read_store(folder: PathLike) -> pd.DataFrame:
     """Every result in a store, as ``monte_carlo`` returns them. ``design`` names its folder."""
     root, frames = Path(folder).expanduser(), []

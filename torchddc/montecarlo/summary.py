@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchddc.errors import OptionError, lists_options
+from torchddc.errors import OptionError
 from torchddc.estimation.fit import critical_value
+from torchddc.numerics.entry import public
 
 MEASURED = [
     "replication",
@@ -97,7 +98,7 @@ def _figures(cell: pd.DataFrame, width: float) -> dict[str, Any]:
     }
 
 
-@lists_options
+@public
 def summarise(results: pd.DataFrame, *, level: float = 0.95) -> pd.DataFrame:
     """One row for each cell, estimator and parameter.
 

@@ -12,7 +12,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchddc.errors import OptionError, check_count, check_name, lists_options
+from torchddc.errors import OptionError, check_count, check_name
+from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.status import RUNNING, Status
 from torchddc.numerics.steps import Box, ascent, quasi_newton, remember
@@ -28,7 +29,7 @@ OLD_STEPS, STALE_STEPS, STALE_GAIN = 15, 8, 200.0
 State = dict[str, Tensor]
 
 
-@lists_options
+@public
 @dataclass(frozen=True, kw_only=True)
 class Optimizer:
     """How a likelihood is maximised.
@@ -253,6 +254,8 @@ class _Run:
         new["legs"] = torch.where(diverted, state["legs"] + 1, 0)
         astray = ~accept & point["value"].isfinite() & (state["distance"] > 1e-3)
         astray &= torch.where(diverted, new["legs"] < DETOURS, length == 1)
+        if not bool(astray.any()):
+            return new | {"detour": nowhere}, accept
         back = ascent(trial, point["gradient"], None, point["curvature"], self.box)
         back = self._within_radius(point, back, state["radius"])[0]
         new["detour"] = _where(astray, self.box.move(trial, back, torch.ones_like(length)), nowhere)

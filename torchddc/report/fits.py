@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from torchddc.errors import OptionError, check_count, lists_options
+from torchddc.errors import OptionError, check_count
 from torchddc.estimation.covariance import KINDS
 from torchddc.estimation.fit import Fit
 from torchddc.estimation.summary import number
+from torchddc.numerics.entry import public
 from torchddc.numerics.status import Status
 from torchddc.report.tables import Table
 
@@ -31,7 +32,7 @@ def _cells(fit: Fit, name: str, digits: int) -> tuple[str, str]:
     return f"{value:.{places}f}", f"({error:.{places}f})"
 
 
-@lists_options
+@public
 def table(fits: Fit | Sequence[Fit] | Mapping[str, Fit], *, digits: int = 3) -> Table:
     """Estimates with standard errors beneath them, one column for each fit.
 

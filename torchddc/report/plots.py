@@ -10,9 +10,10 @@ from torchddc.analysis.band import Band, with_draws
 from torchddc.analysis.goodness import goodness_of_fit
 from torchddc.analysis.profiles import Profile
 from torchddc.data.panel import Panel
-from torchddc.errors import OptionError, check_name, lists_options
+from torchddc.errors import OptionError, check_name
 from torchddc.estimation.fit import critical_value
 from torchddc.model.model import Model
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import as_tensor
 from torchddc.report.canvas import add_legend, line_style, literal, panels
 from torchddc.solution.solve import solve
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 MOST_POINTS = 30
 
 
-@lists_options
+@public
 def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str = "state") -> "Figure":
     """The model's choice probabilities against the data's shares, as in ``goodness_of_fit``.
 
@@ -54,7 +55,7 @@ def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str = "state") -> "F
     return add_legend(figure)
 
 
-@lists_options
+@public
 def plot_values(model: Model, theta: Any, *, by: str = "state") -> "Figure":
     """The value function against ``"state"`` or a named variable, averaged over the other
     variables.
@@ -92,7 +93,7 @@ def plot_values(model: Model, theta: Any, *, by: str = "state") -> "Figure":
     return add_legend(figure)
 
 
-@lists_options
+@public
 def plot_profile(profile: Profile, *, level: float = 0.95) -> "Figure":
     """A profile likelihood below its maximum, with the line that bounds its interval."""
     if profile.maximum.ndim:
@@ -108,7 +109,7 @@ def plot_profile(profile: Profile, *, level: float = 0.95) -> "Figure":
     return add_legend(figure)
 
 
-@lists_options
+@public
 def plot_band(
     bands: Band | Mapping[str, Band], x: Any = None, *, xlabel: str = "", ylabel: str = ""
 ) -> "Figure":

@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from torchddc.errors import lists_options
 from torchddc.estimation.summary import number
 from torchddc.montecarlo.summary import FIGURES, best_starts, design_columns, summarise
+from torchddc.numerics.entry import public
 from torchddc.numerics.storage import PathLike, atomic
 from torchddc.report import study_plots
 from torchddc.report.tables import Table, write_text
@@ -37,7 +37,7 @@ def _varying(summary: pd.DataFrame, keys: list[str]) -> list[str]:
     return [key for key in keys if key == "estimator" or summary[key].nunique(dropna=False) > 1]
 
 
-@lists_options
+@public
 def summary_table(results: pd.DataFrame, *, level: float = 0.95) -> Table:
     """The results of ``monte_carlo`` as a table, with Monte Carlo standard errors."""
     summary, keys = summarise(results, level=level), design_columns(results)
@@ -131,7 +131,7 @@ def _figures(results: pd.DataFrame, summary: pd.DataFrame) -> Iterator[tuple[str
     )
 
 
-@lists_options
+@public
 def write_report(
     results: pd.DataFrame, folder: PathLike, *, level: float = 0.95, figures: bool = True
 ) -> Table:

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.errors import lists_options
 from torchddc.model.form import Form, Primitives
 from torchddc.model.model import Model, logit_form
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import Shape
 from torchddc.solution import equations
 from torchddc.solution.fixed_point import EULER
@@ -26,7 +26,7 @@ def _prepare(form: Form, theta: Any, table: Any, what: str) -> tuple[Primitives,
     return form.primitives(flat, kernel), inner, batch
 
 
-@lists_options
+@public
 def bellman(model: Model, theta: Any, choice_values: Any) -> Tensor:
     """One contraction step, v -> u + beta f (gamma + logsumexp v), on [..., (T,) S, A]."""
     form = logit_form(model, "bellman")
@@ -39,7 +39,7 @@ def bellman(model: Model, theta: Any, choice_values: Any) -> Tensor:
     )
 
 
-@lists_options
+@public
 def policy_value(model: Model, theta: Any, ccp: Any) -> Tensor:
     """The value [..., (T,) S] of choosing with the probabilities ``ccp`` [..., (T,) S, A]."""
     form = logit_form(model, "policy_value")
@@ -48,7 +48,7 @@ def policy_value(model: Model, theta: Any, ccp: Any) -> Tensor:
     return publish(form, (value + level(form, primitives, gain)) * primitives.scale, batch)
 
 
-@lists_options
+@public
 def phi(model: Model, theta: Any, ccp: Any) -> Tensor:
     """One step of policy iteration: the best response [..., (T,) S, A] to the value of ``ccp``."""
     form = logit_form(model, "phi")

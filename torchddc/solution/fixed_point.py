@@ -93,13 +93,14 @@ def _iterate(
     members = value.shape[-1]
     most, most_newton = solver.limits
     iterations = torch.full((members,), steps, device=value.device)
-    previous = None
+    previous, tolerance = None, value.new_full((), solver.tolerance)
     while True:
         choice_values = torch.addcmul(utility, discount, kernel.expect(value))
         change, ccp = soft_maximum(choice_values)
         low, high = change.sub_(value).amin(0), change.amax(0)
-        residual, gain = high - low, (high + low) / 2
-        wanted = solver.tolerance * (1 + value.amax(0) - value.amin(0) + gain.abs())
+        residual, gain = high - low, low.lerp_(high, 0.5)
+        wanted = value.amax(0).sub_(value.amin(0)).add_(gain.abs())
+        wanted = torch.add(tolerance, wanted, alpha=solver.tolerance)
         running = residual > wanted
         left = int(running.sum())
         stop = left == 0 or steps >= most or newton_steps >= most_newton
@@ -133,8 +134,10 @@ def _iterate(
             taken, newton_steps = 1, newton_steps + 1
         else:
             new, taken, previous = change.add_(value), min(CHECK_EVERY, most - steps), residual
-            for _ in range(taken - 1):
-                new = soft_maximum(torch.addcmul(utility, discount, kernel.expect(new - new[0])))[0]
+            for _ in range(taken - 1):  # in place, since fresh memory costs as much as the work
+                torch.addcmul(utility, discount, kernel.expect(new), out=choice_values)
+                torch.amax(choice_values, 0, out=new)
+                new += torch.sum(choice_values.sub_(new).exp_(), 0, out=ccp[0]).log_()
         new = new - new[0]
         value = new if left == members else torch.where(running, new, value)
         iterations, steps = iterations.add(running, alpha=taken), steps + taken

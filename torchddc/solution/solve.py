@@ -10,10 +10,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.errors import ConvergenceWarning, check_name, lists_options, warn
+from torchddc.errors import ConvergenceWarning, check_name, warn
 from torchddc.model.form import Form, Members
 from torchddc.model.model import Model, form_of, state_columns
 from torchddc.model.shocks import Logit
+from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import Shape
 from torchddc.solution.equations import choice_values, implicit_values, unrolled_values
@@ -49,16 +50,19 @@ class Solution:
         self.residual, self.iterations, self.converged = (d.reshape(batch) for d in diagnostics)
 
     @functools.cached_property
+    @public
     def value(self) -> Tensor:
         """The expected value before the shocks are seen, [..., (T,) S]."""
         return publish(self._form, self._value, self._batch)
 
     @functools.cached_property
+    @public
     def choice_values(self) -> Tensor:
         """Mean utility plus the discounted future, [..., (T,) S, A]; -inf where unavailable."""
         return publish(self._form, self._choice_values(), self._batch)
 
     @functools.cached_property
+    @public
     def ccp(self) -> Tensor:
         """Choice probabilities, [..., (T,) S, A].
 
@@ -66,6 +70,7 @@ class Solution:
         """
         return publish(self._form, self._ccp(), self._batch)
 
+    @public
     def to_frame(self, *, ccp: bool = True) -> pd.DataFrame:
         """One row for each reachable state, with its value and, if ``ccp``, choice probabilities.
 
@@ -141,7 +146,7 @@ def _solve_normal(form: Form, members: Members) -> Solution:
     )
 
 
-@lists_options
+@public
 def solve(
     model: Model,
     theta: Any,

@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.errors import ModelError, lists_options
+from torchddc.errors import ModelError
 from torchddc.model.model import Model, logit_form
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import flatten_batch
 from torchddc.solution.equations import choice_values, implicit_values, solve_linear
 from torchddc.solution.fixed_point import Solver
@@ -38,7 +39,7 @@ def long_run(kernel: Kernel, ccp: Tensor, initial: Tensor) -> Tensor:
     return torch.where(moving, torch.nan, mass)
 
 
-@lists_options
+@public
 def stationary_distribution(model: Model, theta: Any) -> Tensor:
     """The long-run share [..., S] of each state, for agents who start as ``simulate``'s do.
 

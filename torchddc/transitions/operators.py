@@ -11,7 +11,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchddc.errors import ModelError, lists_options
+from torchddc.errors import ModelError
+from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import Shape, as_tensor, broadcast_batches, flatten_batch
 from torchddc.transitions.custom import CustomKernel
 from torchddc.transitions.dense import DenseKernel
@@ -61,7 +62,7 @@ def _indices(value: Any, what: str, limit: int | None = None) -> Tensor:
     return index.long()
 
 
-@lists_options
+@public
 class Sparse:
     """Choice a in state s leads to ``index[a, s, j]`` with probability ``weight[..., a, s, j]``.
 
@@ -80,7 +81,7 @@ class Sparse:
             )
 
 
-@lists_options
+@public
 class Increments:
     """The state rises from ``origin[a, s]`` by j with probability ``probabilities[..., j]``.
 
@@ -102,7 +103,7 @@ class Increments:
             )
 
 
-@lists_options
+@public
 class Kronecker:
     """Components that move independently. The S x S matrix of a large model is never formed.
 
@@ -121,7 +122,7 @@ class Kronecker:
             )
 
 
-@lists_options
+@public
 class ByPeriod:
     """Transitions that change with the period of a finite horizon.
 
