@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -122,3 +123,15 @@ def test_version_1_files_open():
         1e-6,
     )
     assert ddc.montecarlo.summarise(stored)["replications"].tolist() == [4, 4]
+
+
+@pytest.mark.parametrize("shocks", ["logit", "normal"])
+def test_version_1_checkpoints_resume(tmp_path, capsys, shocks):
+    model = plain.small_bus() if shocks == "logit" else ddc.models.work_or_study(horizon=4)
+    panel = ddc.simulate(model, model.defaults, agents=300, periods=model.horizon or 30)
+    path = shutil.copy(STORED / f"checkpoint_v1_{shocks}.npz", tmp_path)
+    start = model.defaults * 1.5
+    resumed = ddc.estimate(model, panel, start=start, checkpoint=path, progress=True)
+    assert "iteration   2" in capsys.readouterr().err.splitlines()[0]
+    fresh = ddc.estimate(model, panel, start=start)
+    assert ((resumed.params - fresh.params).abs() < 0.1 * fresh.std_errors).all()

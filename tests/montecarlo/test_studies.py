@@ -1,3 +1,4 @@
+import functools
 import json
 
 import numpy as np
@@ -5,6 +6,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import torch
+import tqdm
 
 import torchddc as ddc
 from tests import plain
@@ -167,3 +169,13 @@ def test_the_summary_and_its_monte_carlo_errors_are_right():
     }.items():
         close(summary[name].mean(), expected, 0.015)
         close(summary[f"{name}_mcse"].mean() / summary[name].std(), 1, 0.08)
+
+
+def test_the_progress_bar_counts_samples_only_when_asked(capsys, monkeypatch):
+    eager = functools.partial(tqdm.tqdm, mininterval=0)
+    monkeypatch.setattr("tqdm.tqdm", lambda **options: eager(**options | {"delay": 0}))
+    design = {"agents": 20, "periods": 20, "replications": 4, "chunk_size": 2}
+    ddc.monte_carlo(plain.small_bus(), ddc.NFXP(), **design)
+    assert capsys.readouterr().err == ""
+    ddc.monte_carlo(plain.small_bus(), ddc.NFXP(), progress=True, **design)
+    assert "2/4" in capsys.readouterr().err
