@@ -16,7 +16,7 @@ def measure(name, fused, device, data):
     """Each step's first and warm seconds."""
     make = ddc.models.keane_wolpin_94 if name == "one" else ddc.models.keane_wolpin_97
     model, _, build = timed(lambda: make(name, fused=fused).to(device), 0)
-    repeats = {"one": 9, "basic": 1, "extended": 0}[name]
+    repeats = {"one": 15, "basic": 2, "extended": 0}[name]
     found = {
         "build": (build, build),
         "solve": timed(lambda: bool(ddc.solve(model, model.defaults).converged.all()), repeats)[1:],

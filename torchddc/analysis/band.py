@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchddc.errors import ConvergenceWarning, OptionError, check_count, warn
 from torchddc.estimation.fit import Fit, critical_value
-from torchddc.model.model import Model, form_of
+from torchddc.model.model import Model, form_of, with_transitions
 from torchddc.numerics.draws import PARAMETERS, normal_draws
 from torchddc.numerics.linalg import rescale, unit_scale
 from torchddc.numerics.status import Status
@@ -70,7 +70,7 @@ def at_estimate(model: Model, theta: Any) -> tuple[Model, Tensor]:
             f"The fit failed ({status.label}), so it has no estimate to use. {status.advice}"
         )
     if theta.transitions is not None:
-        model = model.replace(transitions=theta.transitions)
+        model = with_transitions(model, theta.transitions)
     return model, theta.params.to(model.device)
 
 

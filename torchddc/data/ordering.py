@@ -65,7 +65,7 @@ def _ranked(key: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct keys, which lie below ``size``, in order, and a row that has each."""
     if size > 4 * len(key):
         return np.unique(key, return_index=True)
-    row = np.full(size, -1, dtype=np.int32 if len(key) < 2**31 else np.int64)
+    row: np.ndarray = np.full(size, -1, dtype=np.int32 if len(key) < 2**31 else np.int64)
     in_parts(lambda p: row.put(key[p], np.arange(p.start, p.stop, dtype=row.dtype)), len(key))
     if row.min() >= 0:
         return np.arange(size), row

@@ -94,7 +94,7 @@ def estimate(
     uses_moves = (
         getattr(estimator, "transitions", None) or getattr(estimator, "likelihood", "") == "full"
     )
-    if "index" in panel._source and not uses_moves:
+    if "index" in panel._source and (form.grid.names or not uses_moves):
         warn_of_forbidden_moves(form, records)
     run = Run(start, fixed, covariance, chunk_size, progress, checkpoint)
     return fit_records(model, records, panel.batch_shape, estimator, run)

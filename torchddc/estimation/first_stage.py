@@ -21,6 +21,8 @@ __all__ = ["FrequencyCCP", "KernelCCP", "LogitCCP", "ccp", "transitions"]
 def transitions(model: Model, panel: Panel, method: str = "frequencies") -> Any:
     """Each sample's transitions, as an operator with the panel's batch axes.
 
+    With named states, they are each Markov variable's matrix, by name.
+
     Args:
         model: The model, whose transitions give the form.
         panel: The data.

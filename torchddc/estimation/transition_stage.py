@@ -9,6 +9,7 @@ from torchddc.data.records import Records
 from torchddc.errors import DataError, ModelError, check_name
 from torchddc.estimation.moves import is_increments, recorded_increments
 from torchddc.model.form import Form
+from torchddc.model.grid import NamedGrid
 from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.kronecker import KroneckerKernel
@@ -27,13 +28,15 @@ METHODS = (None, "frequencies", "increments")
 
 
 def estimate_transitions(form: Form, records: Records, method: str) -> Any:
-    """An operator with the batch axis [P]."""
+    """An operator, or for named states each Markov matrix by name, with the batch axis [P]."""
     check_name("transitions first stage", method, METHODS[1:])
     template = form.dynamics.template
-    if form.grid.names or not form.dynamics.constant:
+    if form.chains is not None:
+        return _markov(form, records, method)
+    if not form.dynamics.constant:
         raise ModelError(
             "A first stage replaces one set of constant transitions: a tensor [A, S, S], Sparse, "
-            "Increments, Kronecker or ByPeriod. For named states, a batch, a custom operator or a "
+            "Increments, Kronecker or ByPeriod. For a batch, a custom operator or a "
             "function of p, use transitions=None."
         )
     if method == "increments":
@@ -49,6 +52,9 @@ def estimate_transitions(form: Form, records: Records, method: str) -> Any:
 
 def kernel_of(form: Form, operator: Any) -> Kernel:
     """The kernel of estimated transitions."""
+    if form.chains is not None:
+        assert isinstance(form.grid, NamedGrid)
+        return form.chains.kernel(form.dynamics.template, form.grid, operator)
     kernel = to_kernel(operator, len(form.choices), batch_shape(operator))
     return form.dynamics.staged(kernel.to(form.device))
 
@@ -128,20 +134,45 @@ def _shares(counts: Tensor, declared: Tensor, axis: int) -> Tensor:
     return torch.where(total > 0, counts / torch.where(total > 0, total, 1.0), declared)
 
 
+def _factor(declared: Tensor, now: Tensor, records: Records, moves: Tensor) -> Tensor:
+    """The frequencies [P, A or 1, n, n] of one component, from its values ``now`` [P, R]."""
+    size, cells = declared.shape[1], declared.numel()
+    kind = (records.choice * (len(declared) > 1) * size + now) * size + now.roll(-1, 1)
+    counts = records.tally(torch.where(moves, kind, cells), cells + 1)[:-1]
+    return _shares(counts.unflatten(0, declared.shape[:3]), declared, 2).movedim(-1, 0)
+
+
+def _markov(form: Form, records: Records, method: str) -> dict[str, Tensor]:
+    assert form.chains is not None and isinstance(form.grid, NamedGrid)
+    if method != "frequencies":
+        raise ModelError("Named states have no increments. Use transitions='frequencies'.")
+    _require_moves(records, records.continues)
+    found = {}
+    for name, chain in form.chains.items():
+        declared = chain.matrix.to(form.device).reshape(-1, *chain.matrix.shape[-2:], 1)
+        now = form.grid.codes[chain.variable][records.cell].long()
+        chance = declared[records.choice * (len(declared) > 1), now, now.roll(-1, 1), 0]
+        records.refuse(
+            records.continues & (chance == 0),
+            name,
+            lambda p, r: (
+                "its Markov matrix forbids the move that follows this record. Correct the data, or "
+                "declare that move with a probability above zero, so that its states are there."
+            ),
+        )
+        found[name] = _factor(declared, now, records, records.continues).reshape(
+            -1, *chain.matrix.shape
+        )
+    return found
+
+
 def _frequencies(stage: Kernel, records: Records, moves: Tensor) -> Sparse | Kronecker:
     states = stage.states
     state = records.cell % states
     following = state.roll(-1, 1)
     if isinstance(stage, KroneckerKernel):
-        factors = []
-        for factor, now, then in zip(
-            stage.tensors, stage.components(state), stage.components(following), strict=True
-        ):
-            size, cells = factor.shape[1], factor.numel()
-            kind = (records.choice * (len(factor) > 1) * size + now) * size + then
-            counts = records.tally(torch.where(moves, kind, cells), cells + 1)[:-1]
-            factors.append(_shares(counts.unflatten(0, factor.shape[:3]), factor, 2).movedim(-1, 0))
-        return Kronecker(factors)
+        parts = zip(stage.tensors, stage.components(state), strict=True)
+        return Kronecker([_factor(declared, now, records, moves) for declared, now in parts])
     sparse = stage.sparse() if isinstance(stage, DenseKernel) else stage
     assert isinstance(sparse, SparseKernel)
     source = torch.arange(sparse.row.numel(), device=state.device).view_as(sparse.row)

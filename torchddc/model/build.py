@@ -312,6 +312,7 @@ def build(model: Any, placement: Placement) -> Form:
         available=available,
         initial=initial,
         dynamics=Dynamics(transitions, declared, choices, grid, available, probe, home),
+        chains=None if space is None else space.chains,
         rewards=Rewards(
             promoted(model.utility),
             promoted(model.log_wages),

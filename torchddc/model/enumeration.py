@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
+from torchddc.model.chains import Chains
 from torchddc.model.grid import NamedGrid, nearest_code
 from torchddc.model.parameters import Named
 from torchddc.model.states import States
@@ -35,6 +36,7 @@ class Space:
     available: Tensor
     initial: Tensor
     beyond: NamedGrid | None
+    chains: Chains
 
 
 def distinct(codes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -67,21 +69,7 @@ class _Law:
         self.states, self.choices, self.allow = states, choices, available
         self.names = [str(name) for name, _ in states.initial.items()]
         self.levels = {name: chain.values for name, chain in states.markov.items()}
-        self.chains = []
-        for name, chain in states.markov.items():
-            if chain.matrix.ndim == 3 and len(chain.matrix) != len(choices):
-                raise ModelError(
-                    f"The Markov matrix of {name!r} has {len(chain.matrix)} matrices for "
-                    f"{len(choices)} choices. Give [n, n], or [A, n, n] in the order of choices."
-                )
-            matrix = chain.matrix.expand(len(choices), -1, -1)
-            # Rows are cut to their most numerous nonzero entries.
-            order = (matrix == 0).to(torch.int8).argsort(dim=-1, stable=True)
-            order = order[..., : int((matrix != 0).sum(-1).max())]
-            weight = matrix.gather(-1, order)
-            order = torch.where(weight > 0, order, order[..., :1])
-            self.chains.append((self.names.index(name), order.int(), weight))
-        self.branches = math.prod(order.shape[-1] for _, order, _ in self.chains)
+        self.chains = Chains(states, self.names, len(choices))
 
     def first(self) -> Tensor:
         columns = [
@@ -134,7 +122,7 @@ class _Law:
         An unavailable choice moves as an available one does, so that it reaches nothing new.
         """
         count = codes.shape[1]
-        moves = len(self.choices) * count * self.branches
+        moves = len(self.choices) * count * self.chains.branches
         require(moves * (4.0 * len(codes) + 32), CPU, f"A period of {count:,} states", REMEDY)
         following = codes.unsqueeze(1).repeat(1, len(self.choices), 1)
         for a, choice in enumerate(self.choices if self.states.move else ()):
@@ -144,17 +132,15 @@ class _Law:
                     raise ModelError(f"{self.names[i]!r} is a Markov variable: move cannot set it.")
                 value = torch.where(allowed[a], as_tensor(value, "move"), 0.0)
                 following[i, a] = self._code(self.names[i], value, "move")
-        following, weight = following.unsqueeze(1), torch.ones(1, 1, 1, dtype=FLOAT)
-        for i, order, chance in self.chains:
-            own = codes[i].long()
+        following = following.unsqueeze(1)
+        for i, _, order, _ in self.chains.values():
             following = following.unsqueeze(2).repeat(1, 1, order.shape[-1], 1, 1)
-            following[i] = order[:, own].permute(2, 0, 1)
+            following[i] = order[:, codes[i].long()].permute(2, 0, 1)
             following = following.flatten(1, 2)
-            weight = (weight.unsqueeze(1) * chance[:, own].permute(2, 0, 1)).flatten(0, 1)
         barred, state = (~allowed).nonzero().unbind(1)
         instead = allowed[:, state].to(torch.int8).argmax(0)
         following[:, :, barred, state] = following[:, :, instead, state]
-        return following, weight.flatten(1)
+        return following, self.chains.weights(codes)[..., 0]
 
 
 def _by_name(source: str, found: Any, what: str, names: Sequence[str]) -> list[tuple[int, Any]]:
@@ -212,7 +198,9 @@ def _finite(law: _Law, horizon: int, terminal: bool, cell_bytes: float) -> Space
     kernel = StagedKernel([_stage(place, weight, choices, n, rows) for place, weight, n in moves])
     grid = NamedGrid(law.names, law.levels, torch.cat(periods, 1), sizes, horizon)
     beyond = NamedGrid(law.names, law.levels, codes, [0] * horizon + [codes.shape[1]], horizon + 1)
-    return Space(grid, kernel, torch.cat(masks, 1), initial, beyond if terminal else None)
+    return Space(
+        grid, kernel, torch.cat(masks, 1), initial, beyond if terminal else None, law.chains
+    )
 
 
 def _infinite(law: _Law, cell_bytes: float) -> Space:
@@ -247,7 +235,14 @@ def _infinite(law: _Law, cell_bytes: float) -> Space:
     kernel = _stage(place[first.shape[1] :], weight, len(law.choices), count, rows)
     kernel = SparseKernel(kernel.index.long(), kernel.row, kernel.weight, count).without_repeats()
     grid = NamedGrid(law.names, law.levels, known, [count], None)
-    return Space(grid, kernel, allowed, _initial(law.states, place[: first.shape[1]], count), None)
+    return Space(
+        grid,
+        kernel,
+        allowed,
+        _initial(law.states, place[: first.shape[1]], count),
+        None,
+        law.chains,
+    )
 
 
 def enumerate_states(
@@ -260,7 +255,7 @@ def enumerate_states(
 ) -> Space:
     """Follow the law of motion from the initial states."""
     law = _Law(states, choices, available)
-    per_move = 12 * law.branches if law.chains else 4
+    per_move = 12 * law.chains.branches if law.chains else 4
     cell_bytes = 8.0 * len(law.names) + len(choices) * (per_move + 1) + 16 * types
     return (
         _infinite(law, cell_bytes)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError, check_name
+from torchddc.model.chains import Chains
 from torchddc.model.dynamics import Dynamics
 from torchddc.model.grid import Grid
 from torchddc.model.rewards import Rewards
@@ -64,6 +65,7 @@ class Form:
     initial: Tensor
     rewards: Rewards
     dynamics: Dynamics
+    chains: Chains | None
     discount: Any
     terminal: Callable[[Tensor], Tensor] | None
     shocks: Logit | Normal

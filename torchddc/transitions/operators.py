@@ -193,6 +193,8 @@ def to_kernel(declared: Any, choices: int, batch: Shape) -> Kernel:
 
 def map_batch(operator: Any, change: Callable[[Tensor], Tensor]) -> Any:
     """The operator with ``change`` applied to each of its tensors of probabilities."""
+    if isinstance(operator, dict):  # the Markov matrices of named states
+        return {name: change(matrix) for name, matrix in operator.items()}
     if isinstance(operator, ByPeriod):
         return ByPeriod([map_batch(period, change) for period in operator.periods])
     if isinstance(operator, Kronecker):
