@@ -49,7 +49,7 @@ def measure(path):
     ddc.read_panel(path, outcomes=["wage"])
     gigabytes = peak_gigabytes() - before
     works = (lambda: ddc.read_panel(path, outcomes=["wage"]), lambda: reader(path))
-    times = [[timed(work, 0)[2] for work in works] for _ in range(3)]
+    times = [[timed(work, 0)[2] for work in works] for _ in range(7)]
     frame = reader(path)
     sorting = timed(lambda: frame.sort_values(["agent", "period"]), 0)[2]
     return *np.median(times, 0), sorting, gigabytes

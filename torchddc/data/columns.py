@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from torchddc.data.ordering import in_parts
+from torchddc.data.ordering import in_parts, widened
 from torchddc.errors import DataError, unknown
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "#N/A", "<NA>"]
@@ -72,7 +72,7 @@ def complete(column: pd.Series) -> pd.Series:
 def numbers(column: pd.Series) -> np.ndarray:
     """Finite numbers, with NaN where missing."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
-        return column.to_numpy(dtype=np.int64)
+        return widened(column.to_numpy())
     if column.dtype == np.float64:
         values = column.to_numpy()
     else:
@@ -105,11 +105,14 @@ def whole_numbers(column: pd.Series, remedy: str) -> np.ndarray:
             "is not a whole number",
             remedy,
         )
-    return values.astype(np.int64, copy=False)
+    return widened(values)
 
 
-def _factorized(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Codes and their values. Where equal values come in runs, only one of each run is hashed."""
+def _factorized(column: pd.Series) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """Codes, how often each repeats, and their values.
+
+    Where equal values come in runs, only one of each run is hashed.
+    """
     values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
     def changes(end: int) -> np.ndarray:
@@ -117,17 +120,17 @@ def _factorized(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 
     if len(values) < 1000 or changes(1000).mean() > 0.3:
         codes, found = pd.factorize(values)
-        return codes, np.asarray(found)
+        return codes, None, np.asarray(found)
     starts = np.append(0, np.flatnonzero(changes(len(values))) + 1)
     codes, found = pd.factorize(values[starts])
-    return codes.astype(np.int32).repeat(np.diff(starts, append=len(values))), np.asarray(found)
+    return codes, np.diff(starts, append=len(values)), np.asarray(found)
 
 
 def categories(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Codes and their sorted labels. Spaces around text do not count, and 3.0 is 3."""
     complete(column)
-    parts = in_parts(lambda rows: (rows, *_factorized(column.iloc[rows])), len(column))
-    labels = np.concatenate([found for _, _, found in parts])
+    parts = dict(in_parts(lambda rows: (rows.start, _factorized(column.iloc[rows])), len(column)))
+    labels = np.concatenate([found for _, _, found in parts.values()])
     if labels.dtype.kind == "f" and is_whole(labels):
         labels = labels.astype(np.int64)
     elif labels.dtype.kind == "O":
@@ -140,9 +143,16 @@ def categories(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         )
     merged, found = pd.factorize(labels, sort=True)
     codes, labels = np.empty(len(column), dtype=np.int64), np.asarray(found)
-    for rows, own, values in parts:
-        merged.take(own, out=codes[rows], mode="clip")
-        merged = merged[len(values) :]
+
+    def recode(rows: slice) -> None:
+        own, lengths, _ = parts[rows.start]
+        table = merged[sum(len(parts[start][2]) for start in parts if start < rows.start) :]
+        if lengths is None:
+            table.take(own, out=codes[rows], mode="clip")
+        else:
+            codes[rows] = table.astype(np.min_scalar_type(len(labels)))[own].repeat(lengths)
+
+    in_parts(recode, len(column))
     if labels.dtype.kind == "O" and labels[0] == "":
         complete(column.mask(codes == 0))
     return codes, labels

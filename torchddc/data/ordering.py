@@ -25,6 +25,15 @@ def in_parts(work: Callable[[slice], T], rows: int) -> Sequence[T]:
         return list(pool.map(work, parts))
 
 
+def widened(values: np.ndarray) -> np.ndarray:
+    """Whole numbers as int64."""
+    if values.dtype == np.int64:
+        return values
+    out = np.empty(len(values), np.int64)
+    in_parts(lambda part: np.copyto(out[part], values[part], casting="unsafe"), len(out))
+    return out
+
+
 def _gathered(values: np.ndarray, rows: np.ndarray) -> Tensor:
     out = np.empty(len(rows), values.dtype)
     if values.dtype.kind == "i" and values.min() >= 0 and values.max() < 2**16:

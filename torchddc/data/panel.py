@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchddc.data import columns
-from torchddc.data.ordering import arrangement
+from torchddc.data.ordering import arrangement, widened
 from torchddc.errors import DataError, OptionError
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import Shape, as_tensor, resolve_device
@@ -131,8 +131,7 @@ class Panel:
         if order.ragged and weights is None:
             weights = np.ones(len(frame))
         tensors = {
-            n: arrange(v.astype(np.int64, copy=False) if columns.is_whole(v) else v)
-            for n, v in variables.items()
+            n: arrange(widened(v) if columns.is_whole(v) else v) for n, v in variables.items()
         }
         only = next(iter(tensors.values()))
         rows = {} if order.rows is None else {"rows": order.rows}
@@ -140,7 +139,7 @@ class Panel:
             agent=order.agent,
             period=order.period,
             state=only if len(tensors) == 1 and not only.is_floating_point() else None,
-            choice=arrange(codes.astype(np.int64, copy=False)),
+            choice=arrange(codes),
             variables=tensors,
             outcomes={name: arrange(values) for name, values in extra.items()},
             weight=None if weights is None else arrange(weights),

@@ -100,10 +100,11 @@ def _split(separator: str, lines: Sequence[str]) -> list[list[str]]:
     return [next(reader, []) for reader in readers]
 
 
-def _holds(path: Path, *patterns: bytes) -> bool:
-    """Whether each of the patterns is somewhere in the file."""
+def _spaced_quote(path: Path, start: int) -> bool:
+    """Whether a space comes before a quote, from byte ``start`` on."""
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        return all(data.find(pattern) >= 0 for pattern in patterns)
+        first = data.find(b'"', start)  # much faster than a search for two bytes
+        return first >= 0 and data.find(b' "', max(0, first - 1)) >= 0
 
 
 @contextlib.contextmanager
@@ -119,7 +120,8 @@ def _body(path: Path, encoding: str, skip: int) -> Iterator[tuple[Any, dict[str,
         if simple and not any('"' in line for line in top[:-1]):
             # Spaces are trimmed later, so they matter here only before a quote.
             options = {"skiprows": skip, "encoding": encoding, "compression": None}
-            yield path.resolve(), options | {"skipinitialspace": _holds(path, b'"', b' "')}
+            spaced = _spaced_quote(path, sum(map(len, top)))
+            yield path.resolve(), options | {"skipinitialspace": spaced}
         else:
             yield file, {"skipinitialspace": True}
 
