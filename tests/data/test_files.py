@@ -57,6 +57,9 @@ def check(panel):
         CLEAN.replace("1234.5", '"$1,234.50"'),
         CLEAN.replace("firm,year", " Firm ,YEAR").replace(",1,", ",1.0,"),
         'Fleet "records, 2001\n\n' + CLEAN.replace("\nNA", "\n\n,,,,\n  \nNA") + "\n\n",
+        CLEAN.replace("\nNA", "\n  \nNA"),
+        CLEAN.replace("\nNA", "\n , , , , \nNA"),
+        CLEAN.replace("firm,", '"firm",').replace(",replace", ', "replace"'),
         CLEAN.replace("replace,", "replace,NA").replace("\n", ",\n"),
     ],
 )

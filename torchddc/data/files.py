@@ -152,18 +152,22 @@ def read_table(
     attrs, frame = frame.attrs, _without_empty_rows(frame)
     table = OwnFrame({name: find_column(frame, name) for name in wanted}, copy=False)
     for name in numeric:
-        if table[name].dtype.kind == "O" and not isinstance(table[name].dtype, pd.PeriodDtype):
+        if _is_text(table[name]):
             table[name] = read_numbers(table[name], decimal)
     table.attrs = attrs
     return table
 
 
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.PeriodDtype)
+
+
 def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     empty = np.ones(len(frame), dtype=bool)
-    for _, column in sorted(frame.items(), key=lambda item: item[1].dtype.kind == "O"):
+    for _, column in sorted(frame.items(), key=lambda item: _is_text(item[1])):
         rest = column if empty.all() else column[empty]
         blank = rest.isna().to_numpy()
-        if column.dtype.kind == "O":
+        if _is_text(column):
             blank = (
                 blank
                 | rest.isin(
