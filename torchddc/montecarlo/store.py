@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from torchddc.errors import StorageError, warn
 from torchddc.montecarlo.identity import digest
@@ -27,8 +28,9 @@ ROW = ["replication", "start", "parameter"]
 
 def versions() -> dict[str, str]:
     """The versions of Python and of the packages that results depend on."""
-    found = {"python": platform.python_version()}
-    for name in ("torchddc", "torch", "numpy", "pandas", "pyarrow", "hydra-core"):
+    # Only torch's own version always names its CUDA build.
+    found = {"python": platform.python_version(), "torch": str(torch.__version__)}
+    for name in ("torchddc", "numpy", "pandas", "pyarrow", "hydra-core"):
         try:
             found[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
