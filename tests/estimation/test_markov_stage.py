@@ -55,6 +55,30 @@ def test_estimates_errors_and_counterfactuals_match(tmp_path, horizon, options, 
         ddc.analysis.scores(models[0], named, panel)
 
 
+@pytest.mark.parametrize(
+    ("estimator", "options", "types"),
+    [
+        (ddc.CCP, {"ccp": "frequencies"}, None),
+        (ddc.MPEC, {}, None),
+        (ddc.ForwardSimulation, {"ccp": "frequencies", "paths": 20}, None),
+        (ddc.NFXP, {}, ddc.Types({"a": [0.5, 4]})),
+        (ddc.EM, {}, ddc.Types({"a": [0.5, 4]})),
+    ],
+)
+def test_other_estimators_and_types_match(estimator, options, types):
+    models = twins(None, types=types)
+    panel = ddc.simulate(models[0], models[0].defaults, agents=1000, periods=6)
+    named, numbered = (
+        ddc.estimate(
+            model, panel, estimator(transitions="frequencies", **options), covariance="cluster"
+        )
+        for model in models
+    )
+    assert named.converged
+    close(named.params, numbered.params, 1e-6)
+    close(named.std_errors, numbered.std_errors, 1e-6)
+
+
 def test_a_forbidden_move_and_increments_are_refused():
     named, free = twins(None)[0], twins(None, np.full((3, 3), 1 / 3))[0]
     panel = ddc.simulate(free, free.defaults, agents=50, periods=5)

@@ -75,8 +75,8 @@ class NFXP(Estimator):
         if not isinstance(form.shocks, Logit) and (self.transitions is not None or curved):
             raise ModelError(
                 "With normal shocks NFXP takes the transitions as known, and has no Hessian to "
-                "steer by. Put first_stage.transitions(model, panel) into the model, and use the "
-                "optimizer 'auto', 'lbfgs' or 'bhhh'."
+                "steer by. Put first_stage.transitions(model, panel) into the model, as its "
+                "transitions or Markov matrices, and use the optimizer 'auto', 'lbfgs' or 'bhhh'."
             )
         if self.likelihood != "full":
             return
