@@ -181,10 +181,12 @@ def test_a_spreadsheet_error_is_named_and_na_is_missing(tmp_path):
 
 
 @pytest.mark.parametrize("step", [1, 1000])
-def test_a_file_read_in_parts_gives_the_sorted_frame(tmp_path, monkeypatch, step):
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_file_read_in_parts_gives_the_sorted_frame(tmp_path, monkeypatch, step, grouped):
     monkeypatch.setattr("torch.get_num_threads", lambda: 3)
     rng, rows = np.random.default_rng(0), 600_000
     record = rng.choice(2 * rows, rows, replace=False)
+    record = np.sort(record)[::-1] if grouped else record
     frame = pd.DataFrame({"agent": record // 50, "period": step * (record % 50) - 7})
     frame = frame.assign(agent=frame["agent"].astype(str).str.zfill(6), state=record % 7)
     frame["choice"] = np.array(["keep", "replace"])[record % 2]

@@ -13,6 +13,7 @@ from torchddc.errors import DataError
 
 T = TypeVar("T")
 ROWS_FOR_A_THREAD = 2**18
+ROWS_IN_CACHE = 2**16
 
 
 def in_parts(work: Callable[[slice], T], rows: int) -> Sequence[T]:
@@ -23,6 +24,16 @@ def in_parts(work: Callable[[slice], T], rows: int) -> Sequence[T]:
         return [work(parts[0])]
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(work, parts))
+
+
+def _in_blocks(work: Callable[[slice], object], rows: int) -> None:
+    """``work`` on all threads, in blocks so small that its temporaries take no new memory."""
+
+    def blocks(part: slice) -> None:
+        for start in range(part.start, part.stop, ROWS_IN_CACHE):
+            work(slice(start, min(start + ROWS_IN_CACHE, part.stop)))
+
+    in_parts(blocks, rows)
 
 
 def widened(values: np.ndarray) -> np.ndarray:
@@ -36,9 +47,9 @@ def widened(values: np.ndarray) -> np.ndarray:
 
 def _gathered(values: np.ndarray, rows: np.ndarray) -> Tensor:
     out = np.empty(len(rows), values.dtype)
-    if values.dtype.kind == "i" and values.min() >= 0 and values.max() < 2**16:
-        values = values.astype(np.min_scalar_type(values.max()))  # so that it stays in cache
-    in_parts(lambda part: np.copyto(out[part], values.take(rows[part], mode="clip")), len(out))
+    if values.dtype.kind == "i" and values.min() >= 0 and (top := values.max()) < 2**16:
+        values = values.astype(np.min_scalar_type(top))  # so that it stays in cache
+    _in_blocks(lambda part: np.copyto(out[part], values.take(rows[part], mode="clip")), len(out))
     return torch.from_numpy(out)
 
 
@@ -75,7 +86,7 @@ def _ranked(key: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     if size > 4 * len(key):
         return np.unique(key, return_index=True)
     row: np.ndarray = np.full(size, -1, dtype=np.int32 if len(key) < 2**31 else np.int64)
-    in_parts(lambda p: row.put(key[p], np.arange(p.start, p.stop, dtype=row.dtype)), len(key))
+    _in_blocks(lambda p: row.put(key[p], np.arange(p.start, p.stop, dtype=row.dtype)), len(key))
     if row.min() >= 0:
         return np.arange(size), row
     return (keys := np.flatnonzero(row >= 0)), row[keys]
@@ -120,8 +131,8 @@ def arrangement(
         raise DataError(
             f"The periods in column {times.name!r} span too wide a range. Number them 0, 1, 2, ..."
         )
-    key = torch.from_numpy(who).mul_(span).sub_(earliest).numpy()
-    key += when
+    key = who
+    _in_blocks(lambda p: np.add(who[p] * span, when[p] - earliest, out=key[p]), len(key))
     keys, rows = _ranked(key, size)
     if sample is not None or len(keys) < len(key):
         _refuse_repeats(key if sample is None else key * samples + sample, agents, times)
@@ -134,10 +145,16 @@ def arrangement(
         table[sample, record] = values
         return torch.from_numpy(table)
 
-    agent = torch.from_numpy(keys // span)
+    agent = key if sample is None else np.empty_like(keys)  # the keys' memory is free again
+
+    def split(part: slice) -> None:
+        np.floor_divide(keys[part], span, out=agent[part])
+        keys[part] -= agent[part] * span - earliest
+
+    _in_blocks(split, len(keys))
     return Arrangement(
-        agent,
-        torch.from_numpy(keys).sub_(agent, alpha=span).add_(earliest),
+        torch.from_numpy(agent),
+        torch.from_numpy(keys),
         arrange,
         torch.from_numpy(rows) if sample is None else arrange(np.arange(len(key))),
         len(keys) * samples > len(key),
