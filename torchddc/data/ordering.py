@@ -145,7 +145,7 @@ def arrangement(
         table[sample, record] = values
         return torch.from_numpy(table)
 
-    agent = key if sample is None else np.empty_like(keys)  # the keys' memory is free again
+    agent = key if sample is None else np.empty_like(keys)  # key is not read again
 
     def split(part: slice) -> None:
         np.floor_divide(keys[part], span, out=agent[part])

@@ -169,10 +169,10 @@ def _markov(form: Form, records: Records, method: str) -> dict[str, Tensor]:
 def _frequencies(stage: Kernel, records: Records, moves: Tensor) -> Sparse | Kronecker:
     states = stage.states
     state = records.cell % states
-    following = state.roll(-1, 1)
     if isinstance(stage, KroneckerKernel):
         parts = zip(stage.tensors, stage.components(state), strict=True)
         return Kronecker([_factor(declared, now, records, moves) for declared, now in parts])
+    following = state.roll(-1, 1)
     sparse = stage.sparse() if isinstance(stage, DenseKernel) else stage
     assert isinstance(sparse, SparseKernel)
     source = torch.arange(sparse.row.numel(), device=state.device).view_as(sparse.row)
