@@ -86,6 +86,9 @@ def test_a_forbidden_move_and_increments_are_refused():
         ddc.first_stage.transitions(named, panel)
     with pytest.raises(ddc.errors.ModelError, match="no increments"):
         ddc.first_stage.transitions(free, panel, "increments")
+    fit = ddc.estimate(free, panel, ddc.NFXP(transitions="frequencies"))
+    with pytest.raises(ddc.errors.OptionError, match="moves of 'price'"):
+        ddc.analysis.counterfactual(named, fit, draws=0)
 
 
 def test_certain_moves_leave_nothing_to_estimate():

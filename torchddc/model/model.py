@@ -212,6 +212,12 @@ def with_transitions(model: Model, estimated: Any) -> Model:
             "member of a batch, as in fit[0]."
         )
     markov = {name: Markov(own.values, estimated[name]) for name, own in states.markov.items()}
+    for name, chain in markov.items():
+        if bool(((chain.matrix > 0) & (space.chains[name].matrix == 0)).any()):
+            raise OptionError(
+                f"The fit has moves of {name!r} that this model's Markov matrix forbids. Pass the "
+                "fit's own model."
+            )
     matrices = {name: chain.matrix.unsqueeze(0) for name, chain in markov.items()}
     space = dataclasses.replace(
         space, kernel=space.chains.kernel(space.kernel, space.grid, matrices)
