@@ -30,9 +30,8 @@ with collector_paused():
     from torchddc.solution.blocks import bellman, phi, policy_value
     from torchddc.solution.solve import solve
     from torchddc.solution.stationary import stationary_distribution
+    from torchddc.version import __version__ as __version__
 del collector_paused
-
-__version__ = "0.1.0"
 
 __all__ = [
     "CCP",

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchddc.errors import ConvergenceWarning, OptionError, check_count, warn
 from torchddc.estimation.fit import Fit, critical_value
-from torchddc.model.model import Model, form_of, with_transitions
+from torchddc.model.derived import with_transitions
+from torchddc.model.model import Model, form_of
 from torchddc.numerics.draws import PARAMETERS, normal_draws
-from torchddc.numerics.linalg import rescale, unit_scale
+from torchddc.numerics.linalg import eigh, rescale, unit_scale
 from torchddc.numerics.status import Status
 
 
@@ -90,7 +91,7 @@ def with_draws(model: Model, theta: Any, draws: Any, seed: int) -> tuple[Model, 
         return model, point.unsqueeze(0)
     covariance = theta.covariance.cpu().nan_to_num()  # a parameter at its bound stays there
     scale = unit_scale(covariance, covariance.diagonal() > 0)
-    sizes, axes = torch.linalg.eigh(rescale(covariance, scale))
+    sizes, axes = eigh(rescale(covariance, scale))
     root = covariance.diagonal().sqrt().unsqueeze(1) * ((axes * sizes.clamp(min=0).sqrt()) @ axes.T)
     steps = normal_draws(draws, len(point), "sobol", seed, PARAMETERS) @ root.T
     return model, point + torch.cat([torch.zeros_like(steps[:1]), steps]).to(point.device)

@@ -13,7 +13,8 @@ from torchddc.errors import OptionError, check_name
 from torchddc.estimation.estimate import Fixed, estimate
 from torchddc.estimation.fit import Fit, critical_value
 from torchddc.estimation.problem import Estimator
-from torchddc.model.model import Model, form_of, with_discount_parameter
+from torchddc.model.derived import with_discount_parameter
+from torchddc.model.model import Model, form_of
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import as_tensor
 

@@ -14,7 +14,7 @@ from torchddc.model.parameters import ByName
 from torchddc.model.promotion import promoted
 from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
-from torchddc.numerics.linalg import rescale, solve_positive, unit_scale
+from torchddc.numerics.linalg import eigh, rescale, solve_positive, unit_scale
 from torchddc.numerics.tensors import as_tensor
 
 
@@ -102,7 +102,7 @@ def wald_test(fit: Fit, restrictions: Mapping[str, float] | Callable[..., Any]) 
     value = value.reshape(len(value), -1)
     keep, known = torch.ones_like(value, dtype=torch.bool), covariance.isfinite().all(1).all(1)
     scaled = rescale(covariance, unit_scale(covariance, keep)).nan_to_num()
-    if bool((known & (torch.linalg.eigvalsh(scaled)[:, 0] < 1e-12)).any()):
+    if bool((known & (eigh(scaled)[0][:, 0] < 1e-12)).any()):
         raise OptionError(
             "A restriction repeats another, or involves only fixed parameters. Drop it."
         )

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchddc.data import columns
 from torchddc.data.ordering import arrangement, widened
-from torchddc.errors import DataError, OptionError
+from torchddc.errors import DataError, OptionError, check_name
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import Shape, as_tensor, resolve_device
 
@@ -49,6 +49,7 @@ class Panel:
         outcomes: Other columns [..., R] by name, NaN where missing. The likelihood reads ``wage``
             and ``increment``.
         weight: Each record's weight [..., R], or None. A record of weight 0 is left out.
+        weight_kind: ``"frequency"``, ``"sampling"``, or None if it was not stated.
         ids: Each agent's own identifier.
         labels: The names behind ``choice``, if known.
     """
@@ -60,6 +61,7 @@ class Panel:
     variables: Mapping[str, Tensor] = field(default_factory=dict)
     outcomes: Mapping[str, Tensor] = field(default_factory=dict)
     weight: Tensor | None = None
+    weight_kind: str | None = None
     ids: Any = None
     labels: tuple[str, ...] | None = None
     _source: Mapping[str, Any] = field(default_factory=dict)
@@ -81,6 +83,7 @@ class Panel:
         choice: str = "choice",
         outcomes: Columns | None = None,
         weight: str | None = None,
+        weight_kind: str | None = None,
         replication: str | None = None,
     ) -> Self:
         """Read a long data frame, in any row order. Nothing is dropped: a fault is an error.
@@ -94,6 +97,8 @@ class Panel:
             choice: The column of choice numbers from 0, or of the model's names for them.
             outcomes: Further columns, such as ``{"wage": "earnings"}``.
             weight: A column of weights.
+            weight_kind: ``"frequency"`` if a weight counts identical agents, or ``"sampling"`` if
+                only the weights' ratios matter, as in a survey.
             replication: A column that splits the rows into a batch of samples.
         """
         if not isinstance(frame, pd.DataFrame):
@@ -120,6 +125,9 @@ class Panel:
             n: columns.numbers(get(c)).astype(np.float64, copy=False)
             for n, c in named_columns(outcomes).items()
         }
+        check_name("weight_kind", weight_kind, (None, "frequency", "sampling"))
+        if weight is None and weight_kind is not None:
+            raise OptionError("weight_kind describes a column of weights. Name it with weight=...")
         weights = None
         if weight is not None:
             weights = columns.numbers(columns.complete(get(weight))).astype(np.float64)
@@ -129,7 +137,7 @@ class Panel:
         order = arrangement(who, when, sample, agents, times, type(frame) is not OwnFrame)
         arrange = order.arrange
         if order.ragged and weights is None:
-            weights = np.ones(len(frame))
+            weights, weight_kind = np.ones(len(frame)), "frequency"
         tensors = {
             n: arrange(widened(v) if columns.is_whole(v) else v) for n, v in variables.items()
         }
@@ -143,6 +151,7 @@ class Panel:
             variables=tensors,
             outcomes={name: arrange(values) for name, values in extra.items()},
             weight=None if weights is None else arrange(weights),
+            weight_kind=weight_kind,
             ids=ids,
             labels=labels,
             _source={

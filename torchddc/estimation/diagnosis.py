@@ -13,7 +13,7 @@ from torch import Tensor
 from torchddc.errors import warn
 from torchddc.model.form import Form
 from torchddc.model.model import state_columns
-from torchddc.numerics.linalg import rescale, unit_scale
+from torchddc.numerics.linalg import cholesky, eigh, rescale, unit_scale
 from torchddc.numerics.optimizer import Evaluation, Search
 from torchddc.numerics.status import Status
 from torchddc.numerics.steps import Box
@@ -35,13 +35,11 @@ class Diagnosis:
 
     def invert(self, matrix: Tensor) -> Tensor:
         """The inverse [B, K, K] where the likelihood is curved; NaN if it is not positive there."""
-        factor, info = torch.linalg.cholesky_ex(
-            rescale(matrix, self._scale).nan_to_num(nan=-1.0) + self._null
-        )
+        factor, positive = cholesky(rescale(matrix, self._scale).nan_to_num(nan=-1.0) + self._null)
         identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         half = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
         inverse = rescale(half.mT @ half - self._null, self._scale)
-        return torch.where((info == 0).view(-1, 1, 1), inverse, torch.nan)
+        return torch.where(positive.view(-1, 1, 1), inverse, torch.nan)
 
 
 def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | None) -> Diagnosis:
@@ -52,7 +50,7 @@ def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | Non
     at_bound = box.free & box.blocks(search.theta, final.gradient)
     inside = box.free & ~at_bound
     scale = unit_scale(metric, inside)
-    sizes, directions = torch.linalg.eigh(rescale(metric, scale))
+    sizes, directions = eigh(rescale(metric, scale))
     flat = sizes < SINGULAR * sizes.shape[-1]
     null = (directions * flat.unsqueeze(1)) @ directions.mT
     identified = ~inside | (null.diagonal(dim1=-2, dim2=-1) < 1e-8)
@@ -63,9 +61,7 @@ def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | Non
         relative = whiten.mT @ rescale(information, scale) @ whiten + torch.diag_embed(
             flat.to(sizes.dtype)
         )
-        vanished = torch.linalg.eigvalsh(relative)[:, 0] < min(
-            max(1e-8, 100 * (tolerance or 0)), 1e-2
-        )
+        vanished = eigh(relative)[0][:, 0] < min(max(1e-8, 100 * (tolerance or 0)), 1e-2)
         stopped = (status == Status.CONVERGED) | (status == Status.STALLED)
         stopped |= (status == Status.ITERATION_LIMIT) & (
             (final.gradient * scale).abs().amax(-1) < 1e-6

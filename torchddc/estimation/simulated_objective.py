@@ -9,7 +9,7 @@ from torchddc.estimation.mixture import Mixed, mix, outer, share_terms
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.simulated import SimulatedRecords
 from torchddc.numerics import derivatives
-from torchddc.numerics.linalg import rescale, unit_scale
+from torchddc.numerics.linalg import eigh, rescale, unit_scale
 from torchddc.numerics.optimizer import Evaluation, Want
 from torchddc.numerics.steps import Box
 
@@ -94,7 +94,7 @@ class SimulatedLikelihood:
         the kinks that finitely many draws leave.
         """
         scale = unit_scale(product, keep)
-        sizes, axes = torch.linalg.eigh(rescale(product, scale).nan_to_num())
+        sizes, axes = eigh(rescale(product, scale).nan_to_num())
         curved = sizes > 1e-10
         steps = scale.unsqueeze(2) * axes * torch.where(curved, sizes.rsqrt(), 0.0).unsqueeze(1)
         room = torch.minimum(theta - box.lower, box.upper - theta).unsqueeze(2) / steps.abs()

@@ -8,6 +8,8 @@ from torch import Tensor
 # After torch.set_num_threads(n > 1), batched LU on a CPU fails or hangs from about 150 rows
 # (pytorch#142815). At such sizes a loop is as fast.
 LARGEST_BATCHED_LU = 100
+# cuSOLVER rejects batches of more than about 31,000 matrices (pytorch#166004).
+LARGEST_BATCHED_EIGH = 8192
 
 
 class LU:
@@ -29,6 +31,22 @@ class LU:
                 for factors, part in zip(self._factors, right.split(1), strict=True)
             ]
         )
+
+
+def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factors of ``matrix`` [..., n, n], and which members [...] are positive definite.
+
+    CUDA reports success for a matrix that holds NaN (pytorch#64818), so the factor is checked too.
+    """
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return factor, (info == 0) & factor.detach().diagonal(dim1=-2, dim2=-1).isfinite().all(-1)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The rising eigenvalues [..., n] and eigenvectors of a symmetric ``matrix`` [..., n, n]."""
+    parts = matrix.reshape(-1, *matrix.shape[-2:]).split(LARGEST_BATCHED_EIGH)
+    values, vectors = zip(*(torch.linalg.eigh(part) for part in parts), strict=True)
+    return torch.cat(values).view(matrix.shape[:-1]), torch.cat(vectors).view(matrix.shape)
 
 
 def gram(columns: Tensor, weights: Sequence[Tensor]) -> list[Tensor]:
@@ -64,10 +82,10 @@ def solve_positive(matrix: Tensor, right: Tensor, keep: Tensor) -> tuple[Tensor,
     """
     scale = unit_scale(matrix, keep)
     ridge = torch.diag_embed((scale == 0).to(matrix.dtype) + 1e-13)
-    factor, info = torch.linalg.cholesky_ex(rescale(matrix, scale) + ridge)
+    factor, positive = cholesky(rescale(matrix, scale) + ridge)
     half = torch.linalg.solve_triangular(factor, (right * scale).unsqueeze(-1), upper=False)
     solution = torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1) * scale
-    return solution, (info == 0) & ~(keep & (matrix.diagonal(dim1=-2, dim2=-1) < 0)).any(-1)
+    return solution, positive & ~(keep & (matrix.diagonal(dim1=-2, dim2=-1) < 0)).any(-1)
 
 
 def quadratic(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchddc.model.form import Form
 from torchddc.model.shocks import Normal
+from torchddc.numerics.linalg import cholesky
 
 
 class Spread(NamedTuple):
@@ -18,10 +19,8 @@ class Spread(NamedTuple):
 
     def factor(self, correlation: Tensor | None = None) -> Tensor:
         """The covariance's lower Cholesky factor [..., B, A, A]; NaN unless it is a covariance."""
-        lower, info = torch.linalg.cholesky_ex(
-            self.correlation if correlation is None else correlation
-        )
-        valid = (info == 0) & (self.sd >= 0).all(-1) & (self.error >= 0).all(-1)
+        lower, positive = cholesky(self.correlation if correlation is None else correlation)
+        valid = positive & (self.sd >= 0).all(-1) & (self.error >= 0).all(-1)
         return torch.where(valid[..., None, None], self.sd.unsqueeze(-1) * lower, torch.nan)
 
 
