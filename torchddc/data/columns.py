@@ -177,6 +177,14 @@ def choices(column: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | None]:
     return codes, tuple(names)
 
 
+def is_digits(column: pd.Series) -> bool:
+    """Whether a column that was read as numbers is text such as "40", which may be a name."""
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    first = column.iloc[0]
+    return isinstance(first, str) and first.strip().casefold() not in ("true", "false")
+
+
 def periods(column: pd.Series) -> np.ndarray:
     """Whole numbers as they are; dates as steps from the earliest, in their own regular spacing."""
     complete(column)

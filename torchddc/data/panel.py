@@ -158,6 +158,7 @@ class Panel:
                 "index": frame.index,
                 **rows,
                 "text": labels is not None,
+                **({"digits": True} if labels is None and columns.is_digits(chosen) else {}),
                 "columns": {
                     "period": period,
                     "choice": choice,
