@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import warn
+from torchddc.numerics.torch_internals import compiler_error, mark_varying
 
 # Compiling costs about as long as this many eager operations on single numbers.
 BREAK_EVEN = 4e10
@@ -51,16 +52,14 @@ class Fusion:
 
         Without a working compiler this says so once, and calls the function as it is.
         """
-        from torch import _dynamo
-
         given = [a.detach().contiguous() if isinstance(a, Tensor) else a for a in arguments]
         for place, axis in varying.items():
-            _dynamo.maybe_mark_dynamic(given[place], axis)
+            mark_varying(given[place], axis)
         try:
             if not Fusion.broken:
                 with torch.no_grad():  # each mode would be compiled apart
                     return _compiled(function)(*given)
-        except _dynamo.exc.TorchDynamoException as error:
+        except compiler_error() as error:
             Fusion.broken = True
             warn(
                 "torch.compile failed, so torchddc runs eagerly: the results are the same, in a "

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError
+from torchddc.numerics.torch_internals import forward_mode_depth
 
 
 class Equation(Protocol):
@@ -45,8 +46,13 @@ def _step_in(
 
 def _refuse_nested_forward_mode() -> None:
     """torch drops the outer tangent of a custom forward rule, which would give silent zeros."""
-    stack = torch._C._functorch.get_interpreter_stack() or []
-    if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in stack) > 1:
+    depth = forward_mode_depth()
+    if depth is None:
+        raise ModelError(
+            f"With PyTorch {torch.__version__}, torchddc cannot make sure that forward mode is "
+            "right through a fixed point. Use reverse mode: backward, torch.func.grad or jacrev."
+        )
+    if depth > 1:
         raise ModelError(
             "Forward mode over forward mode is not supported through a fixed point. Use "
             "torch.func.hessian, or make one of the two derivatives jacrev."

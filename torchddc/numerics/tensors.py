@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError
+from torchddc.numerics.torch_internals import is_transformed, untransformed
 
 FLOAT = torch.float64
 Shape = tuple[int, ...]
@@ -39,16 +40,14 @@ def tracked(tensor: Tensor) -> bool:
     """Whether autograd or a ``torch.func`` transform follows this tensor."""
     return (
         tensor.requires_grad
-        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        or is_transformed(tensor)
         or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
     )
 
 
 def bare(index: Tensor) -> Tensor:
     """Indices without the wrappers of ``torch.func``, so that they may outlive a transform."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(index):
-        index = torch._C._functorch.get_unwrapped(index)
-    return index
+    return untransformed(index)
 
 
 def broadcast_batches(**shapes: Sequence[int]) -> Shape:

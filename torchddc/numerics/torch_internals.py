@@ -1,0 +1,80 @@
+"""Every use of a private part of PyTorch.
+
+A release of PyTorch may move or drop any of them. Each function here then falls back on something
+slower or stricter, and never on a wrong result.
+"""
+
+import importlib
+import itertools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_functorch: Any = getattr(torch._C, "_functorch", None)
+_NEVER_REPEATED = itertools.count(1)
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether a ``torch.func`` transform, such as ``vmap`` or ``grad``, has wrapped this tensor."""
+    try:
+        return _functorch.is_functorch_wrapped_tensor(tensor)
+    except AttributeError:
+        pass
+    try:
+        tensor.data_ptr()
+    except RuntimeError:  # a wrapper has no memory of its own
+        return True
+    return False
+
+
+def untransformed(tensor: Tensor) -> Tensor:
+    """The tensor inside the wrappers of ``torch.func``, or itself if they cannot be undone."""
+    try:
+        while _functorch.is_functorch_wrapped_tensor(tensor):
+            tensor = _functorch.get_unwrapped(tensor)
+    except AttributeError:
+        return getattr(torch.func, "debug_unwrap", lambda same: same)(tensor)
+    return tensor
+
+
+def forward_mode_depth() -> int | None:
+    """How many forward-mode transforms of ``torch.func`` are active, or None if that is unknown."""
+    try:
+        stack = _functorch.get_interpreter_stack() or []
+        return sum(level.key() == _functorch.TransformType.Jvp for level in stack)
+    except AttributeError:
+        return None
+
+
+def edit_count(tensor: Tensor) -> int:
+    """A number that rises whenever ``tensor`` is changed in place.
+
+    Inference tensors keep no count, and give 0. If PyTorch hides the count, the number rises at
+    every call, so that nothing stale is reused.
+    """
+    if tensor.is_inference():
+        return 0
+    try:
+        return tensor._version
+    except AttributeError:
+        return next(_NEVER_REPEATED)
+
+
+def _from_compiler(module: str, name: str) -> Any:
+    """A name in ``torch._dynamo``, which is slow to import, or None."""
+    try:
+        return getattr(importlib.import_module(f"torch._dynamo{module}"), name)
+    except (ImportError, AttributeError):
+        return None
+
+
+def mark_varying(tensor: Tensor, axis: int) -> None:
+    """Tell ``torch.compile`` that this axis changes in length. Untold, it compiles once more."""
+    if mark := _from_compiler("", "maybe_mark_dynamic"):
+        mark(tensor, axis)
+
+
+def compiler_error() -> type[Exception]:
+    """The class of the errors that ``torch.compile`` raises, or a base of it."""
+    return _from_compiler(".exc", "TorchDynamoException") or RuntimeError
