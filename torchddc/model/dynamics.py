@@ -11,7 +11,7 @@ from torchddc.model.grid import Grid
 from torchddc.model.parameters import ByName, Named, over_batch
 from torchddc.model.rewards import function_device
 from torchddc.numerics.tensors import Shape, as_tensor, tracked
-from torchddc.transitions.checks import check_distinct, check_rows, valid_members
+from torchddc.transitions.checks import check_distinct, check_rows, probability_rows, valid_members
 from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.operators import Operator, Sparse, batch_shape, to_kernel
@@ -148,6 +148,23 @@ class Dynamics:
             return self.template
         return self.staged(
             to_kernel(self._declared, len(self._choices), self.batch).to(self._grid.device)
+        )
+
+    def declared_kernel(self) -> Kernel:
+        """``template`` with the rows of unavailable choices too, where they are probabilities.
+
+        Other such rows are zero. Named states declare no move for an unavailable choice.
+        """
+        if self._masks[0] is None or not self.constant or self._grid.names:
+            return self.template
+        device = self._grid.device
+
+        def cleaned(stage: Kernel) -> Kernel:
+            return stage.simplified(probability_rows(stage, device))
+
+        kernel = to_kernel(self._declared, len(self._choices), ()).to(device)
+        return self.staged(
+            kernel.map(cleaned) if isinstance(kernel, StagedKernel) else cleaned(kernel)
         )
 
     def at(self, theta: Tensor) -> tuple[Kernel, Tensor]:

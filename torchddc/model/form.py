@@ -107,7 +107,10 @@ class Form:
             )
             return torch.stack(torch.broadcast_tensors(*parts), -1) if parts else self.defaults
         if hasattr(theta, "params"):
-            raise OptionError(f"{what} takes parameters, not a fit. Pass fit.params.")
+            raise OptionError(
+                f"{what} takes parameters, not a fit. Pass fit.model and fit.params: fit.model "
+                "holds the first stage's transitions."
+            )
         vector = as_tensor(theta, what, self.device)
         if vector.ndim == 0 or vector.shape[-1] != len(self.names):
             raise OptionError(

@@ -30,6 +30,13 @@ def valid_members(kernel: Kernel, available: Tensor | None, device: torch.device
     return valid
 
 
+def probability_rows(kernel: Kernel, device: torch.device) -> Tensor:
+    """Which rows [A, S] are probabilities in every member."""
+    unsigned = kernel.with_tensors([tensor.abs() for tensor in kernel.tensors])
+    off = _off(_row_sums(kernel, device), None) | _off(_row_sums(unsigned, device), None)
+    return ~off.any(-1)
+
+
 def check_rows(
     kernel: Kernel,
     available: Tensor | None,
