@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +13,10 @@ from torchddc.model.build import initial_distribution
 from torchddc.model.form import Form, Members
 from torchddc.model.model import Model, form_of
 from torchddc.model.shocks import Logit
-from torchddc.numerics.draws import SIMULATION, cumulate, generator, pick
+from torchddc.numerics.draws import cumulate, pick
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
+from torchddc.numerics.streams import Streams
 from torchddc.numerics.tensors import flatten_batch
 from torchddc.solution.covariance import spread
 from torchddc.solution.fixed_point import Solver, settle
@@ -29,18 +29,6 @@ from torchddc.transitions.staged import StagedKernel
 Rule = Callable[[int, Tensor, Tensor], tuple[Tensor, dict[str, Tensor]]]
 
 
-class _Draws:
-    """Each replication's own stream. Arrays end in [replications * agents, 1]."""
-
-    def __init__(self, seed: int, replications: range, agents: int, device: torch.device) -> None:
-        self._streams = [generator(seed, SIMULATION, number) for number in replications]
-        self._agents, self._device = agents, device
-
-    def __call__(self, method: str, *shape: int) -> Tensor:
-        drawn = np.stack([getattr(s, method)((*shape, self._agents)) for s in self._streams], -2)
-        return torch.from_numpy(drawn).to(self._device).view(*shape, -1, 1)
-
-
 def _check_solved(solved: Tensor) -> None:
     if not bool(solved.all()):
         raise ModelError(
@@ -51,13 +39,13 @@ def _check_solved(solved: Tensor) -> None:
 
 
 def _logit(
-    form: Form, members: Members, types: int, periods: int, draws: _Draws
+    form: Form, members: Members, types: int, periods: int, draws: Streams
 ) -> tuple[Rule, Kernel]:
     utility, discount, kernel, _ = form.primitives(members.theta, members.kernel)
     found = settle(utility, discount, kernel, Solver())
     _check_solved(found.converged)
     cumulative = cumulate(found.ccp.unflatten(2, (-1, types)).permute(0, 3, 1, 2).flatten(1, 2))
-    uniform = draws("random", periods)
+    uniform = draws.uniform(periods)
 
     def behave(period: int, cell: Tensor, kind: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         row = cell if types == 1 else cell + kind * form.grid.cells
@@ -67,13 +55,13 @@ def _logit(
 
 
 def _normal(
-    form: Form, members: Members, types: int, periods: int, draws: _Draws
+    form: Form, members: Members, types: int, periods: int, draws: Streams
 ) -> tuple[Rule, Kernel]:
     induction, theta, count = induction_of(form), members.theta, len(form.choices)
     values, shocks = induction.values(theta), spread(form, theta)
     _check_solved(values.sum(1).isfinite())
     factor, paid = shocks.factor(), form.initial.new_tensor(induction.paid).long()
-    normal = draws("standard_normal", periods, count + 1)
+    normal = draws.normal(periods, count + 1)
 
     def behave(period: int, cell: Tensor, kind: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         states, place = (cell - form.grid.offsets[period]).unique(return_inverse=True)
@@ -168,8 +156,8 @@ def simulate(
         "Simulate a range of replications at a time.",
     )
 
-    draws = _Draws(seed, numbers, agents, form.device)
-    opening, moving = draws("random", 2), draws("random", periods)
+    draws = Streams(seed, numbers, agents, form.device)
+    opening, moving = draws.uniform(2), draws.uniform(periods)
     behave, kernel = (_logit if isinstance(form.shocks, Logit) else _normal)(
         form, members, types, periods, draws
     )

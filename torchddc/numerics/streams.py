@@ -1,0 +1,65 @@
+"""Each replication's own stream of random numbers, which is the same on every device."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchddc.errors import check_count
+from torchddc.numerics.draws import SIMULATION, generator
+from torchddc.numerics.pcg64 import Uniforms
+
+# The most draws that the host holds for a device at once, unless one replication has more.
+HOST_DRAWS = 2**22
+
+
+class Streams:
+    """Draws for every agent of every replication, as [*shape, replications * agents, 1].
+
+    NumPy draws for the CPU, and any other device computes the same uniform draws itself. A normal
+    draw uses up a varying amount of its stream, so none can be found without those before it:
+    NumPy makes them, and whatever follows them, for every device.
+    """
+
+    def __init__(self, seed: int, replications: range, agents: int, device: torch.device) -> None:
+        check_count("seed", seed, 0)
+        self._seed, self._numbers, self._agents, self._device = seed, replications, agents, device
+        self._generators: list[np.random.Generator] = []
+        self._uniforms = (
+            None if device.type == "cpu" else Uniforms(seed, SIMULATION, replications, device)
+        )
+
+    def uniform(self, *shape: int) -> Tensor:
+        """The next draws on [0, 1)."""
+        if self._uniforms is None or self._generators:
+            return self._by_numpy("random", shape)
+        drawn = self._uniforms.draw(math.prod(shape) * self._agents)
+        return drawn.unflatten(1, (-1, self._agents)).transpose(0, 1).reshape(*shape, -1, 1)
+
+    def normal(self, *shape: int) -> Tensor:
+        """The next standard normal draws."""
+        return self._by_numpy("standard_normal", shape)
+
+    def _by_numpy(self, method: str, shape: tuple[int, ...]) -> Tensor:
+        if not self._generators:
+            self._generators = [generator(self._seed, SIMULATION, n) for n in self._numbers]
+            if self._uniforms is not None:
+                for source in self._generators:
+                    source.bit_generator.advance(self._uniforms.drawn)  # type: ignore[attr-defined]
+        count, own = len(self._numbers), (math.prod(shape), self._agents)
+
+        def draw(sources: list[np.random.Generator]) -> Tensor:
+            block = np.empty((own[0], len(sources), own[1]))
+            for place, source in enumerate(sources):
+                block[:, place] = getattr(source, method)(own)
+            return torch.from_numpy(block)
+
+        if self._device.type == "cpu":
+            return draw(self._generators).view(*shape, -1, 1)
+        drawn = torch.empty(own[0], count, own[1], dtype=torch.float64, device=self._device)
+        length = max(1, HOST_DRAWS // math.prod(own))
+        for begin in range(0, count, length):
+            part = slice(begin, begin + length)
+            drawn[:, part].copy_(draw(self._generators[part]))
+        return drawn.view(*shape, -1, 1)
