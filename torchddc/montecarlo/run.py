@@ -4,121 +4,91 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
+from torchddc import version
 from torchddc.data.panel import Panel
 from torchddc.data.simulate import simulate
-from torchddc.errors import CellWarning, OptionError, StorageError, check_count, warn
-from torchddc.estimation.estimate import Fixed, estimate, start_and_box
+from torchddc.errors import CellWarning, DataError, OptionError, check_count, warn
+from torchddc.estimation.estimate import Fixed, estimate
 from torchddc.estimation.problem import Estimator
 from torchddc.model.model import Model, form_of
+from torchddc.montecarlo import pace
+from torchddc.montecarlo.cell import Cell, cells_of, listed, swept
 from torchddc.montecarlo.identity import model_digest, plain_data
-from torchddc.montecarlo.store import Store, versions
+from torchddc.montecarlo.incidents import interruption, without_repeats
+from torchddc.montecarlo.store import Store
 from torchddc.numerics.entry import public
-from torchddc.numerics.memory import chunk_length, in_chunks, out_of_memory
-from torchddc.numerics.status import Status
+from torchddc.numerics.memory import capacity, chunk_length
 from torchddc.numerics.storage import PathLike
 
 RECORD_BYTES = 100
 
 
-@dataclass(frozen=True)
-class _Cell:
-    """One model, truth and sample size, with what all of its fits share."""
+class _Task:
+    """One estimator's work in one cell: the replications that it lacks, its pace, its failures."""
 
-    model: Model
-    truth: Tensor
-    starts: Tensor
-    fixed: list[str]
-    covariance: str | None
-    agents: int
-    periods: int
-    seed: int
+    def __init__(
+        self, cell: Cell, label: str, estimator: Estimator, store: Store, numbers: range
+    ) -> None:
+        self.cell, self.label, self.estimator, self.store = cell, label, estimator, store
+        self.lacking = set(numbers) - store.done
+        self.failures: list[pd.DataFrame] = []
+        size = form_of(cell.model).grid.cells + cell.agents * cell.periods
+        self.pace = pace.Pace(size * len(cell.starts))
 
-    @property
-    def labels(self) -> dict[str, Any]:
-        form = form_of(self.model)
-        discount = float(form.scalar(form.discount, form.own(self.truth[None]))[0])
-        return {"agents": self.agents, "periods": self.periods, "discount": discount}
+    def fit(self, panel: Panel, numbers: list[int]) -> None:
+        """Fit and keep the replications ``numbers``, whose samples ``panel`` holds."""
+        cell = self.cell
+        try:
+            fit = estimate(
+                cell.model,
+                panel[:, None],
+                self.estimator,
+                start=cell.starts,
+                fixed=cell.fixed,
+                covariance=cell.covariance,
+                progress=False,
+            )
+        except DataError as error:
+            if interruption(error) is not None:
+                raise
+            if len(numbers) == 1:
+                self.fail(numbers, error)
+                return
+        else:
+            self.store.add(cell.fitted(self.label, numbers, fit))
+            self.lacking.difference_update(numbers)
+            return
+        # One sample's data must not cost the others in its chunk their results.
+        half = len(numbers) // 2
+        self.fit(panel[:half], numbers[:half])
+        self.fit(panel[half:], numbers[half:])
 
-    def rows(self, label: str, numbers: Sequence[int], measured: Mapping[str, Any]) -> pd.DataFrame:
-        """One row for each replication, start and free parameter, from arrays that broadcast to
-        those.
-        """
-        names = np.array(self.model.names)
-        shape, free = (len(numbers), len(self.starts), len(names)), ~np.isin(names, self.fixed)
-        columns = {
-            "replication": np.array(numbers).reshape(-1, 1, 1),
-            "start": np.arange(shape[1]).reshape(-1, 1),
-            "parameter": names,
-            "truth": self.truth.cpu().numpy(),
-            **measured,
-        }
-        flat = {
-            name: np.broadcast_to(values, shape)[..., free].flatten()
-            for name, values in columns.items()
-        }
-        return pd.DataFrame({**self.labels, "estimator": label, **flat})
-
-    def fit(
-        self, label: str, estimator: Estimator, panel: Panel, numbers: Sequence[int]
-    ) -> pd.DataFrame:
-        fit = estimate(
-            self.model,
-            panel[:, None],
-            estimator,
-            start=self.starts,
-            fixed=self.fixed,
-            covariance=self.covariance,
-            progress=False,
-        )
-        good = fit.converged.unsqueeze(-1)
-        tensors = {
-            "estimate": torch.where(good, fit.params, torch.nan),
-            "std_error": torch.where(good, fit.std_errors, torch.nan),
-            "log_likelihood": fit.log_likelihood.unsqueeze(-1),
-            "status": fit.status.unsqueeze(-1),
-            "iterations": fit.iterations.unsqueeze(-1),
-        }
-        measured: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-        measured["status"] = np.array([status.label for status in Status])[measured["status"]]
-        return self.rows(label, numbers, measured | {"seconds": fit.seconds / fit.status.numel()})
-
-    def failure(self, label: str, numbers: Sequence[int], error: Exception) -> pd.DataFrame:
-        """Report an error at once, and give the rows that record it."""
+    def fail(self, numbers: list[int], error: Exception) -> None:
+        """Record an error as the status of ``numbers``, and report the first at once."""
         reason = f"error: {' '.join(str(error).split()) or type(error).__name__}"
-        where = ", ".join(f"{name}={value}" for name, value in self.labels.items())
-        warn(f"{label} failed at {where} with this {reason}", CellWarning)
-        nothing = dict.fromkeys(("estimate", "std_error", "log_likelihood"), math.nan)
-        return self.rows(
-            label, numbers, nothing | {"status": reason, "iterations": 0, "seconds": math.nan}
-        )
+        if not self.failures:
+            where = ", ".join(f"{name}={value}" for name, value in self.cell.labels.items())
+            warn(f"{self.label} failed at {where} with this {reason}", CellWarning)
+        self.failures.append(self.cell.failed(self.label, numbers, reason))
+        self.lacking.difference_update(numbers)
 
 
 def _run_cell(
-    cell: _Cell,
-    estimators: Mapping[str, Estimator],
-    stores: Mapping[str, Store],
-    numbers: range,
-    length: int,
-    bar: Any,
+    cell: Cell, tasks: list[_Task], numbers: range, longest: int, paced: bool, bar: Any
 ) -> list[pd.DataFrame]:
-    failures: dict[str, list[pd.DataFrame]] = {label: [] for label in estimators}
-
-    def work(begin: int, end: int) -> int:
-        block, panel = numbers[begin:end], None
-        for label, estimator in estimators.items():
-            lacking = [number for number in block if number not in stores[label].done]
-            if not lacking or failures[label]:
+    def work(block: range) -> None:
+        panel, simulating = None, 0.0
+        for task in tasks:
+            if not (lacking := [number for number in block if number in task.lacking]):
                 continue
             try:
                 if panel is None:
+                    began = pace.clock()
                     panel = simulate(
                         cell.model,
                         cell.truth,
@@ -127,28 +97,27 @@ def _run_cell(
                         replications=block,
                         seed=cell.seed,
                     )
-                own = (
-                    panel
-                    if len(lacking) == len(block)
-                    else panel[[number - block.start for number in lacking]]
-                )
-                stores[label].add(cell.fit(label, estimator, own, lacking))
+                    simulating = pace.clock() - began
+                began, places = pace.clock(), [number - block.start for number in lacking]
+                task.fit(panel if len(lacking) == len(block) else panel[places], lacking)
+                task.pace.record(len(lacking), simulating + pace.clock() - began)
             except Exception as error:
-                if isinstance(error, StorageError) or out_of_memory(error):
-                    raise
-                failures[label].append(
-                    cell.failure(label, [n for n in numbers if n not in stores[label].done], error)
-                )
-        return len(block)
+                if (outside := interruption(error)) is not None:
+                    raise outside from outside.__cause__
+                task.fail(sorted(task.lacking), error)
 
-    for count in in_chunks(work, len(numbers), length):
-        bar.update(count)
-    return [stores[label].results(numbers, failures[label]) for label in estimators]
+    def wanted() -> int:
+        return min((t.pace.length for t in tasks if paced and t.lacking), default=longest)
+
+    with without_repeats():
+        for count in pace.in_paced_chunks(work, numbers, longest, wanted):
+            bar.update(count)
+    return [task.store.results(numbers, task.failures) for task in tasks]
 
 
 def labelled(estimators: Any) -> dict[str, Estimator]:
     """Estimators by label, from one, a list or a dictionary."""
-    given = list(estimators.values()) if isinstance(estimators, Mapping) else _listed(estimators)
+    given = list(estimators.values()) if isinstance(estimators, Mapping) else listed(estimators)
     if not given or not all(isinstance(estimator, Estimator) for estimator in given):
         raise OptionError(
             "estimators must be one or more objects such as NFXP(), in a list or a dictionary."
@@ -161,50 +130,6 @@ def labelled(estimators: Any) -> dict[str, Estimator]:
     if len(set(labels)) < len(labels):
         raise OptionError("Two estimators have the same name. Pass a dictionary that labels each.")
     return dict(zip(labels, given, strict=True))
-
-
-def _listed(value: Any) -> list[Any]:
-    return (
-        list(value)
-        if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
-        else [value]
-    )
-
-
-def _cells(
-    model: Model,
-    theta: Any,
-    start: Any,
-    fixed: Fixed,
-    discount: Any,
-    sizes: list[tuple[Any, Any]],
-    **shared: Any,
-) -> list[_Cell]:
-    cells = []
-    for beta in _listed(discount):
-        own, truth = (
-            model,
-            model.defaults if theta is None else form_of(model).vector(theta).detach().clone(),
-        )
-        if truth.ndim != 1 or form_of(model).dynamics.batch:
-            raise OptionError(
-                "monte_carlo takes one true parameter vector [K] and one set of transitions."
-            )
-        if beta is not None and model.discount in model.names:
-            truth[model.names.index(str(model.discount))] = float(beta)
-        elif beta is not None:
-            own = model.replace(discount=float(beta))
-        starts, box = start_and_box(form_of(own), truth if start is None else start, fixed)
-        held = [name for name, free in zip(model.names, box.free.tolist(), strict=True) if not free]
-        for agents, periods in sizes:
-            check_count("agents", agents)
-            check_count("periods", periods or model.horizon)
-            size: dict[str, Any] = {
-                "agents": int(agents),
-                "periods": int(periods or model.horizon or 0),
-            }
-            cells.append(_Cell(own, truth, starts.reshape(-1, len(truth)), held, **size, **shared))
-    return cells
 
 
 @public
@@ -230,7 +155,8 @@ def monte_carlo(
     """Simulate and estimate many times, for each combination of sample size and discount factor.
 
     An estimator that raises an error in a cell gives a ``CellWarning`` at once and rows whose
-    status is that error; the rest goes on.
+    status is that error; the rest goes on. A scheduler's signal, or a fault of the device or the
+    disk, is raised instead.
 
     Args:
         model: The model.
@@ -245,9 +171,10 @@ def monte_carlo(
         covariance: As for ``estimate``.
         seed: With its number, all that a replication's random numbers depend on.
         store: A folder that keeps each chunk's results, from which the same design resumes.
+            Chunks are then sized to take about three minutes at most.
         device: Where to compute. By default the model's device.
         memory: The gigabytes that a chunk's samples may take.
-        chunk_size: The most replications at once, in place of what ``memory`` allows.
+        chunk_size: The most replications at once, in place of what memory and time allow.
         progress: Whether to show a progress bar. By default, on a terminal.
 
     Returns:
@@ -258,7 +185,7 @@ def monte_carlo(
 
     estimators, sizes = (
         labelled(estimators),
-        list(itertools.product(_listed(agents), _listed(periods))),
+        list(itertools.product(swept("agents", agents), swept("periods", periods))),
     )
     if not isinstance(replications, range):
         check_count("replications", replications)
@@ -269,11 +196,14 @@ def monte_carlo(
         )
     check_count("seed", seed, 0)
     check_count("chunk_size", 1 if chunk_size is None else chunk_size)
-    if memory is not None and not memory > 0:
-        raise OptionError(f"memory must be a positive number of gigabytes, not {memory!r}.")
+    if memory is not None and not (isinstance(memory, Real) and 0 < float(memory) < math.inf):
+        raise OptionError(
+            f"memory must be a positive, finite number of gigabytes, not {memory!r}. Leave it out "
+            "for a budget that suits the device."
+        )
     form_of(model)
     model = model if device is None else model.to(device)
-    cells = _cells(model, theta, start, fixed, discount, sizes, covariance=covariance, seed=seed)
+    cells = cells_of(model, theta, start, fixed, discount, sizes, covariance=covariance, seed=seed)
     frames, hidden = [], None if progress is None else not progress
     with tqdm(
         total=len(cells) * len(replications), unit="sample", disable=hidden, delay=1, leave=False
@@ -287,14 +217,16 @@ def monte_carlo(
             if store is not None:
                 design |= {
                     "model": model_digest(cell.model, cell.truth),
-                    "torchddc": versions()["torchddc"],
+                    "torchddc": version.__version__,
                 }
-            stores = {
-                label: Store(store, design | {"label": label, "estimator": plain_data(e)})
-                for label, e in estimators.items()
-            }
-            length = chunk_size or chunk_length(
-                RECORD_BYTES * cell.agents * cell.periods, model.device, memory and memory * 1e9
+            tasks = []
+            for label, estimator in estimators.items():
+                kept = Store(store, design | {"label": label, "estimator": plain_data(estimator)})
+                tasks.append(_Task(cell, label, estimator, kept, replications))
+            budget = None if memory is None else min(memory * 1e9, capacity(model.device))
+            longest = chunk_size or chunk_length(
+                RECORD_BYTES * cell.agents * cell.periods, model.device, budget
             )
-            frames += _run_cell(cell, estimators, stores, replications, length, bar)
+            paced = store is not None and chunk_size is None
+            frames += _run_cell(cell, tasks, replications, longest, paced, bar)
     return pd.concat(frames, ignore_index=True)

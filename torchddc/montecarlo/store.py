@@ -5,7 +5,9 @@ A file appears whole or not at all, and is never changed. Any job would write th
 the same replication, so jobs need no lock: a replication that two of them wrote is read once.
 """
 
+import contextlib
 import json
+import os
 import platform
 import re
 from collections.abc import Mapping
@@ -16,21 +18,27 @@ from typing import Any
 import pandas as pd
 import torch
 
+from torchddc import version
 from torchddc.errors import StorageError, warn
 from torchddc.montecarlo.identity import digest
+from torchddc.montecarlo.parts import HEADER, DamagedError, UnreadableError, list_parts, write_part
+from torchddc.montecarlo.parts import read_part as _read_part
 from torchddc.numerics.entry import public
-from torchddc.numerics.storage import PathLike, atomic, check_format
+from torchddc.numerics.storage import PathLike, atomic
 
-KIND, VERSION = "torchddc Monte Carlo store", 1
 MANIFEST = "design.json"
 ROW = ["replication", "start", "parameter"]
 
 
 def versions() -> dict[str, str]:
     """The versions of Python and of the packages that results depend on."""
-    # Only torch's own version always names its CUDA build.
-    found = {"python": platform.python_version(), "torch": str(torch.__version__)}
-    for name in ("torchddc", "numpy", "pandas", "pyarrow", "hydra-core"):
+    # The installed metadata lack torch's CUDA build, and are stale in an editable install.
+    found = {
+        "python": platform.python_version(),
+        "torch": str(torch.__version__),
+        "torchddc": version.__version__,
+    }
+    for name in ("numpy", "pandas", "pyarrow", "hydra-core"):
         try:
             found[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
@@ -43,22 +51,17 @@ def slug(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "-", text).strip("-")[:40] or "x"
 
 
-def _read_part(path: Path) -> pd.DataFrame:
-    import pyarrow.parquet as pq
-
+def _usable(path: Path) -> pd.DataFrame | None:
+    """A part's rows, or None if its replications must be run again."""
     try:
-        table = pq.ParquetFile(path, page_checksum_verification=True).read()
-        header = json.loads((table.schema.metadata or {})[b"torchddc"])
-    except (OSError, ValueError, KeyError) as error:
-        raise _DamagedError(
-            f"{path} is truncated or damaged. Run its design again to replace it."
-        ) from error
-    check_format(header, KIND, VERSION, path)
-    return table.to_pandas()
-
-
-class _DamagedError(StorageError):
-    """A part that cannot be read, as opposed to one from a newer version."""
+        return _read_part(path)
+    except UnreadableError as error:
+        warn(f"{error} It is left in place, and its replications are run again.")
+    except DamagedError:
+        warn(f"{path} is damaged. It is set aside, and its replications are run again.")
+        with contextlib.suppress(FileNotFoundError, PermissionError):  # another job's to move
+            path.replace(path.with_suffix(".damaged"))
+    return None
 
 
 def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -70,46 +73,28 @@ class Store:
     """The results of one estimator on one ``design``; in memory only if there is no ``root``."""
 
     def __init__(self, root: PathLike | None, design: Mapping[str, Any]) -> None:
-        self._design, self._parts = design, []
+        self._design = design
         self.folder = (
             None
             if root is None
             else Path(root).expanduser() / f"{slug(design['label'])}-{digest(design)}"
         )
-        for path in sorted(self.folder.glob("part-*.parquet")) if self.folder else ():
-            try:
-                self._parts.append(_read_part(path))
-            except _DamagedError:
-                warn(f"{path} is damaged. It is set aside, and its replications are run again.")
-                path.replace(path.with_suffix(".damaged"))
+        found = map(_usable, list_parts(self.folder) if self.folder else ())
+        self._parts = [part for part in found if part is not None]
         self.done: set[int] = {
             number for part in self._parts for number in part["replication"].unique().tolist()
         }
 
     def add(self, frame: pd.DataFrame) -> None:
         """Keep the results of whole replications."""
-        numbers = frame["replication"].unique().tolist()
         if self.folder is not None:
-            import pyarrow as pa
-            import pyarrow.parquet as pq
-
-            header = {"format": KIND, "version": VERSION}
-            if not (self.folder / MANIFEST).exists():
+            if not os.path.exists(self.folder / MANIFEST):
+                manifest = HEADER | {"design": self._design, "versions": versions()}
                 with atomic(self.folder / MANIFEST) as file:
-                    file.write(
-                        json.dumps(
-                            header | {"design": self._design, "versions": versions()}, indent=1
-                        ).encode()
-                    )
-            table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata(
-                {"torchddc": json.dumps(header)}
-            )
-            with atomic(
-                self.folder / f"part-{min(numbers):09d}-{max(numbers):09d}.parquet"
-            ) as file:
-                pq.write_table(table, file, write_page_checksum=True)
+                    file.write(json.dumps(manifest, indent=1).encode())
+            write_part(self.folder, frame)
         self._parts.append(frame)
-        self.done.update(numbers)
+        self.done.update(frame["replication"].unique().tolist())
 
     def results(self, numbers: range, failures: list[pd.DataFrame]) -> pd.DataFrame:
         """The rows of these replications, with ``failures`` for those that have none."""
@@ -122,8 +107,9 @@ def read_store(folder: PathLike) -> pd.DataFrame:
     """Every result in a store, as ``monte_carlo`` returns them. ``design`` names its folder."""
     root, frames = Path(folder).expanduser(), []
     for own in sorted({path.parent for path in root.rglob("part-*.parquet")}):
-        frames.append(_joined([_read_part(path) for path in sorted(own.glob("part-*.parquet"))]))
-        frames[-1].insert(0, "design", own.name)
+        if parts := [part for part in map(_read_part, list_parts(own)) if part is not None]:
+            frames.append(_joined(parts))
+            frames[-1].insert(0, "design", own.name)
     if not frames:
         raise StorageError(f"There are no Monte Carlo results in {root}. Check the path.")
     return pd.concat(frames, ignore_index=True)

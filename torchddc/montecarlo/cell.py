@@ -1,0 +1,140 @@
+"""The cells of a study's design, and the rows that record their results."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchddc.errors import OptionError, check_count
+from torchddc.estimation.estimate import Fixed, start_and_box
+from torchddc.estimation.fit import Fit
+from torchddc.model.model import Model, form_of
+from torchddc.numerics.status import Status
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One model, truth and sample size, with what all of its fits share."""
+
+    model: Model
+    truth: Tensor
+    starts: Tensor
+    fixed: list[str]
+    covariance: str | None
+    agents: int
+    periods: int
+    seed: int
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        form = form_of(self.model)
+        discount = float(form.scalar(form.discount, form.own(self.truth[None]))[0])
+        return {"agents": self.agents, "periods": self.periods, "discount": discount}
+
+    def rows(self, label: str, numbers: Sequence[int], measured: Mapping[str, Any]) -> pd.DataFrame:
+        """One row for each replication, start and free parameter, from arrays that broadcast to
+        those.
+        """
+        names = np.array(self.model.names)
+        shape, free = (len(numbers), len(self.starts), len(names)), ~np.isin(names, self.fixed)
+        columns = {
+            "replication": np.array(numbers).reshape(-1, 1, 1),
+            "start": np.arange(shape[1]).reshape(-1, 1),
+            "parameter": names,
+            "truth": self.truth.cpu().numpy(),
+            **measured,
+        }
+        flat = {
+            name: np.broadcast_to(values, shape)[..., free].flatten()
+            for name, values in columns.items()
+        }
+        return pd.DataFrame({**self.labels, "estimator": label, **flat})
+
+    def fitted(self, label: str, numbers: Sequence[int], fit: Fit) -> pd.DataFrame:
+        """The rows of a fit whose batch is [replications, starts]."""
+        good = fit.converged.unsqueeze(-1)
+        tensors = {
+            "estimate": torch.where(good, fit.params, torch.nan),
+            "std_error": torch.where(good, fit.std_errors, torch.nan),
+            "log_likelihood": fit.log_likelihood.unsqueeze(-1),
+            "status": fit.status.unsqueeze(-1),
+            "iterations": fit.iterations.unsqueeze(-1),
+        }
+        measured: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        measured["status"] = np.array([status.label for status in Status])[measured["status"]]
+        return self.rows(label, numbers, measured | {"seconds": fit.seconds / fit.status.numel()})
+
+    def failed(self, label: str, numbers: Sequence[int], status: str) -> pd.DataFrame:
+        """The rows of replications that have no fit."""
+        nothing = dict.fromkeys(("estimate", "std_error", "log_likelihood"), math.nan)
+        return self.rows(
+            label, numbers, nothing | {"status": status, "iterations": 0, "seconds": math.nan}
+        )
+
+
+def listed(value: Any) -> list[Any]:
+    """One value or several, as a list."""
+    return (
+        list(value)
+        if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+        else [value]
+    )
+
+
+def swept(name: str, value: Any) -> list[Any]:
+    """The values of an option that takes one or more."""
+    if not (values := listed(value)):
+        raise OptionError(f"{name} is empty. Give at least one value.")
+    return values
+
+
+def _check_finite(what: str, theta: Tensor, model: Model) -> None:
+    finite = theta.isfinite().reshape(-1, len(model.names)).all(0).tolist()
+    if not all(finite):
+        name = model.names[finite.index(False)]
+        raise OptionError(f"{what} must hold finite numbers, and {name!r} is NaN or infinite.")
+
+
+def cells_of(
+    model: Model,
+    theta: Any,
+    start: Any,
+    fixed: Fixed,
+    discount: Any,
+    sizes: list[tuple[Any, Any]],
+    **shared: Any,
+) -> list[Cell]:
+    """A cell for each discount factor and each pair of agents and periods in ``sizes``."""
+    swept("start", start)
+    cells = []
+    for beta in swept("discount", discount):
+        own, truth = (
+            model,
+            model.defaults if theta is None else form_of(model).vector(theta).detach().clone(),
+        )
+        if truth.ndim != 1 or form_of(model).dynamics.batch:
+            raise OptionError(
+                "monte_carlo takes one true parameter vector [K] and one set of transitions."
+            )
+        if beta is not None and model.discount in model.names:
+            truth[model.names.index(str(model.discount))] = float(beta)
+        elif beta is not None:
+            own = model.replace(discount=float(beta))
+        _check_finite("theta", truth, model)
+        starts, box = start_and_box(form_of(own), truth if start is None else start, fixed)
+        _check_finite("start and fixed", starts, model)
+        held = [name for name, free in zip(model.names, box.free.tolist(), strict=True) if not free]
+        for agents, periods in sizes:
+            check_count("agents", agents)
+            check_count("periods", model.horizon if periods is None else periods)
+            size: dict[str, Any] = {
+                "agents": int(agents),
+                "periods": int(periods or model.horizon or 0),
+            }
+            cells.append(Cell(own, truth, starts.reshape(-1, len(truth)), held, **size, **shared))
+    return cells

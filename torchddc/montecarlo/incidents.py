@@ -1,0 +1,85 @@
+"""Which errors are an estimator's own failures, and warnings that a study shows only once."""
+
+import contextlib
+import inspect
+import itertools
+import re
+import traceback
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from torchddc.errors import CellWarning, DDCError, StorageError
+from torchddc.numerics.memory import out_of_memory
+
+# What a mistake in a model, its data or an estimator raises. So does a plain RuntimeError, which
+# torch uses for wrong shapes. Its other subclasses belong to schedulers, drivers and compilers.
+MISTAKES = (
+    DDCError,
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    LookupError,
+    NameError,
+    NotImplementedError,
+    TypeError,
+    ValueError,
+    Warning,
+    torch.linalg.LinAlgError,
+)
+DEVICE_FAULT = re.compile(
+    r"\b(cuda|hip|nccl|cublas|cusolver|cusparse|cudnn|magma)( driver| runtime)? error"
+    r"|\b(cu|hip)[a-z]+_status_|\bcuda_error_|\btriton error|\bnvml_|\bnvidia driver",
+    re.IGNORECASE,
+)
+
+
+def from_signal_handler(error: BaseException) -> bool:
+    """Whether a signal handler raised this, whatever its class.
+
+    Python calls a handler from the frame that it interrupts, and passes it that frame.
+    """
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    for caller, called in itertools.pairwise(frames):
+        names, rest, _, values = inspect.getargvalues(called)
+        arguments = [values.get(name) for name in names]
+        if rest is not None and isinstance(values.get(rest), tuple):
+            arguments += values[rest]
+        if any(argument is caller for argument in arguments):
+            return True
+    return False
+
+
+def interruption(error: BaseException) -> BaseException | None:
+    """The signal or fault of the machine behind ``error``, or None if the estimator failed.
+
+    An error that was raised in place of another, with ``from``, is judged by that one too.
+    """
+    if isinstance(error, StorageError) or from_signal_handler(error):
+        return error
+    cause = error.__cause__ or (error.__context__ if error.__suppress_context__ else None)
+    if cause is not None and (found := interruption(cause)) is not None:
+        return found
+    mistake = isinstance(error, MISTAKES) or type(error) is RuntimeError
+    return error if not mistake or out_of_memory(error) or DEVICE_FAULT.search(str(error)) else None
+
+
+@contextlib.contextmanager
+def without_repeats() -> Iterator[None]:
+    """Show each warning once, though the counts in its text may differ from chunk to chunk."""
+    show = warnings.showwarning
+    seen: set[tuple[type, str]] = set()
+
+    def once(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        key = category, re.sub(r"\b\d[\d,.]*", "#", str(message))
+        if key not in seen or category is CellWarning:  # labels may differ in a digit alone
+            seen.add(key)
+            show(message, category, *args, **kwargs)
+
+    warnings.showwarning = once
+    try:
+        yield
+    finally:
+        warnings.showwarning = show
