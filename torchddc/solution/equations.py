@@ -9,7 +9,14 @@ from torch import Tensor
 from torchddc.model.form import Primitives
 from torchddc.numerics.implicit import Equation, fixed_point
 from torchddc.numerics.tensors import tracked
-from torchddc.solution.fixed_point import CHECK_EVERY, EULER, Solver, settle
+from torchddc.solution.fixed_point import (
+    CHECK_EVERY,
+    EULER,
+    Solver,
+    common_level,
+    settle,
+    state_errors,
+)
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.staged import StagedKernel
 
@@ -26,6 +33,13 @@ class Values(NamedTuple):
 
 def _bound(kernel: Kernel, tensors: tuple[Tensor, ...]) -> Kernel:
     return kernel.with_tensors(tensors) if tensors else kernel
+
+
+def _frozen(kernel: Kernel) -> Kernel:
+    """The same transitions, off autograd's tape."""
+    if any(tracked(tensor) for tensor in kernel.tensors):
+        return kernel.with_tensors([tensor.detach() for tensor in kernel.tensors])
+    return kernel
 
 
 def _root(equation: Equation, kernel: Kernel, *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -129,7 +143,7 @@ def unrolled_values(model: Primitives, solver: Solver) -> Values:
 
     # Derivatives converge only as the iteration forgets its start. An uneven start cannot be the
     # solution by symmetry, and each further Newton step doubles the order that is exact.
-    newton = solver.method != "contraction"
+    newton, frozen = solver.method != "contraction", _frozen(kernel)
     value = torch.arange(kernel.states, dtype=utility.dtype, device=utility.device).sin()
     value = value.unsqueeze(1).expand(-1, members)
     iterations = torch.zeros(members, dtype=torch.long, device=utility.device)
@@ -137,22 +151,24 @@ def unrolled_values(model: Primitives, solver: Solver) -> Values:
     for step in range(limit + 1):
         current = choice_values(model, value)
         change = log_sum_exp(current) - value
-        low, high = change.detach().amin(0), change.detach().amax(0)
-        gain, spread = (high + low) / 2, value.detach().amax(0) - value.detach().amin(0)
-        wanted = solver.tolerance * (1 + spread + gain.abs())
-        running = high - low > wanted
+        ccp = current.softmax(0)
+        anchor, gain, error, size = state_errors(
+            frozen, discount.detach(), value.detach(), change.detach(), ccp.detach()
+        )
+        excess = (error.abs() / size).amax(0) / solver.tolerance
+        running = excess > 0.5  # the errors lie on both sides of the anchor's
         if newton or step % CHECK_EVERY == 0:
             spare -= 0 if bool(running.any()) else 1 if newton else CHECK_EVERY
         if spare < 0 or step == limit:
             break
         iterations = iterations + running
         if newton:
-            change = solve_linear(kernel, discount * current.softmax(0), change - gain)
+            change = solve_linear(kernel, discount * ccp, change - gain)
         value = value + change
-        value = value - value[0]
+        value = value - value.gather(0, anchor)
     # The gain carries the derivative of the level here.
-    level = change[0] - change[0].detach() + gain + EULER
-    return Values(value, level, high - low, iterations, high - low <= wanted)
+    level = change.gather(0, anchor)[0] + EULER
+    return Values(value, level, error.amax(0) - error.amin(0), iterations, excess <= 1)
 
 
 def expected_flow(utility: Tensor, ccp: Tensor) -> Tensor:
@@ -168,9 +184,6 @@ def policy_values(model: Primitives, ccp: Tensor) -> tuple[Tensor, Tensor]:
     if isinstance(model.kernel, StagedKernel):
         return solve_linear(model.kernel, weights, flow), torch.zeros_like(flow[0].detach())
     # A first solve finds the level, so that the second loses no digits to it.
-    frozen = model.kernel
-    if any(tracked(tensor) for tensor in frozen.tensors):
-        frozen = frozen.with_tensors([tensor.detach() for tensor in frozen.tensors])
-    level = solve_linear(frozen, weights.detach(), flow.detach())[0]
+    level = common_level(solve_linear(_frozen(model.kernel), weights.detach(), flow.detach()))
     shifted = flow - level * (1 - model.discount * ccp.sum(0))
     return solve_linear(model.kernel, weights, shifted), level * (1 - model.discount)

@@ -5,6 +5,10 @@ infinite horizon is solved for relative values W and a gain g with T(W) = W + g,
 V = W + g / (1 - beta). W stays of the size of utility however close beta is to 1, and the residual
 is the span, max less min, of T(W) - W. A Newton-Kantorovich step solves
 (I - beta F_P) step = T(W) - W, and is the same as a step of policy iteration.
+
+Beside a state with a huge penalty, a residual that is small for the spread of the values can be
+large for the other states. Such a model is iterated further, until each state's error is small for
+its own value, with W measured from the state whose V is nearest to zero.
 """
 
 import math
@@ -23,6 +27,8 @@ EULER = 0.5772156649015329
 CHECK_EVERY = 8
 # Newton's own iteration removes what an iterative linear solver leaves.
 STEP_TOLERANCE = 1e-6
+# Values that spread more widely than this are checked state by state.
+WIDE = 1e3
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,35 @@ def soft_maximum(choice_values: Tensor) -> tuple[Tensor, Tensor]:
     return choice_values.amax(0).sub_(ccp.amax(0).log_()), ccp
 
 
+def common_level(values: Tensor) -> Tensor:
+    """The number nearest to zero in the range of ``values`` [N, ...].
+
+    Subtracting it makes no value larger, so one huge value costs the others no digits.
+    """
+    return values.amin(0).relu().minimum(values.amax(0))
+
+
+class StateErrors(NamedTuple):
+    """The Bellman equation's ``error`` and the ``size`` of its terms [N, B], measured from the
+    ``anchor`` state [1, B], whose change is the ``gain`` [B].
+    """
+
+    anchor: Tensor
+    gain: Tensor
+    error: Tensor
+    size: Tensor
+
+
+def state_errors(
+    kernel: Kernel, discount: Tensor, value: Tensor, change: Tensor, ccp: Tensor
+) -> StateErrors:
+    """Judge each state's ``change``, T(W) - W, beside the values that enter its own equation."""
+    anchor = (value + change / (1 - discount)).abs().argmin(0, keepdim=True)
+    gain, size = change.gather(0, anchor), (value - value.gather(0, anchor)).abs()
+    size = 1 + gain.abs() + size + kernel.apply(ccp, size)
+    return StateErrors(anchor, gain[0], change - gain, size)
+
+
 def settle(
     utility: Tensor, discount: Tensor, kernel: Kernel, solver: Solver, guess: Tensor | None = None
 ) -> Settled:
@@ -78,6 +113,37 @@ def settle(
     return _iterate(
         utility, discount, kernel, solver, value, solver.method == "policy" or cheap, 0, 0
     )
+
+
+def _refine(
+    utility: Tensor, discount: Tensor, kernel: Kernel, solver: Solver, rough: Settled
+) -> Settled:
+    """Continue from ``rough`` until every state meets the tolerance on its own scale."""
+    newton = solver.method != "contraction"
+    value, iterations, limit = rough.value, rough.iterations, solver.limits[newton]
+    anchor = (value + rough.gain / (1 - discount)).abs().argmin(0, keepdim=True)
+    for step in range(limit + 1):
+        value = value - value.gather(0, anchor)
+        choice_values = torch.addcmul(utility, discount, kernel.expect(value))
+        best, ccp = soft_maximum(choice_values)
+        anchor, gain, error, size = state_errors(kernel, discount, value, best - value, ccp)
+        excess = error.abs() / (solver.tolerance * size)
+        worst = excess.amax(0)
+        running = (worst > 1) & (iterations < solver.limits[0])
+        if step == limit or not bool(running.any()):
+            break
+        if newton:  # the rounding errors of huge values are left out, lest they swamp the rest
+            right = error.masked_fill(excess < 0.1, 0).unsqueeze(1)
+            move = kernel.system(ccp * discount).solve(right, tolerance=STEP_TOLERANCE).squeeze(1)
+        else:
+            move = error
+        value, iterations = torch.where(running, value + move, value), iterations + running
+    residual = error.amax(0) - error.amin(0)
+    return Settled(value, choice_values, ccp, gain + EULER, residual, iterations, worst <= 1)
+
+
+def _merged(whole: Settled, members: Tensor, part: Settled) -> Settled:
+    return Settled(*(a.index_copy(-1, members, b) for a, b in zip(whole, part, strict=True)))
 
 
 def _iterate(
@@ -108,6 +174,11 @@ def _iterate(
             found = Settled(
                 value, choice_values, ccp, gain + EULER, residual, iterations, residual <= wanted
             )
+            wide = wanted > WIDE * solver.tolerance
+            if bool(wide.any()) and len(some := (wide & found.converged).nonzero().squeeze(1)):
+                rough = Settled(*(take(part, some) for part in found))
+                own = take(utility, some), take(discount, some), kernel.select(some)
+                found = _merged(found, some, _refine(*own, solver, rough))
             if stop:
                 return found
             rest = running.nonzero().squeeze(1)
@@ -121,7 +192,7 @@ def _iterate(
                 steps,
                 newton_steps,
             )
-            return Settled(*(a.index_copy(-1, rest, b) for a, b in zip(found, late, strict=True)))
+            return _merged(found, rest, late)
         if solver.method == "auto" and not newton and previous is not None:
             rate = (residual / previous).clamp(max=1 - 1e-9).log() / CHECK_EVERY
             needed = torch.where(running, (wanted / residual).log() / rate, 0.0).sum() / left

@@ -22,7 +22,7 @@ from torch import Tensor
 from torchddc.model.form import Form, Primitives
 from torchddc.numerics import derivatives
 from torchddc.solution.equations import expected_flow
-from torchddc.solution.fixed_point import EULER, Solver, settle
+from torchddc.solution.fixed_point import EULER, Solver, common_level, settle
 from torchddc.transitions.kernel import Kernel, System
 from torchddc.transitions.staged import StagedKernel
 
@@ -104,7 +104,8 @@ class Expansion:
     def solve(self, right: Tensor) -> Tensor:
         """M^-1 ``right``, up to a constant that no choice depends on."""
         solved = self.system.solve(right, tolerance=TOLERANCE)
-        return solved if isinstance(self.model.kernel, StagedKernel) else solved - solved[0]
+        staged = isinstance(self.model.kernel, StagedKernel)
+        return solved if staged else solved - common_level(solved)
 
     @functools.cached_property
     def log_ccp(self) -> Tensor:

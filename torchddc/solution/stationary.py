@@ -21,7 +21,8 @@ from torchddc.solution.solve import warn_unconverged
 from torchddc.transitions.kernel import Kernel
 
 PATIENCE = 1 - 1e-7
-TOLERANCE = 1e-10
+# Each solve's rounding moves about 1e-16 / (1 - PATIENCE) of the mass between recurrent classes.
+TOLERANCE = 2e-8
 MAX_ITERATIONS = 100
 
 
