@@ -18,7 +18,8 @@ from torchddc.numerics.optimizer import Evaluation, Search
 from torchddc.numerics.status import Status
 from torchddc.numerics.steps import Box
 
-SINGULAR = 1e-12
+# An eigenvalue of the scaled metric below this, for each parameter, is a rounding error.
+SINGULAR = 5e-15
 
 
 @dataclass(frozen=True)
@@ -32,14 +33,32 @@ class Diagnosis:
     at_bound: Tensor
     _scale: Tensor
     _null: Tensor
+    _along: Tensor | None = None
 
     def invert(self, matrix: Tensor) -> Tensor:
         """The inverse [B, K, K] where the likelihood is curved; NaN if it is not positive there."""
-        factor, positive = cholesky(rescale(matrix, self._scale).nan_to_num(nan=-1.0) + self._null)
+        scaled = _scaled(matrix, self._scale, self._along).nan_to_num(nan=-1.0)
+        factor, positive = cholesky(scaled + self._null)
         identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
         half = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
         inverse = rescale(half.mT @ half - self._null, self._scale)
         return torch.where(positive.view(-1, 1, 1), inverse, torch.nan)
+
+
+def _scaled(matrix: Tensor, scale: Tensor, along: Tensor | None) -> Tensor:
+    """``matrix`` in the metric's units, for the directions that the projection ``along`` keeps."""
+    scaled = rescale(matrix, scale)
+    return scaled if along is None else along @ scaled @ along
+
+
+def _pressed_wall(theta: Tensor, final: Evaluation, box: Box) -> tuple[Tensor, Tensor]:
+    """The normal [B, K] of the wall that holds each member, or zero, and the gradient along it."""
+    assert final.wall is not None
+    slack, normal = final.wall
+    inner = normal * (box.free & (theta > box.lower) & (theta < box.upper))
+    force = (-(final.gradient * inner).sum(-1) / inner.square().sum(-1)).unsqueeze(-1)
+    held = (force > 0) & (slack <= 1e-10 * (normal * theta).abs().sum(-1)).unsqueeze(-1)
+    return torch.where(held, normal, 0.0), final.gradient + torch.where(held, force * normal, 0.0)
 
 
 def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | None) -> Diagnosis:
@@ -47,13 +66,20 @@ def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | Non
     assert final.information is not None
     information = final.information.nan_to_num(0.0, 0.0, 0.0)
     metric = information if final.metric is None else final.metric.nan_to_num(0.0, 0.0, 0.0)
-    at_bound = box.free & box.blocks(search.theta, final.gradient)
+    normal, gradient = None, final.gradient
+    if final.wall is not None:
+        normal, gradient = _pressed_wall(search.theta, final, box)
+    at_bound = box.free & box.blocks(search.theta, gradient)
     inside = box.free & ~at_bound
-    scale = unit_scale(metric, inside)
-    sizes, directions = eigh(rescale(metric, scale))
+    scale, along, across = unit_scale(metric, inside), None, metric.new_zeros(())
+    if normal is not None:
+        unit = torch.nn.functional.normalize((normal * scale).nan_to_num(), dim=-1, eps=1e-300)
+        across = unit.unsqueeze(-1) * unit.unsqueeze(-2)
+        along = torch.diag_embed(torch.ones_like(unit)) - across
+    sizes, directions = eigh(_scaled(metric, scale, along))
     flat = sizes < SINGULAR * sizes.shape[-1]
     null = (directions * flat.unsqueeze(1)) @ directions.mT
-    identified = ~inside | (null.diagonal(dim1=-2, dim2=-1) < 1e-8)
+    identified = ~inside | ((null - across).diagonal(dim1=-2, dim2=-1) < 1e-8)
 
     status = search.status.masked_fill(~final.value.isfinite(), Status.NOT_FINITE)
     if final.metric is not None:
@@ -62,21 +88,53 @@ def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | Non
             flat.to(sizes.dtype)
         )
         vanished = eigh(relative)[0][:, 0] < min(max(1e-8, 100 * (tolerance or 0)), 1e-2)
+        if final.ruled_out is not None and not bool(identified.all()):
+            vanished |= _moves_ruled_out(final.ruled_out, null - across, scale, inside)
         stopped = (status == Status.CONVERGED) | (status == Status.STALLED)
-        stopped |= (status == Status.ITERATION_LIMIT) & (
-            (final.gradient * scale).abs().amax(-1) < 1e-6
-        )
+        stopped |= (status == Status.ITERATION_LIMIT) & ((gradient * scale).abs().amax(-1) < 1e-6)
         status = status.masked_fill(stopped & vanished, Status.NO_FINITE_MAXIMUM)
     status = status.masked_fill(
         (status == Status.CONVERGED) & ~identified.all(-1), Status.NOT_IDENTIFIED
     )
     found = Diagnosis(
-        status, identified | (status != Status.NOT_IDENTIFIED).unsqueeze(-1), at_bound, scale, null
+        status,
+        identified | (status != Status.NOT_IDENTIFIED).unsqueeze(-1),
+        at_bound,
+        scale,
+        null,
+        along,
     )
     if final.hessian is not None:
         saddle = found.invert(-final.hessian)[:, 0, 0].isnan()
         status.masked_fill_((status == Status.CONVERGED) & saddle, Status.NOT_A_MAXIMUM)
     return found
+
+
+def _moves_ruled_out(ruled_out: Tensor, null: Tensor, scale: Tensor, inside: Tensor) -> Tensor:
+    """Whether a flat direction is flat only because the choices that it moves are ruled out."""
+    scaled = rescale(ruled_out, scale)
+    together = (null * scaled).sum((-1, -2)) > 1e-8 * scaled.diagonal(dim1=-2, dim2=-1).sum(-1)
+    return together | (inside & (scale == 0) & (ruled_out.diagonal(dim1=-2, dim2=-1) > 0)).any(-1)
+
+
+def remarks(form: Form, params: Tensor) -> list[str]:
+    """What a reader should know about estimates ``params`` [..., K] that converged."""
+    if not isinstance(form.discount, str) or form.grid.horizon is None:
+        return []
+    own = form.own(params.reshape(-1, len(form.names)).to(form.device))
+    members = params.shape[:-1].numel()
+    discount = form.scalar(form.discount, own).nan_to_num(nan=0.0).reshape(members, -1).amax(1)
+    count = int((discount > 1).sum())
+    if count == 0:
+        return []
+    found = f"{float(discount.max()):.4g}, above 1"
+    if members > 1:
+        found = f"above 1 in {count} of {members} fits"
+    return [
+        f"The discount factor {form.discount!r} is {found}: later periods count for more than "
+        "earlier ones. A finite horizon allows that, but it often means that the factor is weakly "
+        "identified. Look at its profile, fix it, or give it bounds=(0, 1)."
+    ]
 
 
 def report_infinite_utility(form: Form, theta: Tensor) -> None:

@@ -15,10 +15,11 @@ from torchddc.estimation.mixture import MixtureLikelihood, Posterior, in_stable_
 from torchddc.estimation.nfxp import retrace_likelihood
 from torchddc.estimation.objective import Expander
 from torchddc.estimation.problem import HALVINGS, Outcome, Problem, round_status
+from torchddc.estimation.revival import revive
 from torchddc.model.form import Form
 from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
-from torchddc.numerics.optimizer import TOLERANCE, Want
+from torchddc.numerics.optimizer import TOLERANCE, Search, Want
 from torchddc.numerics.steps import ascent
 
 LONGEST_STEP = 3.0
@@ -55,13 +56,17 @@ class EM(FromCCPs):
 
     def _run(self, problem: Problem, start: Tensor) -> Outcome:
         form, tolerance = problem.form, self._options.tolerance
-        assert form.types is not None
-        policy = self._first_policy(problem).unsqueeze(2).expand(-1, -1, form.types.count, -1)
-        advance = functools.partial(_round, tolerance=tolerance or TOLERANCE)
-        search = problem.in_rounds(advance, start, [policy], self.max_steps)[0]
-        search.theta = in_stable_order(form, search.theta, problem.box)
         objective = MixtureLikelihood(problem)
+        search = revive(objective, self._search(problem, start), self._search, tolerance)
+        search.theta = in_stable_order(form, search.theta, problem.box)
         return Outcome(search, objective, retrace_likelihood(search.theta), tolerance)
+
+    def _search(self, problem: Problem, start: Tensor) -> Search:
+        types = problem.form.types
+        assert types is not None
+        policy = self._first_policy(problem).unsqueeze(2).expand(-1, -1, types.count, -1)
+        advance = functools.partial(_round, tolerance=self._options.tolerance or TOLERANCE)
+        return problem.in_rounds(advance, start, [policy], self.max_steps)[0]
 
 
 def _round(

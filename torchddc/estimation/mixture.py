@@ -137,20 +137,24 @@ class Posterior:
     def completed(self, theta: Tensor, local: Expansion, want: Want) -> Evaluation:
         """``expected`` with its derivatives."""
         form, embedding = self._form, _embedding(self._form)
-        known = choice_terms(local, self._counts, Want(True, False, want.hessian))
+        known = choice_terms(local, self._counts, Want(True, all(want), want.hessian))
 
         def embedded(matrix: Tensor | None) -> Tensor:
             assert matrix is not None
             return (embedding.mT @ matrix.unflatten(0, (len(theta), -1)) @ embedding).sum(1)
 
         scores, shares, metric = share_terms(form, theta, self._design, self.weights.sum(2))
+        # Where a type's prior is far below its posterior, the prior's information alone would
+        # send the step so far that another type dies. The two agree at a maximum.
+        cautious = (shares + outer(self.weights, scores)) / 2
         gradient = known.gradient.reshape(len(theta), -1) @ embedding.flatten(0, 1)
         return Evaluation(
             self._share_part(theta) + known.value.view(len(theta), -1).sum(1),
             gradient + (self.weights.unsqueeze(3) * scores).sum((1, 2)),
-            information=embedded(known.information) + shares,
+            information=embedded(known.information) + cautious,
             hessian=embedded(known.hessian) - shares if want.hessian else None,
             metric=embedded(known.metric) + metric,
+            ruled_out=None if known.ruled_out is None else embedded(known.ruled_out),
         )
 
 

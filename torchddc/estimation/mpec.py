@@ -4,8 +4,12 @@ The unknowns are theta and the relative values W; the constraint is c = T(W) - W
 method is sequential quadratic programming in the reduced space. Linearising the constraint gives
 the step in W for any step in theta, step_W = M^-1 c + dW step_theta, so one factorisation of
 M = I - beta F_P an iteration is enough. Steps are judged by the merit function l - mu |c|.
+
+The end point is checked with the model solved exactly. Where it fails that check, or the merit
+function allowed no step, the search goes on by steps that keep the constraint, which are NFXP's.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,12 +25,14 @@ from torchddc.estimation.problem import HALVINGS, Estimator, Outcome, Problem, r
 from torchddc.model.form import Form
 from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
-from torchddc.numerics.optimizer import FIRST_RADIUS, TOLERANCE, Want
-from torchddc.numerics.status import RUNNING
+from torchddc.numerics.optimizer import FIRST_RADIUS, TOLERANCE, Search, Want
+from torchddc.numerics.status import RUNNING, Status
 from torchddc.numerics.steps import ascent
 from torchddc.solution.sensitivity import Expansion
 
 FEASIBLE = 1e-10
+# The largest part of its distance from 1 that the discount factor covers in one step.
+TOWARDS_ONE = 0.5
 
 
 @public
@@ -55,7 +61,15 @@ class MPEC(Estimator):
             self._round, start, carried, options.max_iterations + 1
         )
         search.iterations -= 1  # the last round only finds that there is nothing to do
-        objective = ChoiceLikelihood(problem, guess=value)
+        lost = (search.status == Status.STALLED) | (search.status == Status.NOT_FINITE)
+        objective = ChoiceLikelihood(problem, guess=value.masked_fill(lost, 0))
+        left = options.max_iterations - int(search.iterations.min())
+        exact = problem.maximise(
+            objective,
+            torch.where(lost.unsqueeze(1), start, search.theta),
+            dataclasses.replace(options, max_iterations=left),
+        )
+        search = Search(exact.theta, exact.status, search.iterations + exact.iterations)
         return Outcome(search, objective, retrace_likelihood(search.theta), options.tolerance)
 
     def _round(
@@ -104,6 +118,12 @@ class _Step:
         self.direction = direction * (
             (FIRST_RADIUS + local.choice_values.nan_to_num(neginf=0).std((0, 1))) / reach
         ).clamp(max=1).unsqueeze(1)
+        form = problem.form
+        if isinstance(form.discount, str) and form.grid.horizon is None:
+            # Values grow as 1 / (1 - beta), which the linearised constraint follows only so far.
+            room = TOWARDS_ONE * (1 - form.scalar(form.discount, theta))
+            rise = form.scalar(form.discount, self.direction)
+            self.direction = self.direction * (room / rise.maximum(room)).unsqueeze(1)
 
     @property
     def feasible(self) -> Tensor:

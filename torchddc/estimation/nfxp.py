@@ -14,6 +14,7 @@ from torchddc.estimation.mixture import MixtureLikelihood, in_stable_order
 from torchddc.estimation.moves import Moves
 from torchddc.estimation.objective import ChoiceLikelihood, FullLikelihood, counted
 from torchddc.estimation.problem import Estimator, Outcome, Problem, Retrace
+from torchddc.estimation.revival import revive
 from torchddc.estimation.simulated_objective import SimulatedLikelihood
 from torchddc.model.form import Form
 from torchddc.model.shocks import Logit
@@ -104,6 +105,13 @@ class NFXP(Estimator):
         else:
             objective = FullLikelihood(problem) if full else ChoiceLikelihood(problem)
         search = problem.maximise(objective, start, options)
+        if isinstance(objective, MixtureLikelihood):
+            search = revive(
+                objective,
+                search,
+                lambda some, point: some.maximise(MixtureLikelihood(some), point, options),
+                options.tolerance,
+            )
         search.theta = in_stable_order(form, search.theta, problem.box)
         return Outcome(
             search,

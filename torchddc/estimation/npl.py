@@ -18,6 +18,9 @@ from torchddc.numerics.optimizer import Search
 from torchddc.numerics.status import RUNNING, Status
 
 SETTLED = 1e-10
+# With a discount factor near 1, rounding alone moves the probabilities by more than SETTLED. A
+# change below this that has stopped shrinking is taken for rounding.
+ROUNDING = 1e-7
 
 
 @public
@@ -56,7 +59,8 @@ class NPL(FromCCPs):
     def _run(self, problem: Problem, start: Tensor) -> Outcome:
         policy, tolerance = self._first_policy(problem), self._options.tolerance
         if self.steps is None:
-            search = problem.in_rounds(self._round, start, [policy], self.max_steps)[0]
+            carried = [policy, torch.ones_like(start[:, 0])]
+            search = problem.in_rounds(self._round, start, carried, self.max_steps)[0]
             return Outcome(
                 search, ChoiceLikelihood(problem), retrace_likelihood(search.theta), tolerance
             )
@@ -74,9 +78,12 @@ class NPL(FromCCPs):
     def _round(
         self, problem: Problem, theta: Tensor, carried: Sequence[Tensor]
     ) -> tuple[Tensor, Sequence[Tensor], Tensor]:
-        objective = ChoiceLikelihood(problem, policy := carried[0])
+        """One step. It carries the probabilities, and their largest change in the last step."""
+        policy, before = carried
+        objective = ChoiceLikelihood(problem, policy)
         search = problem.maximise(objective, theta, self._options)
         response = objective.expand(search.theta, problem.everyone).ccp
-        moving = (response - policy).abs().amax((0, 1)) > SETTLED
+        change = (response - policy).abs().amax((0, 1))
+        moving = change > torch.where(change < before, SETTLED, ROUNDING)
         moving &= search.status == Status.CONVERGED
-        return search.theta, [response], search.status.masked_fill(moving, RUNNING)
+        return search.theta, [response, change], search.status.masked_fill(moving, RUNNING)

@@ -5,12 +5,13 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
-from torchddc.estimation.moves import Moves
+from torchddc.estimation.moves import Moves, is_increments
 from torchddc.estimation.problem import Problem
 from torchddc.model.form import Form
 from torchddc.numerics import derivatives
 from torchddc.numerics.linalg import gram, rescale
 from torchddc.numerics.optimizer import Evaluation, Want
+from torchddc.numerics.steps import Wall
 from torchddc.numerics.tensors import take
 from torchddc.solution.sensitivity import Expansion, Shifted
 from torchddc.transitions.kernel import Kernel, System
@@ -119,10 +120,14 @@ def choice_terms(local: Expansion, counts: Tensor, want: Want) -> Evaluation:
     weights, rest = {}, None
     if want.information or want.hessian or want.outer:
         visits = counts.sum(0)
-        share = (visits / (len(counts) * visits.sum(0))).expand_as(counts)
-        available = local.form.available
-        weights["metric"] = share if available is None else share * available.unsqueeze(-1)
+        share = visits / (len(counts) * visits.sum(0))
+        # A choice that a huge penalty rules out may have huge scores, and must not set the scale.
+        weights["metric"] = (counts + local.ccp).sign_().mul_(share)
         weights["information"] = visits * local.ccp
+        if all(want):
+            available = local.form.available
+            offered = share if available is None else share * available.unsqueeze(-1)
+            weights["ruled_out"] = offered - weights["metric"]
     if want.outer:
         weights["outer"] = counts
     if want.hessian:
@@ -133,12 +138,24 @@ def choice_terms(local: Expansion, counts: Tensor, want: Want) -> Evaluation:
         zip(weights, gram(score, [w.flatten(0, 1) for w in weights.values()]), strict=True)
     )
     # A parameter that shifts all choices alike leaves only rounding errors, which have no scale.
-    size = torch.maximum(local.direct.amax((0, 1)), -local.direct.amin((0, 1))).T
-    felt = (matrices["metric"].diagonal(dim1=-2, dim2=-1) > (1e-10 * size) ** 2).to(value.dtype)
-    matrices = {name: rescale(matrix, felt) for name, matrix in matrices.items()}
+    squares = local.direct.flatten(0, 1).square()
+
+    def above_rounding(name: str) -> Tensor:
+        weight = weights[name].flatten(0, 1)
+        if squares.shape[-1] == 1:
+            size = weight.T @ squares[..., 0]
+        else:
+            size = (weight.unsqueeze(1) * squares).sum(0).T
+        return (matrices[name].diagonal(dim1=-2, dim2=-1) > 1e-20 * size).to(value.dtype)
+
+    felt = above_rounding("metric")
+    matrices = {
+        name: rescale(matrix, above_rounding(name) if name == "ruled_out" else felt)
+        for name, matrix in matrices.items()
+    }
     if rest is not None:
         matrices["hessian"] = matrices["hessian"] + rest
-    return Evaluation(value, gradient * felt, **matrices)
+    return Evaluation(value, gradient * felt, wall=None, **matrices)
 
 
 class ChoiceLikelihood:
@@ -173,6 +190,19 @@ class ChoiceLikelihood:
         return choice_terms(local, self._counts, want)
 
 
+def _nearest_wall(probabilities: Tensor, theta: Tensor) -> Wall:
+    """The smallest of the ``probabilities`` [J, B] that depend on several parameters.
+
+    One that is 1 less the others is zero at the maximum if the sample lacks its move, and the
+    bounds on single parameters do not say so.
+    """
+    normals = derivatives.jacobian(probabilities, theta)
+    joint = (normals != 0).sum(1) > 1
+    slack, row = torch.where(joint, probabilities.detach(), 2.0).min(0)
+    normal = (normals * joint.unsqueeze(1)).gather(0, row.expand(1, theta.shape[1], -1))[0].T
+    return Wall(slack - 1e-15, normal)  # so that rounding leaves no probability below zero
+
+
 class FullLikelihood(ChoiceLikelihood):
     """The likelihood of the choices and of the moves between states."""
 
@@ -187,6 +217,8 @@ class FullLikelihood(ChoiceLikelihood):
         with torch.enable_grad():
             logs = self._moves.log_probability(local.live.kernel, counts)
             score = derivatives.jacobian(logs, local.theta)
+            if is_increments(local.live.kernel):
+                found.wall = _nearest_wall(local.live.kernel.tensors[0][:, 0], local.theta)
             if found.hessian is not None:
                 found.hessian = found.hessian + derivatives.hessian(
                     (counts * logs).sum(0), local.theta

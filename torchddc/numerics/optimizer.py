@@ -16,7 +16,7 @@ from torchddc.errors import OptionError, check_count, check_name
 from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.status import RUNNING, Status
-from torchddc.numerics.steps import Box, ascent, quasi_newton, remember
+from torchddc.numerics.steps import Box, Wall, ascent, quasi_newton, remember
 
 METHODS = ("auto", "newton", "scoring", "bhhh", "lbfgs")
 TOLERANCE = 1e-12
@@ -72,6 +72,8 @@ class Evaluation:
     ``information`` is a positive semi-definite stand-in for minus the ``hessian``, and ``outer``
     the outer product of scores. ``metric`` measures the mean squared change that a step makes in
     the model's indices; unlike the information, it does not vanish where choices become certain.
+    It leaves out choices that were never taken and whose probability is zero to all digits, whose
+    own metric is ``ruled_out``. A ``wall`` limits the next step.
     """
 
     value: Tensor
@@ -80,6 +82,8 @@ class Evaluation:
     outer: Tensor | None = None
     hessian: Tensor | None = None
     metric: Tensor | None = None
+    ruled_out: Tensor | None = None
+    wall: Wall | None = None
 
 
 class Objective(Protocol):
@@ -113,7 +117,7 @@ def maximise(
     search from there.
     """
     run = _Run(objective, box, options)
-    state = run.begin(start) if resume is None else dict(resume)
+    state = run.begin(start) if resume is None else run.resume(resume)
     result = {name: state.pop(name) for name in ("final", "status", "steps")}
     while True:
         direction, state["distance"] = run.direction(state)
@@ -134,6 +138,10 @@ def maximise(
 
 def _where(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
     return torch.where(mask.view(-1, *[1] * (new.ndim - 1)), new, old)
+
+
+def _wall(point: State) -> Wall | None:
+    return Wall(point["slack"], point["normal"]) if "slack" in point else None
 
 
 def _updated(state: State) -> Tensor:
@@ -162,6 +170,8 @@ class _Run:
             point["curvature"] = curvature
             if self.method in ("auto", "newton"):
                 point["exact"] = curvature if found.hessian is None else -found.hessian
+        if found.wall is not None:
+            point |= found.wall._asdict()
         total = found.value + found.gradient.sum(-1)
         point["value"] = torch.where(total.isfinite(), found.value, torch.nan)
         return point
@@ -186,17 +196,26 @@ class _Run:
             state |= {"detour": torch.full_like(start, torch.nan), "legs": zeros}
         return state
 
+    def resume(self, saved: State) -> State:
+        """The ``saved`` state, with the wall if it was stored without one."""
+        wall = self.objective(saved["theta"], saved["member"], Want()).wall
+        return dict(saved) if wall is None else wall._asdict() | saved
+
     def direction(self, state: State) -> tuple[Tensor, Tensor]:
         """The full step [b, K], and g' H^-1 g [b]."""
         theta, gradient, curvature = state["theta"], state["gradient"], state["curvature"]
         preferred = state.get("exact")
         if self.method == "lbfgs":
             preferred = quasi_newton(curvature, state["moves"], state["turns"])
-        step = ascent(theta, gradient, preferred, curvature, self.box)
+        wall = _wall(state)
+        step = ascent(theta, gradient, preferred, curvature, self.box, wall)
         distance = (step * gradient).sum(-1)
         if self.method == "lbfgs":  # the updates alone may not end the search
-            plain = ascent(theta, gradient, None, curvature, self.box)
+            plain = ascent(theta, gradient, None, curvature, self.box, wall)
             distance = distance.maximum((plain * gradient).sum(-1))
+        if wall is not None:  # the gradient stays large at a wall, and magnifies rounding errors
+            pressure = (gradient * theta * (wall.normal != 0)).abs().sum(-1)
+            distance = distance - 1e-14 * pressure
         return step, distance
 
     def verdict(self, state: State) -> Tensor:
@@ -232,8 +251,8 @@ class _Run:
         return new
 
     def _newton_step(self, state: State, direction: Tensor, capped: Tensor) -> tuple[State, Tensor]:
-        """A full step may leave a curved ridge, from where a few more come back higher up. That
-        ``detour`` is tried before the first is shortened.
+        """A full step along a curved ridge may fall off it. Before that step is shortened, a few
+        further steps, the ``detour``, try to climb back to a higher point of the ridge.
         """
         length, diverted = state["length"], state["detour"][:, 0].isfinite()
         trial = _where(diverted, state["detour"], self.box.move(state["theta"], direction, length))
@@ -249,14 +268,14 @@ class _Run:
         nowhere = torch.full_like(trial, torch.nan)
         if bool(accept.all()):
             return state | point | {"length": torch.ones_like(length), "detour": nowhere}, accept
-        new = state | {name: _where(accept, tensor, state[name]) for name, tensor in point.items()}
+        new = state | {name: _where(accept, t, state[name]) for name, t in point.items()}
         new["length"] = torch.where(accept, 1.0, torch.where(diverted, length, shorter))
         new["legs"] = torch.where(diverted, state["legs"] + 1, 0)
         astray = ~accept & point["value"].isfinite() & (state["distance"] > 1e-3)
         astray &= torch.where(diverted, new["legs"] < DETOURS, length == 1)
         if not bool(astray.any()):
             return new | {"detour": nowhere}, accept
-        back = ascent(trial, point["gradient"], None, point["curvature"], self.box)
+        back = ascent(trial, point["gradient"], None, point["curvature"], self.box, _wall(point))
         back = self._within_radius(point, back, state["radius"])[0]
         new["detour"] = _where(astray, self.box.move(trial, back, torch.ones_like(length)), nowhere)
         return new, accept

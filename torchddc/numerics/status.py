@@ -43,10 +43,12 @@ _ADVICE = {
     ),
     Status.NO_FINITE_MAXIMUM: (
         "The likelihood keeps rising as parameters grow without limit, as when a choice is never "
-        "taken or is predicted perfectly. Use more data, or fix or bound those parameters."
+        "taken or is predicted perfectly. Use more data, or fix or bound those parameters. "
+        "With latent types, a higher maximum may lie elsewhere: try other starts first."
     ),
     Status.NOT_IDENTIFIED: (
-        "The likelihood is flat in some parameters. Drop them from the model, or fix them."
+        "The likelihood is flat in some parameters. Drop them from the model, or fix them. If "
+        "their features are nearly collinear, as powers of a calendar year are, centre them."
     ),
     Status.NOT_A_MAXIMUM: "The search stopped at a saddle point. Try other starts.",
 }

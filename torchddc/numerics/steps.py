@@ -1,6 +1,7 @@
 """Search directions inside bounds, and the limited-memory BFGS curvature."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,17 +33,43 @@ class Box:
         return torch.where(length >= room * (1 - 1e-12), wall, theta + length * direction)
 
 
+class Wall(NamedTuple):
+    """A limit on several parameters together, such as probabilities that sum to at most 1.
+
+    A step must keep ``slack`` [B] plus ``normal`` [B, K] times the step from being negative.
+    """
+
+    slack: Tensor
+    normal: Tensor
+
+
 def ascent(
-    theta: Tensor, gradient: Tensor, preferred: Tensor | None, fallback: Tensor, box: Box
+    theta: Tensor,
+    gradient: Tensor,
+    preferred: Tensor | None,
+    fallback: Tensor,
+    box: Box,
+    wall: Wall | None = None,
 ) -> Tensor:
     """The Newton-like step [B, K] by ``preferred`` where that is positive, else by ``fallback``."""
 
-    def step(keep: Tensor) -> Tensor:
+    def solve(right: Tensor, keep: Tensor) -> Tensor:
         if preferred is None or preferred is fallback:
-            return solve_positive(fallback, gradient, keep)[0]
+            return solve_positive(fallback, right, keep)[0]
         both = torch.stack([preferred, fallback])
-        (first, second), (positive, _) = solve_positive(both, gradient, keep)
+        (first, second), (positive, _) = solve_positive(both, right, keep)
         return torch.where(positive.unsqueeze(-1), first, second)
+
+    def step(keep: Tensor) -> Tensor:
+        direction = solve(gradient, keep)
+        if wall is None:
+            return direction
+        away = solve(wall.normal, keep)
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            beyond = -(wall.slack + (wall.normal * direction).sum(-1))
+            multiplier = (beyond / (wall.normal * away).sum(-1)).nan_to_num(0.0, 0.0, 0.0)
+            direction = direction + multiplier.clamp(min=0).unsqueeze(-1) * away
+        return direction
 
     if not box.bounded:
         return step(box.free)
