@@ -1,13 +1,16 @@
 # The arguments of read_panel.
 source: file
 path: ???
-agent: agent
-period: period
+agent: agent # a name, or a position from 0; null if the rows are unrelated
+period: period # null if each agent's rows are consecutive periods
 state: state
 choice: choice
 outcomes: null
 weight: null
-bins: null
+weight_kind: null # frequency or sampling
+wide: false # true for one row for each agent, where choice=Y stands for Y1, Y2, ...
+bins: null # edges, as [0,10,50] or 'range(0,450001,5000)'
+header: null
 sheet: null
 encoding: null
 decimal: null

@@ -116,7 +116,7 @@ def test_stata_labels_count_if_they_are_the_models_names(tmp_path, codes, labels
     ("content", "message"),
     [
         ("", "is empty"),
-        (pickle.dumps(EXPECTED), "not a table|Unknown column"),
+        (pickle.dumps(EXPECTED), "kind pickle"),
         (CLEAN.replace("miles", "mile"), "Unknown column 'miles'. Did you mean 'mile'"),
         (
             CLEAN.replace(",pay", ",pay,Miles").replace("miles", "MILES"),

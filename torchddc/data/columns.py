@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from torchddc.data.ordering import in_parts, widened
 from torchddc.errors import DataError, unknown
 
+Column = str | int
 MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "#N/A", "<NA>"]
 # Text that is safe to read as a number: "007" is an identifier of its own.
 WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0{1,2})?")
@@ -21,8 +23,16 @@ def plain(name: object) -> str:
     return re.sub(r"[\s_]+", "_", text.strip().casefold())
 
 
+def is_position(name: object) -> bool:
+    """Whether a column is given by a whole number."""
+    return isinstance(name, int | np.integer) and not isinstance(name, bool)
+
+
 def find_column(frame: pd.DataFrame, name: Any) -> pd.Series:
-    """The column or index level called ``name``, whatever its letter case and spacing."""
+    """The column or index level called ``name``, whatever its letter case and spacing.
+
+    A whole number that is no column's name is a position, unless other numbers are names.
+    """
     for same in (lambda c: c == name, lambda c: plain(c) == plain(name)):
         places = [i for i, column in enumerate(frame.columns) if same(column)]
         if len(places) > 1:
@@ -34,14 +44,28 @@ def find_column(frame: pd.DataFrame, name: Any) -> pd.Series:
         for level, label in enumerate(frame.index.names):
             if label is not None and same(label):
                 return pd.Series(frame.index.get_level_values(level), index=frame.index, name=label)
+    if is_position(name) and 0 <= name < frame.shape[1]:
+        if any(map(is_position, frame.columns)):
+            raise DataError(unknown("column", name, frame.columns))
+        return frame.iloc[:, name]
     raise DataError(lacking_column(name, frame.columns))
 
 
 def lacking_column(name: Any, columns: Any) -> str:
     """The message for a column that is not among ``columns``."""
-    default = name in ("agent", "period", "state", "choice")
-    hint = f" Name its column with {name}=...{', or several as a list' * (name == 'state')}"
-    return unknown("column", name, columns) + hint * default
+    names = list(columns)
+    if is_position(name):
+        return f"There is no column {name}: the table has {len(names)}, counted from 0."
+    hint = {
+        "agent": " Name its column with agent=..., or say agent=None if the rows are unrelated.",
+        "period": " Name its column with period=..., or say period=None if there is none.",
+        "state": " Name its column with state=..., or several as a list.",
+        "choice": " Name its column with choice=...",
+    }.get(name, "")
+    stems = Counter(re.sub(r"[_.]?\d+$", "", plain(column)) for column in names)
+    if any(stem and count > (1 if stem == plain(name) else 4) for stem, count in stems.items()):
+        hint += " For one row for each agent and numbered columns, say wide=True."
+    return unknown("column", name, names[:80]) + hint
 
 
 def refuse(column: pd.Series, bad: Any, fault: str, remedy: str) -> NoReturn:
@@ -52,9 +76,9 @@ def refuse(column: pd.Series, bad: Any, fault: str, remedy: str) -> NoReturn:
     shown = (
         "the value" if pd.isna(value) else repr(value.item() if hasattr(value, "item") else value)
     )
-    raise DataError(
-        f"In row {column.index[places[0]]}, column {column.name!r}, {shown} {fault}{more}. {remedy}"
-    )
+    row, name = column.index[places[0]], column.name
+    name = int(name) if is_position(name) else name
+    raise DataError(f"In row {row}, column {name!r}, {shown} {fault}{more}. {remedy}")
 
 
 def complete(column: pd.Series) -> pd.Series:
@@ -183,78 +207,3 @@ def is_digits(column: pd.Series) -> bool:
         return False
     first = column.iloc[0]
     return isinstance(first, str) and first.strip().casefold() not in ("true", "false")
-
-
-def periods(column: pd.Series) -> np.ndarray:
-    """Whole numbers as they are; dates as steps from the earliest, in their own regular spacing."""
-    complete(column)
-    if isinstance(column.dtype, pd.PeriodDtype):
-        ordinals = np.asarray(pd.PeriodIndex(column).asi8)
-        return (ordinals - ordinals.min()) // column.dtype.freq.n
-    if not pd.api.types.is_numeric_dtype(column):
-        codes, found = pd.factorize(column)
-        distinct = pd.Series(np.asarray(found, dtype=object))
-        if pd.to_numeric(distinct.astype(str), errors="coerce").isna().all():
-            return _date_steps(column, codes, distinct)[codes]
-    return whole_numbers(column, "Number the periods 0, 1, 2, ..., or give dates.")
-
-
-def _date_steps(column: pd.Series, codes: np.ndarray, distinct: pd.Series) -> np.ndarray:
-    text = distinct.astype(str).str.strip()
-    stata = text.str.extract(r"^(\d{4})[- ]?([QqMm])(\d{1,2})$")
-    if stata.notna().all(axis=None) and stata[1].str.lower().nunique() == 1:
-        steps = stata[0].astype(int) * (4 if stata[1].iloc[0] in "Qq" else 12) + stata[2].astype(
-            int
-        )
-        return (steps - steps.min()).to_numpy()
-    dates = _parse_dates(column, codes, text)
-    months = (dates.dt.year * 12 + dates.dt.month).to_numpy(dtype=np.int64)
-    days = dates.to_numpy().astype("datetime64[D]").astype(np.int64)
-    seconds = dates.to_numpy().astype("datetime64[s]").astype(np.int64)
-    monthly = (dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()) or len(
-        set(months)
-    ) == len(set(days))
-    steps = seconds if len(set(days)) < len(set(seconds)) else months if monthly else days
-    if (
-        len(set(days)) > 1
-        and np.gcd.reduce(days - days.min()) % 7 == 0
-        and dates.dt.day.nunique() > 1
-    ):
-        steps = steps if steps is seconds else days
-    steps = steps - steps.min()
-    return steps // max(1, np.gcd.reduce(steps))
-
-
-def _parse_dates(column: pd.Series, codes: np.ndarray, text: pd.Series) -> pd.Series:
-    remedy = "Write dates as 2024-01-31, or number the periods 0, 1, 2, ..."
-    parts = text.str.extract(r"^(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d{2})(?:[ T].*)?$")
-    day_first = False
-    if parts[0].notna().all():
-        first, second = parts[0].astype(int), parts[2].astype(int)
-        if (
-            first.max() <= 12
-            and second.max() <= 12
-            and (first != second).any()
-            and (parts[1] != ".").all()
-        ):
-            refuse(
-                column,
-                (first != second).to_numpy()[codes],
-                "may have the day or the month first",
-                remedy,
-            )
-        day_first = bool(second.max() <= 12)
-        wrong = (second if day_first else first) > 12
-        if wrong.any():
-            refuse(
-                column,
-                wrong.to_numpy()[codes],
-                "has its day and month in another order than other rows",
-                remedy,
-            )
-    text = text.str.replace(r"(?<=:\d\d)(Z|[+-]\d\d:?\d\d)$", "", regex=True)
-    dates = pd.to_datetime(text, errors="coerce", format="mixed", dayfirst=day_first)
-    unread = dates.isna() | ~text.str.contains(r"\d{4}|\d+\D+\d+\D+\d+")
-    if unread.any():
-        refuse(column, unread.to_numpy()[codes], "is neither a whole number nor a date", remedy)
-    return dates

@@ -2,9 +2,6 @@
 
 import dataclasses
 import os
-import struct
-import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,149 +10,105 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchddc.data.columns import complete, find_column, numbers, refuse
-from torchddc.data.panel import Columns, OwnFrame, Panel, named_columns
+from torchddc.data.binary_files import READERS
+from torchddc.data.columns import Column, complete, find_column, numbers, refuse
+from torchddc.data.kinds import STREAMS, UNREAD, kind_of, require_memory, unpacked
+from torchddc.data.panel import Columns, OwnFrame, Panel, check_columns, named_columns
+from torchddc.data.request import Request
 from torchddc.data.spelling import read_numbers
-from torchddc.data.text_files import HEADER_ROWS, find_header, read_text, refuse_header
-from torchddc.errors import DataError, DDCError, OptionError, SizeError, check_name
+from torchddc.data.text_files import read_text
+from torchddc.data.wide import lengthen
+from torchddc.errors import DataError, DDCError, OptionError, check_name
 from torchddc.numerics.entry import public
-from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import as_tensor
 
-LARGEST_WORKBOOK = 1e9
-REMEDY = "Keep only the columns that the model needs, or split the sample."
 CPU = torch.device("cpu")
+DEEPEST_ARCHIVE = 3
 
 
-def _parquet(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
-    import pyarrow.parquet as pq
+@dataclasses.dataclass(frozen=True)
+class Hints:
+    """What a file may not show: the arguments of ``read_panel`` with these names."""
 
-    file = pq.ParquetFile(path)
-    names = file.schema_arrow.names
-    require(40.0 * file.metadata.num_rows * len(wanted), CPU, f"Reading {path.name}", REMEDY)
-    used = [name for name in names if any(not find_header([[name]], [one])[0] for one in wanted)]
-    # Without pandas' own metadata, a stored index is a column like any other.
-    frame = file.read(used if not find_header([names], wanted)[0] else names).to_pandas(
-        ignore_metadata=True
-    )
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
 
 
-def _stata(path: Path, labels: Sequence[str]) -> pd.DataFrame:
-    """Numbers stay numbers. The value labels of the last of ``labels`` go into ``attrs``."""
-    with pd.io.stata.StataReader(path, convert_categoricals=False) as reader:
-        frame = reader.read()
-        sets, tables = dict(zip(frame.columns, reader._lbllist, strict=True)), reader.value_labels()
-    for name in labels[-1:]:
-        frame.attrs["value_labels"] = tables.get(sets[find_column(frame, name).name], {})
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-
-
-def _restore_errors(table: pd.DataFrame, sheet: Any) -> None:
-    """Put back the text of cells such as #DIV/0!, which pandas reads as missing."""
-    if table.isna().any(axis=None):
-        for i, row in enumerate(sheet.iter_rows()):
-            for j, cell in enumerate(row):
-                if cell.data_type == "e":
-                    table.iat[i, j] = cell.value
-
-
-def _excel(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            if (size := sum(entry.file_size for entry in archive.infolist())) > LARGEST_WORKBOOK:
-                raise SizeError(
-                    f"{path.name} unpacks to {size / 1e9:.1f} GB; the limit for Excel is 1 GB. "
-                    "Save it as CSV."
-                )
-    with pd.ExcelFile(path) as book:
-        if sheet is not None:
-            check_name("sheet", sheet, book.sheet_names)
-        options = {"header": None, "dtype": object, "keep_default_na": False, "na_values": [""]}
-        tops = {
-            name: pd.read_excel(book, name, nrows=HEADER_ROWS, **options).to_numpy().tolist()
-            for name in ([sheet] if sheet else book.sheet_names)
-        }
-        found = {name: find_header(rows, wanted) for name, rows in tops.items()}
-        best = max(found, key=lambda name: found[name][0])
-        lacking, top = found[best]
-        if lacking:
-            raise refuse_header(path, tops[best][top] if tops[best] else [], wanted)
-        if len(fitting := [name for name in found if not found[name][0]]) > 1:
-            raise DataError(
-                f"The sheets {', '.join(fitting)} of {path.name} all have these columns. Name one "
-                "with sheet=..."
+def _read(path: Path, request: Request, hints: Hints, depth: int = 0) -> pd.DataFrame:
+    """A file's table. ``attrs`` tell its kind, and its decimal mark if that is known."""
+    kind, decimal = kind_of(path), hints.decimal
+    if kind in UNREAD:
+        raise DataError(f"{path.name} is of the kind {kind}, which is not read. {UNREAD[kind]}")
+    if kind == "zip" or kind in STREAMS:
+        if depth == DEEPEST_ARCHIVE:
+            raise DataError(f"{path.name} holds archives within archives. Unpack it.")
+        with unpacked(path, kind, hints.sheet) as (inner, sheet):
+            return _read(inner, request, dataclasses.replace(hints, sheet=sheet), depth + 1)
+    if kind not in ("Parquet", "Excel"):
+        with open(path, "rb") as file:
+            require_memory(
+                path, (20.0 if file.read(2) == b"\x1f\x8b" else 8.0) * path.stat().st_size
             )
-        table = pd.read_excel(book, best, **options)
-        if book.engine == "openpyxl":
-            _restore_errors(table, book.book[best])
-    frame = table.iloc[top + 1 :].set_axis([str(cell).strip() for cell in table.iloc[top]], axis=1)
-    return frame.set_axis(frame.index + 1).infer_objects()
+    if kind == "text":
+        frame, decimal = read_text(path, request, hints.encoding, decimal)
+    else:
+        frame = READERS[kind](path, request, hints.sheet)
+    frame.attrs |= {"kind": kind, "decimal": decimal}
+    return frame
 
 
-def read_table(
-    path: str | os.PathLike[str],
-    numeric: Sequence[str],
-    labels: Sequence[str] = (),
-    *,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> pd.DataFrame:
-    """The ``numeric`` and ``labels`` columns under those names, indexed by the file's rows."""
-    file, wanted = Path(path).expanduser(), [*numeric, *labels]
-    if decimal is not None:
-        check_name("decimal mark", decimal, (".", ","))
+def _table(path: str | os.PathLike[str], request: Request, hints: Hints) -> pd.DataFrame:
+    """The columns that are asked for, indexed by the file's rows. ``attrs`` describe the file."""
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(
+            f"read_panel needs a file's path, not {type(path).__name__}. For a data frame, use "
+            "Panel.from_frame."
+        )
+    file = Path(path).expanduser()
+    if hints.decimal is not None:
+        check_name("decimal mark", hints.decimal, (".", ","))
     if not file.is_file():
         raise DataError(f"There is no file {str(file)!r}. Check the path.")
     try:
-        with open(file, "rb") as opened:
-            start = opened.read(16)
-        if start.startswith(b"PAR1"):
-            frame = _parquet(file, wanted)
-        elif start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            frame = _excel(file, wanted, sheet)
-        else:
-            require(
-                (20.0 if start[:2] == b"\x1f\x8b" else 8.0) * file.stat().st_size,
-                CPU,
-                f"Reading {file.name}",
-                REMEDY,
-            )
-            if start.startswith(b"<stata_dta>") or (
-                file.suffix.lower() == ".dta" and b"\0" in start
-            ):
-                frame = _stata(file, labels)
-            else:
-                frame, decimal = read_text(file, wanted, labels, encoding, decimal)
-    except DDCError:
+        frame = _read(file, request, hints)
+    except (DDCError, MemoryError, Warning):
         raise
     except ImportError as error:
         raise DataError(
             f"Reading {file.name} needs another package: {error} Or save it as .xlsx or CSV."
         ) from error
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        EOFError,
-        SyntaxError,
-        struct.error,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except Exception as error:  # each library has its own errors for a damaged file
         raise DataError(
             f"{file.name} cannot be read "
             f"({str(error).splitlines()[0] if str(error) else type(error).__name__}). It may be "
             "truncated: save it again as CSV, Parquet, Stata or Excel."
         ) from error
-    attrs, frame = frame.attrs, _without_empty_rows(frame)
-    table = OwnFrame({name: find_column(frame, name) for name in wanted}, copy=False)
+    attrs, frame.attrs = frame.attrs, {}
+    frame = _without_empty_rows(frame)
+    if request.lacking(frame.columns):
+        raise request.refusal(file.name, frame.columns)
+    if request.wide:
+        table = frame.iloc[:, request.places(frame.columns)].copy()
+        numeric = list(table.columns[request.places(table.columns, request.numeric)])
+    else:
+        table = OwnFrame({name: find_column(frame, name) for name in request.columns}, copy=False)
+        numeric = list(request.numeric)
     for name in numeric:
-        if _is_text(table[name]):
-            table[name] = read_numbers(table[name], decimal)
-    table.attrs = attrs
+        if _is_text(column := find_column(table, name)):
+            table[name] = read_numbers(column, attrs["decimal"])
+    # Only the choice's value labels are used, and it is the last column of labels.
+    known = attrs.get("value_labels", {})
+    chosen = frame.columns[request.places(frame.columns, request.labels[-1:])]
+    table.attrs = attrs | {
+        "value_labels": {code: text for c in chosen for code, text in known.get(c, {}).items()}
+    }
     return table
+
+
+def read_table(path: str | os.PathLike[str], numeric: Sequence[str]) -> pd.DataFrame:
+    """The ``numeric`` columns under those names, indexed by the file's rows."""
+    return _table(path, Request(numeric), Hints())
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -184,43 +137,65 @@ def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
 def read_panel(
     path: str | os.PathLike[str],
     *,
-    agent: str = "agent",
-    period: str = "period",
+    agent: Column | None = "agent",
+    period: Column | None = "period",
     state: Columns = "state",
-    choice: str = "choice",
+    choice: Column = "choice",
     outcomes: Columns | None = None,
-    weight: str | None = None,
-    replication: str | None = None,
+    weight: Column | None = None,
+    weight_kind: str | None = None,
+    replication: Column | None = None,
+    wide: bool = False,
     bins: Any = None,
+    header: bool | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Panel:
-    """Read a panel from a CSV or TSV (also gzipped), Parquet, Stata or Excel file.
+    """Read a panel from a file of text, Parquet, Feather, Stata, Excel or NumPy, also compressed.
 
-    The columns are those of ``Panel.from_frame``; letter case and spaces in their names do not
-    matter. The encoding, separator, header row and decimal mark are detected, and empty rows are
-    skipped. Errors count rows as a spreadsheet would.
+    Files of R, MATLAB, SPSS and SAS need the extra ``formats``.
+
+    The columns are those of ``Panel.from_frame``, by name or by position from 0; letter case and
+    spaces in their names do not matter. The encoding, separator, header row and decimal mark are
+    detected, and empty rows are skipped. Errors count rows as a spreadsheet would.
 
     Args:
         path: The file.
         bins: Edges by which ``bin_states`` turns one continuous state column into state numbers.
-        sheet: The Excel sheet, if several have these columns.
+        header: Whether a file that is read by position has a header. By default it is detected.
+        sheet: The Excel sheet, the object of R or MATLAB, or the file in a zip archive, if there
+            are several.
         encoding: The text's encoding, for a code page other than Western European.
         decimal: ``"."`` or ``","``, for a file that does not show which it uses.
     """
-    states = list(named_columns(state).values())
-    numeric = [period, *states, *named_columns(outcomes).values(), *([weight] if weight else [])]
-    labels = [*([replication] if replication else []), agent, choice]
-    table = read_table(path, numeric, labels, sheet=sheet, encoding=encoding, decimal=decimal)
+    single = {"agent": agent, "period": period, "choice": choice, "weight": weight}
+    check_columns(single | {"replication": replication}, state, weight_kind, wide)
+    check_name("header", header, (None, True, False))
+    states, extra = (list(named_columns(given).values()) for given in (state, outcomes))
+    if bins is not None and len(states) != 1:
+        raise OptionError(
+            "bins needs a single state column. For several, use bin_states and Panel.from_frame."
+        )
+    request = Request(
+        [name for name in (period, *states, *extra, weight) if name is not None],
+        [name for name in (replication, agent, choice) if name is not None],
+        ("agent", "period") if wide else (),
+        wide,
+        header,
+    )
+    if header is False and not request.by_position:
+        raise OptionError(
+            "With header=False, give every column by position from 0, as in agent=0, period=1, "
+            "state=2, choice=3; agent and period may be None."
+        )
+    table = _table(path, request, Hints(sheet, encoding, decimal))
+    attrs, table.attrs = table.attrs, {}
+    if wide:
+        others = [name for name in (*extra, weight, replication) if name is not None]
+        table, agent, period = lengthen(table, agent, period, choice, states, others)
     if bins is not None:
-        if len(states) != 1:
-            raise OptionError(
-                "bins needs a single state column. For several, use bin_states and "
-                "Panel.from_frame."
-            )
         table[states[0]] = bin_states(table[states[0]], bins)
-    names = table.attrs.get("value_labels")
     panel = Panel.from_frame(
         table,
         agent=agent,
@@ -229,13 +204,15 @@ def read_panel(
         choice=choice,
         outcomes=outcomes,
         weight=weight,
+        weight_kind=weight_kind,
         replication=replication,
     )
-    return (
-        dataclasses.replace(panel, _source={**panel._source, "value_labels": names})
-        if names
-        else panel
-    )
+    source = dict(panel._source)
+    if attrs["kind"] in ("text", "Excel"):  # which do not tell digits from numbers
+        source.pop("digits", None)
+    if attrs["value_labels"]:
+        source["value_labels"] = attrs["value_labels"]
+    return dataclasses.replace(panel, _source=source)
 
 
 @public

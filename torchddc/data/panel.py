@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,15 @@ import torch
 from torch import Tensor
 
 from torchddc.data import columns
+from torchddc.data.columns import Column
+from torchddc.data.dates import periods
 from torchddc.data.ordering import arrangement, widened
+from torchddc.data.wide import lengthen
 from torchddc.errors import DataError, OptionError, check_name
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import Shape, as_tensor, resolve_device
 
-Columns = str | Sequence[str] | Mapping[str, str]
+Columns = Column | Sequence[Column] | Mapping[str, Column]
 
 
 class OwnFrame(pd.DataFrame):
@@ -30,7 +33,28 @@ def named_columns(given: Columns | None) -> dict[str, Any]:
         return {}
     if isinstance(given, Mapping):
         return dict(given)
-    return {name: name for name in ([given] if isinstance(given, str | int) else given)}
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return {str(name): name for name in (cast(Any, given) if several else [given])}
+
+
+def check_columns(
+    single: Mapping[str, Any], state: Columns, weight_kind: str | None, wide: bool
+) -> None:
+    """Refuse arguments that can name no columns. Each of ``single`` names one, or is None."""
+    for role, name in single.items():
+        if isinstance(name, bool | list | dict) or (role == "choice" and name is None):
+            raise OptionError(f"{role} must be one column's name or position, not {name!r}.")
+    if not named_columns(state):
+        raise DataError("state must name at least one column.")
+    check_name("wide", wide, (False, True))
+    check_name("weight_kind", weight_kind, (None, "frequency", "sampling"))
+    if single["weight"] is None and weight_kind is not None:
+        raise OptionError("weight_kind describes a column of weights. Name it with weight=...")
+
+
+def _turns(group: np.ndarray) -> np.ndarray:
+    """Each row's number from 0 among the rows of its group."""
+    return pd.Series(group).groupby(group).cumcount().to_numpy(copy=True)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -77,21 +101,26 @@ class Panel:
         cls,
         frame: pd.DataFrame,
         *,
-        agent: str = "agent",
-        period: str = "period",
+        agent: Column | None = "agent",
+        period: Column | None = "period",
         state: Columns = "state",
-        choice: str = "choice",
+        choice: Column = "choice",
         outcomes: Columns | None = None,
-        weight: str | None = None,
+        weight: Column | None = None,
         weight_kind: str | None = None,
-        replication: str | None = None,
+        replication: Column | None = None,
+        wide: bool = False,
     ) -> Self:
-        """Read a long data frame, in any row order. Nothing is dropped: a fault is an error.
+        """Read a data frame, in any row order. Nothing is dropped: a fault is an error.
+
+        Columns are given by name, or by position from 0.
 
         Args:
             frame: One row for each agent and period. Errors name rows by its index.
-            agent: The column of identifiers: numbers or text.
-            period: The column of whole numbers or dates. A finite horizon counts from 0.
+            agent: The column of identifiers: numbers or text. With None, each row is an agent of
+                its own, so the panel shows no moves.
+            period: The column of whole numbers or dates. A finite horizon counts from 0. With
+                None, each agent's rows are periods 0, 1, 2, ... in the order in which they come.
             state: The column of state numbers; or the columns of named states, as a list or as a
                 dictionary from each variable to its column.
             choice: The column of choice numbers from 0, or of the model's names for them.
@@ -100,40 +129,56 @@ class Panel:
             weight_kind: ``"frequency"`` if a weight counts identical agents, or ``"sampling"`` if
                 only the weights' ratios matter, as in a survey.
             replication: A column that splits the rows into a batch of samples.
+            wide: Whether the frame has one row for each agent. Then ``choice="Y"`` stands for Y1,
+                Y2, ..., whose first is period 0, and a column with no number holds for all periods.
         """
         if not isinstance(frame, pd.DataFrame):
             raise DataError(
                 f"from_frame needs a pandas DataFrame, not {type(frame).__name__}. For a file, use "
                 "read_panel."
             )
+        single = {"agent": agent, "period": period, "choice": choice, "weight": weight}
+        check_columns(single | {"replication": replication}, state, weight_kind, wide)
+        if wide:
+            others = [*named_columns(outcomes).values(), weight, replication]
+            frame, agent, period = lengthen(
+                frame,
+                agent,
+                period,
+                choice,
+                list(named_columns(state).values()),
+                [name for name in others if name is not None],
+            )
 
         def get(name: Any) -> pd.Series:
             return columns.find_column(frame, name)
 
-        agents, times, chosen = get(agent), get(period), get(choice)
+        agents, times = (None if name is None else get(name) for name in (agent, period))
+        chosen = get(choice)
         if frame.empty:
             raise DataError("The data have no rows.")
+        sample = None if replication is None else columns.categories(get(replication))[0]
+        if agents is None:
+            own = np.arange(len(frame)) if sample is None else _turns(sample)
+            agents = pd.Series(own, frame.index, name="agent")
         who, ids = columns.categories(agents)
-        when = columns.periods(times)
+        history = who if sample is None else who + len(ids) * sample
+        if times is None:
+            times = pd.Series(_turns(history), frame.index, name="period")
+        when = periods(times, history)
         codes, labels = columns.choices(chosen)
         variables = {
             n: columns.numbers(columns.complete(get(c))) for n, c in named_columns(state).items()
         }
-        if not variables:
-            raise DataError("state must name at least one column.")
         extra = {
             n: columns.numbers(get(c)).astype(np.float64, copy=False)
             for n, c in named_columns(outcomes).items()
         }
-        check_name("weight_kind", weight_kind, (None, "frequency", "sampling"))
-        if weight is None and weight_kind is not None:
-            raise OptionError("weight_kind describes a column of weights. Name it with weight=...")
         weights = None
         if weight is not None:
             weights = columns.numbers(columns.complete(get(weight))).astype(np.float64)
             if (weights < 0).any():
                 columns.refuse(get(weight), weights < 0, "is a negative weight", "Correct it.")
-        sample = None if replication is None else columns.categories(get(replication))[0]
         order = arrangement(who, when, sample, agents, times, type(frame) is not OwnFrame)
         arrange = order.arrange
         if order.ragged and weights is None:
@@ -159,8 +204,9 @@ class Panel:
                 **rows,
                 "text": labels is not None,
                 **({"digits": True} if labels is None and columns.is_digits(chosen) else {}),
+                **({"undated": True} if agent is None and period is None else {}),
                 "columns": {
-                    "period": period,
+                    "period": "period" if period is None else period,
                     "choice": choice,
                     **named_columns(outcomes),
                     **named_columns(state),

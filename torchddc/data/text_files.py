@@ -1,26 +1,27 @@
-"""Delimited text: find its encoding, separator, header row and decimal mark, for pandas."""
+"""Delimited text: find its encoding and decimal mark, and have pandas read it."""
 
 import codecs
 import contextlib
-import csv
 import gzip
 import io
 import mmap
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
-from torchddc.data.columns import MISSING, WHOLE, is_whole, lacking_column, plain
+from torchddc.data.columns import MISSING, WHOLE, is_whole
+from torchddc.data.request import Request
 from torchddc.data.spelling import decimal_marks, tidy
+from torchddc.data.text_layout import find_layout
 from torchddc.errors import DataError, DataWarning, OptionError, warn
 
 SAMPLE_BYTES = 2**17
-HEADER_ROWS = 100
-SEPARATORS = (",", ";", "\t", "|", " ")
+# Whole numbers as NumPy, MATLAB and R write them by default.
+SCIENTIFIC = re.compile(r"-?\d(\.\d+)?[eE][+-]\d\d")
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -28,22 +29,6 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-
-
-def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> tuple[int, int]:
-    """Minus the number of ``wanted`` names that the best row lacks, and the first such row."""
-    names = {plain(name) for name in wanted}
-    found = [len(names & {plain(cell) for cell in row}) - len(names) for row in rows]
-    return (max(found), found.index(max(found))) if found else (-len(names), 0)
-
-
-def refuse_header(
-    path: Path, row: Sequence[Any], wanted: Sequence[str], hint: str = ""
-) -> DataError:
-    """The error for a header that lacks a column."""
-    cells = [str(cell).strip()[:40] for cell in row if str(cell).strip() not in ("", "nan")]
-    lacking = next(name for name in wanted if plain(name) not in map(plain, cells))
-    return DataError(f"In {path.name}: {lacking_column(lacking, cells[:40])}{hint}")
 
 
 def _open(path: Path) -> IO[bytes] | gzip.GzipFile:
@@ -64,14 +49,13 @@ def _encodings(sample: bytes) -> list[str]:
 
 def read_text(
     path: Path,
-    wanted: Sequence[str],
-    labels: Sequence[str],
+    request: Request,
     encoding: str | None,
     decimal: str | None,
 ) -> tuple[pd.DataFrame, str | None]:
     """The table, indexed by row from 1, and its decimal mark if that is known.
 
-    Columns in ``labels`` are read as text.
+    Columns of labels are read as text.
     """
     with _open(path) as file:
         sample = file.read(SAMPLE_BYTES)
@@ -79,7 +63,7 @@ def read_text(
     for name in [encoding] if encoding else _encodings(sample):
         try:
             text = codecs.getincrementaldecoder(name)().decode(sample, len(sample) < SAMPLE_BYTES)
-            return _read(path, text, name, failure is not None, wanted, labels, decimal)
+            return _read(path, text, name, failure is not None, request, decimal)
         except LookupError:
             raise OptionError(
                 f"Unknown encoding {name!r}. Give one such as 'utf-8' or 'cp1250'."
@@ -89,15 +73,6 @@ def read_text(
     raise DataError(
         f"{path.name} is not text in the encoding {name}. Name its encoding with encoding=..."
     ) from failure
-
-
-def _split(separator: str, lines: Sequence[str]) -> list[list[str]]:
-    """Line by line, so that a stray quote in a title cannot swallow the header."""
-    readers = (
-        csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=separator != "\t")
-        for line in lines
-    )
-    return [next(reader, []) for reader in readers]
 
 
 def _spaced_quote(path: Path, start: int) -> bool:
@@ -115,8 +90,13 @@ def _body(path: Path, encoding: str, skip: int) -> Iterator[tuple[Any, dict[str,
     """
     with _open(path) as raw, io.TextIOWrapper(raw, encoding, newline=None) as file:
         top = [file.readline() for _ in range(skip)]
+        if not skip:
+            file.readline()  # which shows how lines end
+        ending = file.newlines
+        if not skip:
+            file.seek(0)
         simple = codecs.lookup(encoding).name in ("utf-8", "utf-8-sig")
-        simple &= not isinstance(raw, gzip.GzipFile) and file.newlines in ("\n", "\r\n")
+        simple &= not isinstance(raw, gzip.GzipFile) and ending in ("\n", "\r\n")
         if simple and not any('"' in line for line in top[:-1]):
             # Spaces are trimmed later, so they matter here only before a quote.
             options = {"skiprows": skip, "encoding": encoding, "compression": None}
@@ -155,8 +135,7 @@ def _read(
     sample: str,
     encoding: str,
     legacy: bool,
-    wanted: Sequence[str],
-    labels: Sequence[str],
+    request: Request,
     decimal: str | None,
 ) -> tuple[pd.DataFrame, str | None]:
     import pyarrow as pa
@@ -166,22 +145,11 @@ def _read(
             f"{path.name} is empty, or is not a table. Give CSV, TSV, Parquet, Stata or Excel."
         )
     lines = io.StringIO(sample.lstrip("\ufeff"), newline=None).readlines()
-    tried = {separator: _split(separator, lines[:HEADER_ROWS]) for separator in SEPARATORS}
-    separator = max(
-        tried,
-        key=lambda s: (find_header(tried[s], wanted)[0], s != " " and max(map(len, tried[s]))),
-    )
-    lacking, top = find_header(tried[separator], wanted)
-    header = tried[separator][top]
-    if lacking:
-        raise refuse_header(
-            path,
-            header,
-            wanted,
-            " The file is not UTF-8: name its encoding with encoding=..." * legacy,
-        )
-    textual = [i for i, cell in enumerate(header) if plain(cell) in map(plain, labels)]
-    rows = _split(separator, lines[top + 1 : top + 300])
+    if len(sample) > SAMPLE_BYTES / 8 and len(lines) > 2 and not lines[-1].endswith("\n"):
+        lines.pop()  # the sample may end within a line
+    hint = " The file is not UTF-8: name its encoding with encoding=..." * legacy
+    separator, header, skip, rows = find_layout(path.name, lines, request, hint)
+    textual = request.places(header, request.labels)
     if decimal is None:
         cells = {
             cell
@@ -198,13 +166,17 @@ def _read(
     counted = [
         i
         for i in textual
-        if all(WHOLE.fullmatch(row[i]) for row in rows if len(row) > i and row[i])
+        if all(
+            WHOLE.fullmatch(row[i]) or SCIENTIFIC.fullmatch(row[i].strip())
+            for row in rows
+            if len(row) > i and row[i]
+        )
     ]
     while True:
         frame = _parse(
             path,
             encoding,
-            top + 1,
+            skip,
             separator,
             decimal="\x01" if doubtful else decimal or ".",
             names=range(width),
@@ -228,4 +200,4 @@ def _read(
             f"Row {beyond.idxmax()} of {path.name} has more fields than the header's "
             f"{len(header)}. Name every column, and quote values that hold a {separator!r}."
         )
-    return frame.iloc[:, : len(header)].set_axis([cell.strip() for cell in header], axis=1), decimal
+    return frame.iloc[:, : len(header)].set_axis(header, axis=1), decimal

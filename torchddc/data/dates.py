@@ -1,0 +1,149 @@
+"""Periods from a column of whole numbers or of dates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from torchddc.data.columns import complete, refuse, whole_numbers
+from torchddc.errors import DataWarning, warn
+
+DAY, MONTH = 86_400, 2_629_746  # in seconds
+SAMPLED_ROWS = 20_000
+
+
+def periods(column: pd.Series, who: np.ndarray) -> np.ndarray:
+    """Whole numbers as they are; dates as steps from the earliest. ``who`` numbers the agents."""
+    complete(column)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        ordinals = np.asarray(pd.PeriodIndex(column).asi8)
+        return (ordinals - ordinals.min()) // column.dtype.freq.n
+    if not pd.api.types.is_numeric_dtype(column):
+        codes, found = pd.factorize(column)
+        distinct = pd.Series(np.asarray(found, dtype=object))
+        if pd.to_numeric(distinct.astype(str), errors="coerce").isna().all():
+            return _date_steps(column, codes, distinct, who)[codes]
+    return whole_numbers(column, "Number the periods 0, 1, 2, ..., or give dates.")
+
+
+def _date_steps(
+    column: pd.Series, codes: np.ndarray, distinct: pd.Series, who: np.ndarray
+) -> np.ndarray:
+    """The step of each ``distinct`` date."""
+    text = distinct.astype(str).str.strip()
+    stata = text.str.extract(r"^(\d{4})[- ]?([QqMm])(\d{1,2})$")
+    if stata.notna().all(axis=None) and stata[1].str.lower().nunique() == 1:
+        steps = stata[0].astype(int) * (4 if stata[1].iloc[0] in "Qq" else 12) + stata[2].astype(
+            int
+        )
+        return (steps - steps.min()).to_numpy()
+    dates = _parse_dates(column, codes, text)
+    steps = _exact_steps(dates)
+    times = dates.to_numpy().astype("datetime64[s]")
+    some = who <= who.max() * (SAMPLED_ROWS / len(who))
+    before, after = _neighbours(who[some], codes[some], times)
+    if len(before) and (steps[after] - steps[before] == 1).mean() >= 1 / 3:
+        return steps
+    before, after = _neighbours(who, codes, times)
+    if not len(before) or (share := (steps[after] - steps[before] == 1).mean()) >= 1 / 3:
+        return steps
+    # Few records are one step apart: some dates lie off the panel's own, longer step.
+    usual = float(np.quantile((times[after] - times[before]).astype(np.int64), 0.5, method="lower"))
+    pairs, counts = np.unique(before * len(times) + after, return_counts=True)
+    before, after = np.divmod(pairs, len(times))
+    best, most = None, counts.sum() / 2 - 0.5
+    for slots in _calendars(times, usual):
+        gaps = slots[after] - slots[before]
+        if gaps.min() > 0 and (moves := counts[gaps == 1].sum()) > most:
+            best, most = slots, moves
+    if best is not None:
+        return best - best.min()
+    if share < 0.1:
+        warn(
+            f"The dates in column {column.name!r} follow no regular step: an agent's records are "
+            f"typically {usual / DAY:.3g} days apart, but not one to each such period. Only "
+            f"{round(share * counts.sum()):,} of {counts.sum():,} successive records count as "
+            "moves. Correct the dates, or number the periods 0, 1, 2, ...",
+            DataWarning,
+        )
+    return steps
+
+
+def _exact_steps(dates: pd.Series) -> np.ndarray:
+    """Steps in the largest spacing of months, days or seconds that fits all the dates."""
+    months = (dates.dt.year * 12 + dates.dt.month).to_numpy(dtype=np.int64)
+    days = dates.to_numpy().astype("datetime64[D]").astype(np.int64)
+    seconds = dates.to_numpy().astype("datetime64[s]").astype(np.int64)
+    monthly = (dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()) or len(
+        set(months)
+    ) == len(set(days))
+    steps = seconds if len(set(days)) < len(set(seconds)) else months if monthly else days
+    if (
+        len(set(days)) > 1
+        and np.gcd.reduce(days - days.min()) % 7 == 0
+        and dates.dt.day.nunique() > 1
+    ):
+        steps = steps if steps is seconds else days
+    steps = steps - steps.min()
+    return steps // max(1, np.gcd.reduce(steps))
+
+
+def _neighbours(
+    who: np.ndarray, codes: np.ndarray, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The codes of the earlier and the later date, for each two successive records of an agent."""
+    order = np.argsort(times)
+    agent, rank = np.divmod(np.sort(who * len(times) + np.argsort(order)[codes]), len(times))
+    codes = order[rank]
+    pair = (agent[1:] == agent[:-1]) & (times[codes[1:]] > times[codes[:-1]])
+    return codes[:-1][pair], codes[1:][pair]
+
+
+def _calendars(times: np.ndarray, usual: float) -> Iterator[np.ndarray]:
+    """Ways to number periods of about ``usual`` seconds. The calendar's own comes first."""
+    months, days, hours = round(usual / MONTH), round(usual / DAY), round(usual / 3600)
+    if months and abs(usual / MONTH - months) < 0.25:
+        months = months if months < 11 else 12 * round(months / 12)
+        for shift in (0, 15):
+            month = (times + np.timedelta64(shift, "D")).astype("datetime64[M]").astype(np.int64)
+            yield from ((month + start) // months for start in range(min(months, 120)))
+    seconds = times.astype(np.int64) + 3 * DAY  # from a Monday
+    for count, unit in ((days, DAY), (hours * (not days), 3600)):
+        if 0 < count <= 31:
+            starts = [*range(0, count * unit, unit), unit // 2]
+            yield from ((seconds + start) // (count * unit) for start in starts)
+
+
+def _parse_dates(column: pd.Series, codes: np.ndarray, text: pd.Series) -> pd.Series:
+    remedy = "Write dates as 2024-01-31, or number the periods 0, 1, 2, ..."
+    parts = text.str.extract(r"^(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d{2})(?:[ T].*)?$")
+    day_first = False
+    if parts[0].notna().all():
+        first, second = parts[0].astype(int), parts[2].astype(int)
+        if (
+            first.max() <= 12
+            and second.max() <= 12
+            and (first != second).any()
+            and (parts[1] != ".").all()
+        ):
+            refuse(
+                column,
+                (first != second).to_numpy()[codes],
+                "may have the day or the month first",
+                remedy,
+            )
+        day_first = bool(second.max() <= 12)
+        wrong = (second if day_first else first) > 12
+        if wrong.any():
+            refuse(
+                column,
+                wrong.to_numpy()[codes],
+                "has its day and month in another order than other rows",
+                remedy,
+            )
+    text = text.str.replace(r"(?<=:\d\d)(Z|[+-]\d\d:?\d\d)$", "", regex=True)
+    dates = pd.to_datetime(text, errors="coerce", format="mixed", dayfirst=day_first)
+    unread = dates.isna() | ~text.str.contains(r"\d{4}|\d+\D+\d+\D+\d+")
+    if unread.any():
+        refuse(column, unread.to_numpy()[codes], "is neither a whole number nor a date", remedy)
+    return dates

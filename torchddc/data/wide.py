@@ -1,0 +1,122 @@
+"""Wide panels: one row for each agent, and numbered columns such as Y1 to Y20."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchddc.data import columns
+from torchddc.data.columns import Column, plain
+from torchddc.errors import DataError, DataWarning, OptionError, warn
+
+
+def numbered(cells: Sequence[str], stem: Column) -> list[tuple[int, int]]:
+    """The number and place of each of the plain ``cells`` that is like y1, y_1 or y.1."""
+    pattern = re.compile(re.escape(plain(stem)) + r"[_.]?([0-9]{1,9})")
+    return [(int(m[1]), i) for i, cell in enumerate(cells) if (m := pattern.fullmatch(cell))]
+
+
+def _family(frame: pd.DataFrame, stem: Column) -> dict[int, pd.Series]:
+    """The columns with this stem, by their number."""
+    if columns.is_position(stem):
+        raise OptionError("With wide=True, give columns by name, as in choice='Y' for Y1, Y2, ...")
+    found: dict[int, pd.Series] = {}
+    for number, place in sorted(numbered([plain(name) for name in frame.columns], stem)):
+        if number in found:
+            raise DataError(
+                f"The columns {found[number].name!r} and {frame.columns[place]!r} are both "
+                f"{stem!r} in period {number}. Rename or drop one."
+            )
+        found[number] = frame.iloc[:, place]
+    return found
+
+
+def _has(frame: pd.DataFrame, name: Column) -> bool:
+    return plain(name) in map(plain, [*frame.columns, *filter(None, frame.index.names)])
+
+
+def _blank(column: pd.Series) -> np.ndarray:
+    if pd.api.types.is_numeric_dtype(column):
+        return column.isna().to_numpy()
+    words = [cell for cell in column.dropna().unique() if str(cell).strip() in columns.MISSING]
+    return (column.isna() | column.isin(words)).to_numpy()
+
+
+def lengthen(
+    frame: pd.DataFrame,
+    agent: Column | None,
+    period: Column | None,
+    choice: Column,
+    states: Sequence[Column],
+    others: Sequence[Column],
+) -> tuple[pd.DataFrame, Column, Column]:
+    """One row for each agent and period, and the names of its agent and period columns.
+
+    The choice's numbered columns set the periods. A name with no numbered columns is a column that
+    holds for all periods. Rows keep the index of ``frame``, for messages.
+    """
+    chosen = _family(frame, choice)
+    if not chosen:
+        raise DataError(
+            f"With wide=True the choices are numbered columns such as {choice}1 and {choice}2, but "
+            f"the columns are {', '.join(map(str, frame.columns[:40]))}. Name their stem with "
+            "choice=..."
+        )
+    if agent == "agent" and not _has(frame, agent):
+        agent = None
+    if period == "period" and not _family(frame, period):
+        period = None
+    varying, constant = {choice: chosen}, {}
+    needed = [choice, *states, *([] if period is None else [period])]
+    for name in [*needed[1:], *others]:
+        family = _family(frame, name)
+        absent = [number for number in chosen if number not in family]
+        if not family or (absent and _has(frame, name)):
+            constant[name] = columns.find_column(frame, name)
+            continue
+        if absent and name in needed:
+            raise DataError(
+                f"There is a column {chosen[absent[0]].name!r} but no {name}{absent[0]}. Add it, "
+                "or drop that period's columns."
+            )
+        if extra := [str(family[number].name) for number in family if number not in chosen]:
+            warn(
+                f"The columns {', '.join(extra)} were left out, as there is no {choice!r} for "
+                "their periods.",
+                DataWarning,
+            )
+        varying[name] = family
+
+    # A period with no choice and no state is a gap. One with only some of them is a fault.
+    vital = [name for name in varying if name == choice or name in states]
+    parts = []
+    for number in chosen:
+        blank = {name: _blank(varying[name][number]) for name in vital}
+        rows = np.flatnonzero(~np.logical_and.reduce(list(blank.values())))
+        part: dict[Any, Any] = {" row": rows, " number": number - min(chosen)}
+        for name, family in varying.items():
+            if number in family:
+                column = family[number].iloc[rows]
+                if name in blank and blank[name][rows].any():
+                    remedy = "Fill it in, or empty that period's choice and states."
+                    columns.refuse(column, blank[name][rows], "is missing", remedy)
+                part[name] = columns.numbers(column) if name in states else column.array
+        parts.append(pd.DataFrame(part))
+    long = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+    if agent is not None:
+        constant[agent] = columns.find_column(frame, agent)
+    rows = long.pop(" row").to_numpy()
+    for name, column in constant.items():
+        long[name] = column.array.take(rows)
+    steps = long.pop(" number")
+    if agent is None:
+        long[agent := _unused("agent", long)] = rows
+    if period is None:
+        long[period := _unused("period", long)] = steps
+    return long.set_axis(frame.index.take(rows)), agent, period
+
+
+def _unused(name: str, frame: pd.DataFrame) -> str:
+    return _unused(name + "'", frame) if name in frame.columns else name
