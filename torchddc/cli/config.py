@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import socket
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
-from torchddc.errors import DDCError, OptionError, check_name, unknown
+from torchddc.errors import DDCError, OptionError, unknown
 from torchddc.estimation.problem import Estimator
 from torchddc.model.model import Model
 from torchddc.montecarlo.run import labelled
@@ -30,38 +31,21 @@ FOLDER = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "
 Config = dict[str, Any]
 
 
-def _keys(name: str) -> list[str]:
+def group_keys(name: str) -> list[str]:
+    """The keys in one of the config files, such as "data/file.yaml"."""
     found = yaml.safe_load((FOLDER / name).read_text(encoding="utf-8"))
     return [key for key in found if key not in ("defaults", "hydra")]
 
 
-def top_keys() -> list[str]:
-    """The valid keys at the top of the config."""
-    return ["model", "estimator", "data", *_keys("config.yaml")]
-
-
-def check_keys(config: Config) -> None:
-    """Refuse a key that was added with + and that nothing would read."""
-    valid = top_keys()
-    for key in config:
-        check_name("key", key, valid)
-    data = config["data"]
-    check_name(
-        "data source",
-        data.get("source"),
-        [path.stem for path in sorted((FOLDER / "data").glob("*.yaml"))],
-    )
-    valid = [f"data.{name}" for name in _keys(f"data/{data['source']}.yaml")]
-    for key in data:
-        check_name("key", f"data.{key}", valid)
+def find_own_modules() -> None:
+    """Let a ``_target_`` name a module in the working directory."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
 
 
 def build(node: Any) -> Any:
-    """The object that a node with a ``_target_`` describes. The user's own modules may lie in the
-    working directory.
-    """
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
+    """The object that a node with a ``_target_`` describes."""
+    find_own_modules()
     return instantiate(node, _convert_="all")
 
 
@@ -91,11 +75,9 @@ def claim_device(name: str) -> Iterator[torch.device]:
     if name in ("auto", "cuda") and count > 1:
         visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
         for index in range(count):
-            own = re.sub(
-                r"\W",
-                "",
-                f"{Path.home().name}_{visible[index] if len(visible) >= count else index}",
-            )
+            card = visible[index] if len(visible) >= count else index
+            # The nodes of a cluster may share one temporary folder.
+            own = re.sub(r"[^\w.-]", "", f"{socket.gethostname()}_{Path.home().name}_{card}")
             lock = filelock.FileLock(Path(tempfile.gettempdir()) / f"torchddc-gpu-{own}.lock")
             try:
                 lock.acquire(blocking=False)
@@ -147,6 +129,13 @@ def one_line(error: BaseException) -> str:
         cause = error.__cause__ or error
         reason = (cause.__cause__ or cause).args[0].splitlines()[0].rstrip(".:")
         return f"Cannot import {found[1]} ({reason}). Give _target_ as module.function."
+    if found := re.search(r"Ambiguous value for argument '(.+?)' 1\. ", text):
+        return (
+            f"{found[1]} gives several values. Write a decimal with a point, as 0.99, and a list "
+            "in brackets, as [1,2]; for a sweep, add -m."
+        )
+    if found := re.search(r"Could not append to config. An item is already at '([^']+)'", text):
+        return f"The key {found[1]} exists already. Give it without the +."
     if found := re.search(r"Missing mandatory value: .*full_key: (\S+)", text):
         return f"The key {found[1]} needs a value. Give it as {found[1]}=..."
     return f"{type(error).__name__}: " + re.split(r" (See https|full_key:|set env var)", text)[

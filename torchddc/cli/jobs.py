@@ -7,15 +7,15 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchddc import analysis, datasets, report
+from torchddc import analysis, report
+from torchddc.cli.checks import READERS
 from torchddc.cli.config import Config, build, build_estimators, build_model
-from torchddc.data.files import read_panel
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_count
-from torchddc.estimation.estimate import estimate
+from torchddc.estimation.estimate import estimate, start_and_box
 from torchddc.estimation.fit import Fit
 from torchddc.estimation.nfxp import NFXP
-from torchddc.model.model import Model
+from torchddc.model.model import Model, form_of
 from torchddc.montecarlo.identity import digest
 from torchddc.montecarlo.run import monte_carlo
 from torchddc.montecarlo.store import slug
@@ -83,10 +83,7 @@ def study(config: Config, device: torch.device, folder: Path, alone: bool) -> st
 
 def _panel(data: Config) -> Panel:
     options = {key: value for key, value in data.items() if key != "source"}
-    reader: Any = {"file": read_panel, "rust": datasets.rust_bus, "nlsy": datasets.keane_wolpin_97}[
-        data["source"]
-    ]
-    return reader(**options)
+    return READERS[data["source"]](**options)
 
 
 def _counterfactual(config: Config, model: Model, fit: Fit, folder: Path) -> None:
@@ -119,16 +116,28 @@ def _counterfactual(config: Config, model: Model, fit: Fit, folder: Path) -> Non
         )
 
 
+def _starts(config: Config, model: Model) -> tuple[int, ...]:
+    """The batch axes that hold starts: the only ones along which the best fit may be taken."""
+    for name, value in config["fixed"].items() if isinstance(config["fixed"], dict) else ():
+        if isinstance(value, list):
+            raise OptionError(
+                f"With data, fixed.{name} must be one number. For several, sweep over it with -m."
+            )
+    return tuple(start_and_box(form_of(model), config["start"], config["fixed"])[0].shape[:-1])
+
+
 def estimation(config: Config, device: torch.device, folder: Path, alone: bool) -> str | None:
     """Fit each estimator to the data. Returns what failed, if anything did."""
     if config["theta"]:
         raise OptionError("theta is the truth of a simulation. With data, give start or fixed.")
-    model, panel, fits = build_model(config).to(device), _panel(config["data"]), {}
+    model, estimators = build_model(config).to(device), build_estimators(config)
+    starts = _starts(config, model)
     # Mistakes in the counterfactual show before the time is spent.
     (model.replace(**build(config["changes"])) if config["changes"] else model).vector(
         config["counterfactual"]
     )
-    for label, estimator in build_estimators(config).items():
+    panel, fits = _panel(config["data"]), {}
+    for label, estimator in estimators.items():
         options = {"start": config["start"], "fixed": config["fixed"]}
         checkpoint = None
         if config["checkpoint"] and isinstance(estimator, NFXP):
@@ -144,7 +153,13 @@ def estimation(config: Config, device: torch.device, folder: Path, alone: bool) 
             checkpoint=checkpoint,
             **options,
         )
-        fit = fit.best() if fit.batch_shape else fit
+        if tuple(fit.batch_shape) != starts:
+            raise OptionError(
+                f"This gives a batch {list(fit.batch_shape)} of different models or samples, and "
+                "the command reports one fit. Sweep over them with -m, or use estimate in Python."
+            )
+        for _ in starts:
+            fit = fit.best()
         if config["bootstrap"] and fit.converged:
             fit = analysis.bootstrap(
                 model,
