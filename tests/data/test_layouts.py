@@ -145,6 +145,13 @@ def test_a_wide_panel_with_gaps_and_constant_columns():
         ddc.read_panel("a.txt", agent="id", period=None, state="z", choice="Y")
 
 
+def test_a_pivoted_frame_and_a_row_of_totals():
+    wide = FRAME.pivot(index="agent", columns="period")
+    assert ddc.Panel.from_frame(wide, wide=True).to_frame().to_numpy().tolist() == ROWS.tolist()
+    with pytest.raises(DataError, match="row 4, column 'id', 'Total' holds the sums"):
+        ddc.read_panel(written(WIDE + "Total,1,1,0,5,4,1,1,2.5,5\n"), agent="id", **STEMS)
+
+
 def test_arcidiacono_and_millers_buses():
     path = Path(os.environ.get("TORCHDDC_DATA", "."), "arcidiacono_miller/busdata.csv")
     if not path.exists():
@@ -209,6 +216,25 @@ def test_r():
     named = FRAME.astype(float).assign(choice=pd.Categorical(["keep", "replace"] * 2))
     rdata.write_rds("a.rds", named)
     assert ddc.read_panel("a.rds").to_frame()["choice"].tolist() == ["keep", "replace"] * 2
+
+
+def test_rs_dates_and_missing_values():
+    pytest.importorskip("rdata")
+
+    # R's ASCII serialisation: 14 is real, 13 integer, 16 text and 19 a list; 768 adds attributes.
+    def text(*words):
+        return f"16 {len(words)} " + " ".join(f"262153 {len(word)} {word}" for word in words)
+
+    def attribute(name, value):
+        return f"1026 1 262153 {len(name)} {name} {value}"
+
+    months = f"782 3 18262 18293 18322 {attribute('class', text('Date'))} 254"
+    columns = f"13 3 7 7 7 {months} 13 3 3 4 2 13 3 0 1 0 13 3 5 NA 6"
+    about = attribute("names", text(*NAMES, "wage")) + " 1026 511 "
+    about += text("tbl_df", "tbl", "data.frame") + " " + attribute("row.names", "13 2 NA -3")
+    stream = f"A 2 262912 131840 787 5 {columns} {about} 254 ".replace(" ", "\n")
+    frame = ddc.read_panel(written(stream, "a.rds"), outcomes="wage").to_frame()
+    assert frame["period"].tolist() == [0, 1, 2] and frame["wage"].isna().tolist() == [0, 1, 0]
 
 
 def test_spss_and_sas():

@@ -137,6 +137,11 @@ def estimation(config: Config, device: torch.device, folder: Path, alone: bool) 
         config["counterfactual"]
     )
     panel, fits = _panel(config["data"]), {}
+    if batch := panel.batch_shape or form_of(model).dynamics.batch:
+        raise OptionError(
+            f"This is a batch {list(batch)} of different models or samples, and the command "
+            "reports one fit. Sweep over them with -m, or use estimate in Python."
+        )
     for label, estimator in estimators.items():
         options = {"start": config["start"], "fixed": config["fixed"]}
         checkpoint = None
@@ -153,11 +158,6 @@ def estimation(config: Config, device: torch.device, folder: Path, alone: bool) 
             checkpoint=checkpoint,
             **options,
         )
-        if tuple(fit.batch_shape) != starts:
-            raise OptionError(
-                f"This gives a batch {list(fit.batch_shape)} of different models or samples, and "
-                "the command reports one fit. Sweep over them with -m, or use estimate in Python."
-            )
         for _ in starts:
             fit = fit.best()
         if config["bootstrap"] and fit.converged:

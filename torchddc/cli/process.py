@@ -8,6 +8,8 @@ import threading
 from collections.abc import Callable
 from typing import Any, TextIO
 
+from torchddc.montecarlo.incidents import from_signal_handler
+
 
 class Terminated(KeyboardInterrupt):
     """SIGTERM arrived, as it does when a scheduler ends a job."""
@@ -27,10 +29,10 @@ def interrupt_on_sigterm() -> None:
 
 
 def from_scheduler(error: BaseException | None) -> bool:
-    """Whether submitit's signal handler raised this error or its cause, when time ran out."""
+    """Whether a signal handler raised this error or its cause, as submitit's does at a time-out."""
     while error is not None:
-        # Its subclass FailedJobError is a job's own failure.
-        if type(error).__name__ == "UncompletedJobError":
+        # From another process only the class arrives. Its subclass is a job's own failure.
+        if from_signal_handler(error) or type(error).__name__ == "UncompletedJobError":
             return True
         error = error.__cause__
     return False

@@ -140,9 +140,12 @@ def _read(
 ) -> tuple[pd.DataFrame, str | None]:
     import pyarrow as pa
 
-    if not sample.strip() or "\0" in sample:
+    if not sample.strip():
+        raise DataError(f"{path.name} is empty. Check the file.")
+    if "\0" in sample:
         raise DataError(
-            f"{path.name} is empty, or is not a table. Give CSV, TSV, Parquet, Stata or Excel."
+            f"{path.name} holds NUL characters, so it is not a table of text, and it is of no other "
+            "kind that is known. Save it as CSV, Parquet, Stata or Excel."
         )
     lines = io.StringIO(sample.lstrip("\ufeff"), newline=None).readlines()
     if len(sample) > SAMPLE_BYTES / 8 and len(lines) > 2 and not lines[-1].endswith("\n"):

@@ -1,7 +1,7 @@
 """Wide panels: one row for each agent, and numbered columns such as Y1 to Y20."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,16 @@ def _blank(column: pd.Series) -> np.ndarray:
     return (column.isna() | column.isin(words)).to_numpy()
 
 
+def _refuse_totals(agents: pd.Series, chosen: Iterable[pd.Series]) -> None:
+    """Refuse a spreadsheet's last row of sums, which could pass for one more agent."""
+    if len(agents) < 2 or not re.fullmatch("(grand_)?totals?|sum", plain(agents.iloc[-1])):
+        return
+    values = [pd.to_numeric(column, errors="coerce").fillna(0).to_numpy() for column in chosen]
+    if all(own[-1] == own[:-1].sum() for own in values):
+        last = np.arange(len(agents)) == len(agents) - 1
+        columns.refuse(agents, last, "holds the sums of the other rows", "Drop that row.")
+
+
 def lengthen(
     frame: pd.DataFrame,
     agent: Column | None,
@@ -57,6 +67,8 @@ def lengthen(
     The choice's numbered columns set the periods. A name with no numbered columns is a column that
     holds for all periods. Rows keep the index of ``frame``, for messages.
     """
+    if frame.columns.nlevels > 1:  # as DataFrame.pivot gives them
+        frame = frame.set_axis(["_".join(map(str, name)).rstrip("_") for name in frame], axis=1)
     chosen = _family(frame, choice)
     if not chosen:
         raise DataError(
@@ -107,6 +119,7 @@ def lengthen(
     long = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
     if agent is not None:
         constant[agent] = columns.find_column(frame, agent)
+        _refuse_totals(constant[agent], chosen.values())
     rows = long.pop(" row").to_numpy()
     for name, column in constant.items():
         long[name] = column.array.take(rows)
