@@ -19,6 +19,7 @@ from torchddc.estimation.smoothed import Smoothed
 from torchddc.model.form import Form
 from torchddc.numerics.derivatives import pushforward, unit_steps
 from torchddc.numerics.draws import LIKELIHOOD, normal_draws
+from torchddc.numerics.held import constant
 from torchddc.solution.covariance import spread
 from torchddc.solution.induction import Induction, induction_of
 from torchddc.solution.links import Links
@@ -68,6 +69,17 @@ def check_wages(form: Form, records: Records) -> None:
                 "empty."
             ),
         )
+        for a in induction.paid:
+            name, shocks = form.choices[a], induction.shocks
+            if shocks.sd[name] == 0 and shocks.measurement_error.get(name, 0) == 0:
+                records.refuse(
+                    (wage > 0) & (records.choice == a),
+                    "wage",
+                    lambda p, r: (
+                        "the model gives this choice's wage no shock and no error, so it has no "
+                        "density. Give it a measurement_error, or leave the wages out."
+                    ),
+                )
 
 
 class SimulatedRecords:
@@ -91,9 +103,12 @@ class SimulatedRecords:
             for a in range(records.choices)
         ]
         wage = records.outcomes.get("wage", torch.zeros_like(records.cell))
-        kind = self.choice.new_tensor(kinds)[records.choice] * (wage > 0)
+        kind = constant(tuple(kinds), torch.long, form.device)[records.choice] * (wage > 0)
         self.kind, self.log_wage = each(kind), each(torch.where(kind > 0, wage, 1).double().log())
-        bounds = torch.searchsorted(self.cells, self.cells.new_tensor(form.grid.offsets)).tolist()
+        numbers = torch.arange(1 + len(induction.paid), device=form.device)
+        self._of_kind = (self.kind.unsqueeze(2) == numbers).double()
+        offsets = constant(tuple(form.grid.offsets), torch.long, form.device)
+        bounds = torch.searchsorted(self.cells, offsets).tolist()
         self.parts = [slice(begin, end) for begin, end in itertools.pairwise(bounds)]
         self.links: dict[int, Links] = {
             t: induction.links[t].of(self.cells[part] - induction.offsets[t])
@@ -116,7 +131,7 @@ class SimulatedRecords:
         offsets = self.induction.offsets
         # One gather serves all periods, so that its gradient is one array the size of the values.
         index = [links.index.long() + offsets[t + 1] for t, links in self.links.items()]
-        reached = values[:, torch.cat([i.flatten() for i in index])].split(
+        reached = values.index_select(1, torch.cat([i.flatten() for i in index])).split(
             [i.numel() for i in index], 1
         )
         parts = [
@@ -130,10 +145,11 @@ class SimulatedRecords:
         induction, count = self.induction, len(self.form.choices)
         rewards = self.form.rewards.at(theta, self.cells)
         base, wage = induction.split(rewards, induction.discount(theta), future, self.cells)
-        paid = torch.tensor(induction.paid, dtype=torch.long, device=theta.device)
-        location = torch.zeros_like(base).index_copy(1, paid, wage.log())
-        member = torch.arange(len(theta), device=theta.device).unsqueeze(1)
-        base, location = base.mT[member, self.place], location.mT[member, self.place]
+        location = torch.zeros_like(base).index_copy(1, induction.paid_index, wage.log())
+        # Indexing would add many records into few rows in the backward pass, which CUDA does one
+        # at a time. Gathers and products do not.
+        place = self.place.unsqueeze(2).expand(-1, -1, count)
+        base, location = base.mT.gather(1, place), location.mT.gather(1, place)
 
         shocks = spread(self.form, theta)
         factors, loadings, variances = (
@@ -143,26 +159,28 @@ class SimulatedRecords:
         )
         for a in induction.paid:
             variance, row = shocks.sd[:, a] ** 2 + shocks.error[:, a] ** 2, shocks.correlation[:, a]
-            known = (shocks.sd[:, a] ** 2 / variance).view(-1, 1, 1)
+            # A wage with no shock and no error says nothing about the shocks.
+            divisor = variance.masked_fill(variance == 0, 1.0)
+            known = (shocks.sd[:, a] ** 2 / divisor).view(-1, 1, 1)
             left = shocks.correlation - known * row.unsqueeze(1) * row.unsqueeze(2)
             # A wage without error pins its own shock, whose row and column of the factor are zero.
             pinned = (known == 1) * torch.eye(count, dtype=theta.dtype, device=theta.device)[
                 a
             ].diag()
             factors.append(shocks.factor(left + pinned) * (1 - pinned.sum(-1, keepdim=True)))
-            loadings.append(shocks.sd * row * (shocks.sd[:, a] / variance).unsqueeze(1))
+            loadings.append(shocks.sd * row * (shocks.sd[:, a] / divisor).unsqueeze(1))
             variances.append(variance)
         factor, loading, variance = (
-            torch.stack(parts, 1)[member, self.kind] for parts in (factors, loadings, variances)
+            self._of_kind @ torch.stack(parts, 1).view(len(theta), len(parts), -1)
+            for parts in (factors, loadings, variances)
         )
+        variance = variance.squeeze(2)
         residual = (self.log_wage - location.gather(2, self.choice.unsqueeze(2)).squeeze(2)) * (
             self.kind > 0
         )
         density = -self.log_wage - ((2 * math.pi * variance).log() + residual**2 / variance) / 2
         location = location + loading * residual.unsqueeze(2)
-        return density * (self.kind > 0), torch.cat([base, location, factor.flatten(2)], 2).flatten(
-            0, 1
-        )
+        return density * (self.kind > 0), torch.cat([base, location, factor], 2).flatten(0, 1)
 
     def terms(self, theta: Tensor) -> Tensor:
         """Each record's log-likelihood [B, R], with first derivatives."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchddc.numerics.derivatives import first_order
 from torchddc.numerics.fusion import Fusion
+from torchddc.numerics.held import constant
 from torchddc.solution.emax import CPU_BLOCK, LARGE_BLOCK, Paid
 
 # exp of less than this adds nothing, and would be slow.
@@ -107,7 +108,8 @@ class Smoothed:
             for place in (a, count + a, *range((2 + a) * count, (2 + a) * count + a + 1))
         ]
         found = torch.stack(sums, 1) / (total * self._tau).unsqueeze(1)
-        return logs, torch.zeros_like(inputs).index_copy_(1, self._which.new_tensor(places), found)
+        index = constant(tuple(places), torch.long, inputs.device)
+        return logs, torch.zeros_like(inputs).index_copy_(1, index, found)
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """The logs, with first derivatives."""

@@ -1,5 +1,6 @@
 """Check a model's declaration once, and put it into the library's layout."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,16 +10,19 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, check_count, unknown
-from torchddc.model.dynamics import Dynamics, checked_kernel, is_function
-from torchddc.model.enumeration import Space
+from torchddc.model.dynamics import Dynamics, NamedMoves, checked_kernel, is_function
+from torchddc.model.enumeration import SAMPLE, Space, first_shares, initial_columns
 from torchddc.model.form import Form
 from torchddc.model.grid import Grid, NamedGrid
 from torchddc.model.parameters import ByName, Parameter, check_distinct_names
 from torchddc.model.promotion import promoted
+from torchddc.model.randomness import check_not_random
 from torchddc.model.rewards import Rewards, by_cell, terminal_value
 from torchddc.model.shocks import Logit, Normal, parameter_roles
-from torchddc.model.types import TypeMap
+from torchddc.model.states import States
+from torchddc.model.types import TypeMap, Types
 from torchddc.model.utility import Linear
+from torchddc.numerics.held import followed, read
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT, as_tensor
 
@@ -67,6 +71,9 @@ def check_declaration(model: Any) -> None:
         raise ModelError(
             "A terminal value needs a finite horizon. Give horizon=T, or drop terminal."
         )
+    for name, cls in [("states", States), ("types", Types)]:
+        if not isinstance(given := getattr(model, name), cls | None):
+            raise ModelError(f"{name} must be {cls.__name__}(...), not {type(given).__name__}.")
     if not isinstance(model.utility, Linear) and not callable(model.utility):
         raise ModelError("utility must be Linear(features) or a function of the parameters p.")
     if model.choices is not None:
@@ -154,26 +161,40 @@ def _availability(declared: Any, grid: Grid, choices: int) -> Tensor | None:
     return mask
 
 
+def _named_starts(declared: Mapping[str, Any], grid: NamedGrid) -> Tensor:
+    """Equal shares of the states that ``declared`` lists, as for ``States(initial=...)``."""
+    for name in declared:
+        if name not in grid.names:
+            raise ModelError(f"In initial: {unknown('state variable', name, grid.names)}")
+    if missing := [name for name in grid.names if name not in declared]:
+        raise ModelError(
+            f"initial must give {', '.join(grid.names)} the values of a state in which agents can "
+            f"start. It lacks {', '.join(missing)}."
+        )
+    values = initial_columns(declared, grid.device)
+    cell = grid.locate(torch.zeros_like(values[grid.names[0]], dtype=torch.long), values)
+    if len(outside := (cell < 0).nonzero()):
+        state = ", ".join(f"{name}={float(own[outside[0]]):g}" for name, own in values.items())
+        raise ModelError(
+            f"initial must give {', '.join(grid.names)} the values of a state in which agents can "
+            f"start, and {state} is none. Add it to the model's States(initial=...)."
+        )
+    shares = torch.full_like(cell, 1 / len(cell), dtype=FLOAT)
+    return shares.new_zeros(grid.sizes[0]).index_add(0, cell, shares)
+
+
 def initial_distribution(declared: Any, grid: Grid) -> Tensor:
-    """The probabilities of the first period's cells, from one state or probabilities [S]."""
+    """The probabilities of the first period's cells, from a state's number, probabilities [S], or
+    the named values of one or more states.
+    """
     if isinstance(declared, Mapping) and isinstance(grid, NamedGrid):
-        values = {
-            name: as_tensor(declared.get(name, math.nan), "initial", grid.device).reshape(-1)[:1]
-            for name in grid.names
-        }
-        cell = grid.locate(torch.zeros(1, dtype=torch.long, device=grid.device), values)
-        if int(cell) < 0:
-            raise ModelError(
-                f"initial must give {', '.join(grid.names)} the values of a state in which agents "
-                "can start."
-            )
-        declared = grid.state(cell)[0]
-    given, count = as_tensor(declared, "initial", grid.device), grid.states
+        return _named_starts(declared, grid)
+    given, count = read(declared, "initial", grid.device), grid.states
     if given.ndim == 0:
         given = (torch.arange(count, device=grid.device) == given).to(FLOAT)
     if given.shape == (count,):
         given = given[grid.state(grid.span(0))]
-        if bool((given >= 0).all()) and abs(float(given.sum()) - 1) < 1e-6:
+        if bool((given >= 0).all()) and abs(float(given.detach().sum()) - 1) < 1e-6:
             return given
     raise ModelError(
         f"initial must be a state from 0 to {count - 1}, or {count} probabilities that sum to 1 "
@@ -226,7 +247,8 @@ def _check_normal(model: Any, form: Form) -> None:
     matrix = torch.eye(len(choices), dtype=FLOAT)
     for pair, value in shocks.correlations.items():
         i, j = map(choices.index, pair)
-        matrix[i, j] = matrix[j, i] = defaults.get(value, value)
+        number = defaults[value] if isinstance(value, str) else read(value, "A correlation")
+        matrix[i, j] = matrix[j, i] = number if isinstance(number, float) else number.item()
     if torch.linalg.cholesky_ex(matrix).info:
         raise ModelError(
             "The shocks' correlations do not form a positive definite matrix. Move them towards 0."
@@ -290,13 +312,18 @@ def build(model: Any, placement: Placement) -> Form:
         grid = Grid([states] * periods, model.horizon, device)
         beyond: Grid | None = Grid([states], None, device)
         available = _availability(model.available, grid, count)
-        initial = initial_distribution(0 if model.initial is None else model.initial, grid)
+        given = 0 if model.initial is None else model.initial
+        start = functools.partial(initial_distribution, given, grid)
     else:
-        grid, count, initial = space.grid.to(device), len(model.choices), space.initial.to(device)
+        grid, count, given = space.grid.to(device), len(model.choices), vars(model.states)["shares"]
+        start = functools.partial(first_shares, model.states, space, device)
         beyond = space.beyond and space.beyond.to(device)
         available = None if space.available.all() else space.available.to(device)
+    initial = start()
     choices = tuple(model.choices or map(str, range(count)))
-    transitions = model.transitions if space is None else space.kernel
+    transitions = model.transitions
+    if space is not None:
+        transitions = NamedMoves(space.kernel, space.chains, model.states.markov)
     transitions = promoted(transitions) if is_function(transitions) else transitions
     terminal = None
     if model.terminal is not None and beyond is not None:
@@ -310,7 +337,7 @@ def build(model: Any, placement: Placement) -> Form:
         choices=choices,
         grid=grid,
         available=available,
-        initial=initial,
+        start=start if followed(given) else initial,
         dynamics=Dynamics(transitions, declared, choices, grid, available, probe, home),
         chains=None if space is None else space.chains,
         rewards=Rewards(
@@ -330,7 +357,8 @@ def build(model: Any, placement: Placement) -> Form:
         types=types,
     )
     if types is not None:
-        types.design(grid.variables(slice(0, 1)))
+        first = torch.arange(SAMPLE, device=device) * grid.sizes[0] // SAMPLE
+        check_not_random("covariates", lambda: [types.design(grid.variables(first))])
     if isinstance(model.shocks, Normal):
         _check_normal(model, form)
     return form

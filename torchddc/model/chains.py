@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchddc.errors import ModelError
 from torchddc.model.grid import NamedGrid
-from torchddc.model.states import States
+from torchddc.model.states import Markov, States
+from torchddc.numerics.held import followed, read
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.sparse import SparseKernel
@@ -17,16 +18,21 @@ from torchddc.transitions.staged import StagedKernel
 
 
 class Chain(NamedTuple):
-    """Row ``variable`` of the codes, with its declared ``matrix`` [(A,) n, n].
+    """Row ``variable`` of the codes, and how it was ``declared``.
 
     ``following`` [A, n, J] lists each value's possible next ones. A short row repeats its first,
     and is not ``live`` there.
     """
 
     variable: int
-    matrix: Tensor
+    declared: Markov
     following: Tensor
     live: Tensor
+
+    @property
+    def matrix(self) -> Tensor:
+        """The declared probabilities [(A,) n, n] as plain numbers."""
+        return read(self.declared.matrix, "Markov matrix", torch.device("cpu")).detach()
 
 
 class Chains(dict[str, Chain]):
@@ -39,12 +45,13 @@ class Chains(dict[str, Chain]):
                     f"The Markov matrix of {name!r} has {len(declared.matrix)} matrices for "
                     f"{choices} choices. Give [n, n], or [A, n, n] in the order of choices."
                 )
-            possible = declared.matrix.expand(choices, -1, -1) > 0
+            # A followed matrix has a derivative in its zeros too, and they may not stay zero.
+            possible = (declared._probabilities().expand(choices, -1, -1) > 0) | followed(declared)
             order = (~possible).to(torch.int8).argsort(dim=-1, stable=True)
             order = order[..., : int(possible.sum(-1).max())]
             live = possible.gather(-1, order)
             following = torch.where(live, order, order[..., :1])
-            self[name] = Chain(names.index(name), declared.matrix, following, live)
+            self[name] = Chain(names.index(name), declared, following, live)
 
     @property
     def branches(self) -> int:

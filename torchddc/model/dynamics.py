@@ -1,19 +1,25 @@
 """The declared transitions as a kernel on the model's cells."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, warn
-from torchddc.model.grid import Grid
+from torchddc.model.chains import Chains
+from torchddc.model.grid import Grid, NamedGrid
 from torchddc.model.parameters import ByName, Named, over_batch
-from torchddc.model.rewards import function_device
-from torchddc.numerics.tensors import Shape, as_tensor, tracked
+from torchddc.model.randomness import check_not_random
+from torchddc.model.rewards import function_device, off_zero
+from torchddc.model.states import Markov
+from torchddc.numerics.held import followed, read
+from torchddc.numerics.tensors import FLOAT, Shape
 from torchddc.transitions.checks import check_distinct, check_rows, probability_rows, valid_members
+from torchddc.transitions.custom import CustomKernel
 from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.matrices import has_sparse
 from torchddc.transitions.operators import Operator, Sparse, batch_shape, to_kernel
 from torchddc.transitions.sparse import SparseKernel
 from torchddc.transitions.staged import StagedKernel
@@ -28,12 +34,13 @@ def checked_kernel(declared: Any, states: int | None, choices: int) -> Kernel:
     """The kernel of declared transitions, whose sizes must be those given."""
     if declared is None:
         raise ModelError("The model needs transitions [A, S, S], or states=States(...).")
-    if isinstance(declared, list | tuple) or hasattr(declared, "shape"):
-        shape = list(as_tensor(declared, "transitions").shape)
+    array = isinstance(declared, list | tuple) or hasattr(declared, "shape")
+    if array and not has_sparse(declared):
+        shape = list(read(declared, "transitions").shape)
         if len(shape) < 3 or shape[-1] != shape[-2]:
             _refuse_shape(shape, states, choices)
     kernel = to_kernel(declared, choices, batch_shape(declared))
-    for stage in kernel.distinct if isinstance(kernel, StagedKernel) else [kernel]:
+    for stage in _distinct(kernel):
         size = states or stage.states
         if (stage.choices, stage.states, stage.targets) != (choices, size, size):
             _refuse_shape([stage.choices, stage.states, stage.targets], states, choices)
@@ -50,13 +57,28 @@ def _refuse_shape(shape: list[int], states: int | None, choices: int) -> None:
     )
 
 
+class NamedMoves(NamedTuple):
+    """The ``kernel`` that named states were enumerated with, and their ``markov`` variables."""
+
+    kernel: Kernel
+    chains: Chains
+    markov: Mapping[str, Markov]
+
+
+def _distinct(kernel: Kernel) -> Sequence[Kernel]:
+    return kernel.distinct if isinstance(kernel, StagedKernel) else [kernel]
+
+
+def _frozen(kernel: Kernel) -> Kernel:
+    return kernel.with_tensors([tensor.detach() for tensor in kernel.tensors])
+
+
 class Dynamics:
-    """Transitions that are constant, differentiated by the user, or ``parametric``.
+    """Transitions that are constant, followed, the user's own operator, or ``parametric``.
 
     Attributes:
         batch: The transitions' own batch axes.
         reads: The parameters that they depend on.
-        template: The kernel at the default parameters.
     """
 
     def __init__(
@@ -73,12 +95,14 @@ class Dynamics:
         self._masks = (
             [None] * len(grid.sizes) if available is None else available.split(grid.sizes, 1)
         )
-        self.parametric, self._tracked = is_function(declared), False
+        self.parametric, self._custom = is_function(declared), False
         self.batch: Shape = ()
         self.reads: set[str] = set()
-        if isinstance(declared, Kernel):
-            self.template = declared.to(grid.device)
+        if isinstance(declared, NamedMoves):
+            self._followed = followed(dict(declared.markov))
+            self._template = declared.kernel.to(grid.device)
             return
+        self._followed = followed(declared)
         if self.parametric:
             self._device = function_device(
                 lambda d: declared(ByName(names, probe.to(d))), grid.device, home
@@ -91,33 +115,59 @@ class Dynamics:
             assert isinstance(kernel, SparseKernel)
             check_distinct(kernel, choices)
         kernel = kernel.to(grid.device)
-        self._tracked = any(tracked(tensor) for tensor in kernel.tensors)
-        if not self.parametric and not self._tracked:
+        self._custom = any(isinstance(stage, CustomKernel) for stage in _distinct(kernel))
+        if not self.parametric and not self._followed:
             ever = None if available is None else available.unflatten(1, (-1, grid.states)).any(1)
             kernel = kernel.simplified(ever)
-        self.template = self.staged(kernel)
-        for t, stage, mask in self._stages(self.template):
-            when = f" in period {t}" if isinstance(kernel, StagedKernel) else ""
-            when += " at the default parameters" * self.parametric
-            frozen = stage.with_tensors([tensor.detach() for tensor in stage.tensors])
-            check_rows(frozen, mask, choices, grid.device, when)
+        self._template = self.staged(kernel)
+        if self.parametric and (self.batch or self._custom):
+            raise ModelError(
+                "A function of p must return transitions without batch axes: a tensor "
+                "[A, S, S], Sparse, Increments, Kronecker or ByPeriod."
+            )
+        if self._custom:
+            check_not_random("The operator's expect", self._expectations)
+        self._check(self._template.exposed(grid.device))
         if self.parametric:
-            if self.batch or not kernel.tensors:
-                raise ModelError(
-                    "A function of p must return transitions without batch axes: a tensor "
-                    "[A, S, S], Sparse, Increments, Kronecker or ByPeriod."
-                )
-            self.at(probe.expand(2, -1))
+            pair = off_zero(probe).expand(2, -1)
+            check_not_random("transitions", lambda: self.at(pair)[0].tensors)
         elif self.batch[-1:] == (grid.horizon,) and grid.horizon != 1:
             warn(
                 f"transitions has a leading axis of length {grid.horizon}, which is taken as a "
                 "batch of models. If it is the period, pass transitions.ByPeriod(transitions)."
             )
 
+    def _expectations(self) -> list[Tensor]:
+        values = torch.arange(self._grid.states, dtype=FLOAT, device=self._grid.device)[:, None]
+        return [stage.expect(values) for stage in _distinct(self._template.exposed(values.device))]
+
+    def _check(self, kernel: Kernel) -> None:
+        for t, stage, mask in self._stages(kernel):
+            when = f" in period {t}" if len(_distinct(kernel)) > 1 else ""
+            when += " at the default parameters" * self.parametric
+            check_rows(_frozen(stage), mask, self._choices, self._grid.device, when)
+
+    @property
+    def template(self) -> Kernel:
+        """The kernel at the default parameters, as plain numbers if they are followed."""
+        return _frozen(self._read()) if self._followed else self._template
+
     @property
     def constant(self) -> bool:
         """Whether the transitions are one set of plain numbers."""
-        return not (self.parametric or self._tracked or self.batch) and bool(self.template.tensors)
+        return not (self.parametric or self._followed or self._custom or self.batch)
+
+    def _read(self) -> Kernel:
+        """The kernel of what the declared tensors hold now."""
+        declared, grid = self._declared, self._grid
+        if not isinstance(declared, NamedMoves):
+            return self.staged(to_kernel(declared, len(self._choices), self.batch).to(grid.device))
+        assert isinstance(grid, NamedGrid)
+        matrices = {
+            name: own._probabilities().to(grid.device).unsqueeze(0)
+            for name, own in declared.markov.items()
+        }
+        return declared.chains.kernel(self._template, grid, matrices)
 
     def staged(self, kernel: Kernel) -> Kernel:
         """The kernel on all cells, from that of one period or of each."""
@@ -144,11 +194,12 @@ class Dynamics:
         """The transitions, or None if they depend on the parameters."""
         if self.parametric:
             return None
-        if not self._tracked:
-            return self.template
-        return self.staged(
-            to_kernel(self._declared, len(self._choices), self.batch).to(self._grid.device)
-        )
+        if not (self._followed or self._custom):
+            return self._template
+        kernel = self._read().exposed(self._grid.device)
+        if not self._grid.names:  # a Markov matrix checks its own rows
+            self._check(kernel)
+        return kernel
 
     def declared_kernel(self) -> Kernel:
         """``template`` with the rows of unavailable choices too, where they are probabilities.

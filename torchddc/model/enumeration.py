@@ -12,7 +12,9 @@ from torchddc.errors import ModelError, unknown
 from torchddc.model.chains import Chains
 from torchddc.model.grid import NamedGrid, nearest_code
 from torchddc.model.parameters import Named
+from torchddc.model.randomness import check_not_random
 from torchddc.model.states import States
+from torchddc.numerics.held import read
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT, as_tensor
 from torchddc.transitions.kernel import Kernel
@@ -21,12 +23,13 @@ from torchddc.transitions.staged import StagedKernel
 
 CPU = torch.device("cpu")
 LONGEST_PATH = 5000
+SAMPLE = 256
 REMEDY = "Cap a variable, drop one, shorten the horizon, or use Kronecker transitions."
 
 
 @dataclass(frozen=True)
 class Space:
-    """The grid, its transitions, availability [A, cells], and the first period's distribution.
+    """The grid, its transitions, availability [A, cells], and each initial state's cell.
 
     ``beyond`` holds the states after the last period, if a terminal value needs them.
     """
@@ -34,7 +37,7 @@ class Space:
     grid: NamedGrid
     kernel: Kernel
     available: Tensor
-    initial: Tensor
+    first: Tensor
     beyond: NamedGrid | None
     chains: Chains
 
@@ -60,6 +63,21 @@ def distinct(codes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     return found, place
 
 
+def initial_columns(initial: Any, device: torch.device) -> dict[str, Tensor]:
+    """Each variable's values [n] in the n initial states. A single value serves them all."""
+    columns = {
+        str(name): as_tensor(value, f"initial[{name!r}]", device).reshape(-1)
+        for name, value in initial.items()
+    }
+    lengths = [len(column) for column in columns.values()]
+    if any(length not in (1, max(lengths)) for length in lengths) or 0 in lengths:
+        raise ModelError(
+            "Each list in initial needs one value for each initial state; received lengths "
+            f"{lengths}."
+        )
+    return {name: column.expand(max(lengths)) for name, column in columns.items()}
+
+
 class _Law:
     """The law of motion, on codes [V, n]."""
 
@@ -72,19 +90,8 @@ class _Law:
         self.chains = Chains(states, self.names, len(choices))
 
     def first(self) -> Tensor:
-        columns = [
-            as_tensor(v, f"initial[{n!r}]", CPU).reshape(-1) for n, v in self.states.initial.items()
-        ]
-        count = max(len(column) for column in columns)
-        if any(len(column) not in (1, count) for column in columns) or count == 0:
-            raise ModelError(
-                "Each list in initial needs one value for each initial state; received lengths "
-                f"{[len(column) for column in columns]}."
-            )
-        rows = zip(self.names, columns, strict=True)
-        return torch.stack(
-            [self._code(name, column.expand(count), "initial") for name, column in rows]
-        )
+        columns = initial_columns(self.states.initial, CPU)
+        return torch.stack([self._code(name, own, "initial") for name, own in columns.items()])
 
     def _code(self, name: str, value: Tensor, source: str) -> Tensor:
         code, exact = nearest_code(value, self.levels.get(name))
@@ -103,6 +110,22 @@ class _Law:
         return Named(
             "state variable", [*x, "period"], lambda i: x[self.names[i]] if i < len(x) else now
         )
+
+    def check_not_random(self, codes: Tensor, period: int | None) -> None:
+        """Try the functions on some of these states, each repeated if they are few."""
+        sample = codes[:, torch.arange(SAMPLE) * codes.shape[1] // SAMPLE]
+
+        def results(function: Any, source: str, *choice: str) -> list[Tensor]:
+            found = function(self.variables(sample, period), *choice)
+            values = found.values() if isinstance(found, Mapping) else ()
+            return [as_tensor(value, source) for value in values]
+
+        if self.allow:
+            check_not_random("available", lambda: results(self.allow, "available"))
+        if move := self.states.move:
+            check_not_random(
+                "move", lambda: [t for name in self.choices for t in results(move, "move", name)]
+            )
 
     def available(self, x: Named, count: int) -> Tensor:
         allowed = torch.ones(len(self.choices), count, dtype=torch.bool)
@@ -161,21 +184,22 @@ def _stage(place: Tensor, weight: Tensor, choices: int, targets: int, rows: Tens
     )
 
 
-def _initial(states: States, place: Tensor, count: int) -> Tensor:
+def first_shares(states: States, space: Space, device: torch.device) -> Tensor:
+    """The probabilities of the first period's cells."""
+    place = space.first
     shares = torch.full(place.shape, 1 / len(place), dtype=FLOAT)
     if states.shares is not None:
-        shares = as_tensor(states.shares, "shares", CPU)
+        shares = read(states.shares, "shares", CPU)
         if shares.shape != place.shape or (shares < 0).any() or not abs(shares.sum() - 1) < 1e-6:
             raise ModelError(
                 f"shares must be {len(place)} probabilities that sum to 1, one for each initial "
                 "state."
             )
-    return torch.zeros(count, dtype=FLOAT).index_add_(0, place.long(), shares)
+    return shares.new_zeros(space.grid.sizes[0]).index_add(0, place.long(), shares).to(device)
 
 
 def _finite(law: _Law, horizon: int, terminal: bool, cell_bytes: float) -> Space:
-    codes, place = distinct(list(law.first()))
-    initial = _initial(law.states, place, codes.shape[1])
+    codes, first = distinct(list(law.first()))
     periods: list[Tensor] = []
     masks, moves, total, choices = [], [], 0, len(law.choices)
     for t in range(horizon):
@@ -184,6 +208,8 @@ def _finite(law: _Law, horizon: int, terminal: bool, cell_bytes: float) -> Space
         growing = t > 0 and count >= periods[-1].shape[1]
         foreseen = total + growing * count * (horizon - 1 - t)
         require(foreseen * cell_bytes, CPU, f"A model of {foreseen:,} or more states", REMEDY)
+        if t < horizon - 1 + terminal and (t.bit_count() < 2 or t == horizon - 2):
+            law.check_not_random(codes, t)
         x = law.variables(codes, t)
         periods.append(codes)
         masks.append(law.available(x, count))
@@ -198,15 +224,15 @@ def _finite(law: _Law, horizon: int, terminal: bool, cell_bytes: float) -> Space
     kernel = StagedKernel([_stage(place, weight, choices, n, rows) for place, weight, n in moves])
     grid = NamedGrid(law.names, law.levels, torch.cat(periods, 1), sizes, horizon)
     beyond = NamedGrid(law.names, law.levels, codes, [0] * horizon + [codes.shape[1]], horizon + 1)
-    return Space(
-        grid, kernel, torch.cat(masks, 1), initial, beyond if terminal else None, law.chains
-    )
+    return Space(grid, kernel, torch.cat(masks, 1), first, beyond if terminal else None, law.chains)
 
 
 def _infinite(law: _Law, cell_bytes: float) -> Space:
     first = law.first()
     known = frontier = distinct(list(first))[0]
-    for _ in range(LONGEST_PATH):
+    for step in range(LONGEST_PATH):
+        if step.bit_count() < 2:
+            law.check_not_random(frontier, None)
         x = law.variables(frontier, None)
         following = law.step(frontier, x, law.available(x, frontier.shape[1]))[0].flatten(1)
         grown, place = distinct(list(torch.cat([known, following], 1)))
@@ -227,6 +253,7 @@ def _infinite(law: _Law, cell_bytes: float) -> Space:
             f"New states still appear after {LONGEST_PATH:,} periods: {widest!r} seems to grow "
             "without limit. Cap it in move, with clamp(max=...), or give the model a horizon."
         )
+    law.check_not_random(known, None)
     count, x = known.shape[1], law.variables(known, None)
     allowed = law.available(x, count)
     following, weight = law.step(known, x, allowed)
@@ -235,14 +262,7 @@ def _infinite(law: _Law, cell_bytes: float) -> Space:
     kernel = _stage(place[first.shape[1] :], weight, len(law.choices), count, rows)
     kernel = SparseKernel(kernel.index.long(), kernel.row, kernel.weight, count).without_repeats()
     grid = NamedGrid(law.names, law.levels, known, [count], None)
-    return Space(
-        grid,
-        kernel,
-        allowed,
-        _initial(law.states, place[: first.shape[1]], count),
-        None,
-        law.chains,
-    )
+    return Space(grid, kernel, allowed, place[: first.shape[1]].clone(), None, law.chains)
 
 
 def enumerate_states(

@@ -14,6 +14,7 @@ from torchddc.model.grid import Grid
 from torchddc.model.rewards import Rewards
 from torchddc.model.shocks import Logit, Normal
 from torchddc.model.types import TypeMap
+from torchddc.numerics.held import followed
 from torchddc.numerics.tensors import (
     FLOAT,
     Shape,
@@ -62,7 +63,7 @@ class Form:
     choices: tuple[str, ...]
     grid: Grid
     available: Tensor | None
-    initial: Tensor
+    start: Tensor | Callable[[], Tensor]
     rewards: Rewards
     dynamics: Dynamics
     chains: Chains | None
@@ -77,13 +78,23 @@ class Form:
         return self.grid.device
 
     @property
+    def initial(self) -> Tensor:
+        """The probabilities [S_0] of the first period's cells."""
+        return self.start if isinstance(self.start, Tensor) else self.start()
+
+    @property
+    def unit_scale(self) -> bool:
+        """Whether the shocks are logit, with a scale that is the constant 1."""
+        shocks = self.shocks
+        return isinstance(shocks, Logit) and not followed(shocks.scale) and shocks.scale == 1
+
+    @property
     def bilinear(self) -> bool:
         """Whether parameters enter through ``rewards.features`` and the discount alone."""
         return (
             self.rewards.features is not None
             and not self.dynamics.parametric
-            and isinstance(self.shocks, Logit)
-            and self.shocks.scale == 1
+            and self.unit_scale
             and self.terminal is None
         )
 
@@ -163,7 +174,8 @@ class Form:
         assert isinstance(self.shocks, Logit)
         utility = self.rewards.utility(theta)
         discount, scale = self.scalar(self.discount, theta), self.scalar(self.shocks.scale, theta)
-        checks = [self.valid_discount(discount)] if isinstance(self.discount, str) else []
+        varies = isinstance(self.discount, str) or followed(self.discount)
+        checks = [self.valid_discount(discount)] if varies else []
         if kernel is None:
             kernel, valid = self.dynamics.at(theta)
             checks.append(valid)
@@ -171,7 +183,7 @@ class Form:
             assert isinstance(kernel, StagedKernel)
             last = discount * kernel.stages[-1].expect(self.terminal(theta))
             utility = utility + torch.nn.functional.pad(last, (0, 0, kernel.offsets[-2], 0))
-        if self.shocks.scale != 1:
+        if not self.unit_scale:
             utility = utility / scale
             checks.append(scale > 0)
         if self.available is not None:

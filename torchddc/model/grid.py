@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchddc.model.parameters import Named
+from torchddc.numerics.held import constant
 from torchddc.numerics.tensors import FLOAT
 
 Cells = slice | Tensor
@@ -45,9 +46,14 @@ class Grid:
             return cells
         return torch.arange(*cells.indices(self.cells), device=self.device)
 
+    def sample(self, count: int) -> Tensor:
+        """At most ``count`` cells, evenly spread."""
+        count = min(count, self.cells)
+        return torch.arange(count, device=self.device) * self.cells // count
+
     def period(self, cells: Cells) -> Tensor:
         """The period of each cell."""
-        ends = torch.tensor(self.offsets[1:], device=self.device)
+        ends = constant(tuple(self.offsets[1:]), torch.long, self.device)
         return torch.bucketize(self.numbers(cells).contiguous(), ends, right=True)
 
     def state(self, cells: Cells) -> Tensor:
@@ -104,6 +110,11 @@ class NamedGrid(Grid):
     ) -> None:
         super().__init__(sizes, horizon, codes.device)
         self.names, self.levels, self.codes = tuple(names), levels, codes
+
+    def to(self, device: torch.device) -> Self:
+        moved = super().to(device)
+        moved.levels = {name: values.to(device) for name, values in self.levels.items()}
+        return moved
 
     def _value(self, variable: int, cells: Cells) -> Tensor:
         code, levels = self.codes[variable][cells], self.levels.get(self.names[variable])

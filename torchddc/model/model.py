@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -20,14 +21,26 @@ from torchddc.model.states import States
 from torchddc.model.types import Types
 from torchddc.model.utility import Linear
 from torchddc.numerics.entry import public
+from torchddc.numerics.held import Seal, hold, hold_each, tensors_in
 from torchddc.numerics.memory import out_of_memory
-from torchddc.numerics.tensors import resolve_device
+from torchddc.numerics.tensors import FLOAT, resolve_device
+from torchddc.transitions.operators import held_transitions
 
 NAMED_ADVICE = (
     "With named states, utility takes (p, x), and x[name] is a float64 tensor over many states. "
     "Use torch.where, clamp, &, | and ~ for if, max, and, or and not; x[name] == 1 as a "
     "condition; and x[name].long() as an index."
 )
+
+
+def _held(name: str, value: Any) -> Any:
+    """An argument of ``Model``, followed or copied."""
+    if name == "transitions":
+        return held_transitions(value)
+    array = isinstance(value, list | tuple | Tensor | np.ndarray | pd.Series | pd.DataFrame)
+    if array and name in ("available", "discount", "initial", "terminal"):
+        return hold(value, name, None if name == "available" else FLOAT)
+    return hold_each(value) if name in ("choices", "initial") else value
 
 
 @public
@@ -39,13 +52,16 @@ class Model:
     library batches and differentiates it. With named ``states``, utility, log wages and the
     terminal value are functions of ``(p, x)``.
 
+    A tensor that requires grad is followed: every call reads its present value. Every other array
+    is copied when it is passed in.
+
     Attributes:
         parameters: Names or ``Parameter`` objects, or a dictionary of defaults by name.
         utility: ``Linear(features)``, or a function that returns [S, A], [T, S, A], or a dictionary
             by choice in which a choice that is left out gets 0.
         discount: A number, or a parameter's name.
-        transitions: [..., A, S, S], an operator from ``torchddc.transitions``, or a function of
-            ``p`` that returns either.
+        transitions: [..., A, S, S], a sparse matrix for each choice, an operator from
+            ``torchddc.transitions``, or a function of ``p`` that returns a tensor or an operator.
         horizon: The number of periods, or None for an infinite horizon.
         available: Bool [S, A] or [T, S, A]. With named states, a function of ``x`` that returns a
             condition for each choice that is not always available.
@@ -74,14 +90,24 @@ class Model:
     types: Types | None = None
     _placement: Placement = field(init=False)
     _form: Form = field(init=False)
+    _seal: Seal = field(init=False)
 
     def __post_init__(self) -> None:
-        held = [getattr(self.utility, "features", None), self.transitions, self.available]
+        self._hold({name: getattr(self, name) for name in self._options()})
+        held: list[Any] = [*tensors_in([self.utility, self.transitions, self.available])]
         held += [getattr(self.transitions, name, None) for name in ("weight", "probabilities")]
-        held += getattr(self.transitions, "factors", []) + getattr(self.transitions, "periods", [])
         devices = [t.device for t in held if isinstance(t, Tensor) and t.device.type != "cpu"]
         device = devices[0] if devices else torch.device("cpu")
         self._build(Placement(device, device, None))
+
+    def _options(self) -> list[str]:
+        return [f.name for f in dataclasses.fields(self) if f.init]
+
+    @public
+    def _hold(self, arguments: Mapping[str, Any]) -> None:
+        for name, value in arguments.items():
+            check_name("Model option", name, self._options())
+            object.__setattr__(self, name, _held(name, value))
 
     @public
     def _build(self, placement: Placement) -> None:
@@ -111,6 +137,7 @@ class Model:
             ) from error
         object.__setattr__(self, "_placement", placement)
         object.__setattr__(self, "_form", form)
+        object.__setattr__(self, "_seal", Seal([getattr(self, name) for name in self._options()]))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -139,11 +166,10 @@ class Model:
     def replace(self, **changes: Any) -> Self:
         """A model with some of the constructor's arguments changed."""
         changed = copy.copy(self)
-        for name, value in changes.items():
-            check_name("Model option", name, [f.name for f in dataclasses.fields(self) if f.init])
-            object.__setattr__(changed, name, value)
+        changed._hold(changes)
         placement = self._placement
-        if changes.keys() & {"states", "choices", "available", "horizon", "terminal"}:
+        spatial = {"states", "choices", "available", "horizon", "terminal"}
+        if changes.keys() & spatial or not self._seal.intact:
             placement = dataclasses.replace(placement, space=None)
         changed._build(placement)
         return changed
@@ -156,6 +182,7 @@ class Model:
         device = resolve_device(device)
         if device == self.device:
             return self
+        form_of(self)
         moved = copy.copy(self)
         moved._build(dataclasses.replace(self._placement, device=device))
         return moved
@@ -176,6 +203,11 @@ def form_of(model: Model) -> Form:
     """The checked form of a model."""
     if not isinstance(model, Model):
         raise OptionError(f"The first argument must be a Model, not {type(model).__name__}.")
+    if not model._seal.intact:
+        raise ModelError(
+            "An array of this model was changed after the model was built. Build the model again; "
+            "for a variant, edit a clone of the array and pass it to model.replace."
+        )
     return model._form
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
+from torchddc.model.randomness import REMEDY
 from torchddc.numerics.entry import public
 
 
@@ -112,6 +113,8 @@ def over_batch(
     except RuntimeError as error:
         if "vmap" not in str(error) and "storage" not in str(error):
             raise
+        if "randomness" in str(error):
+            raise ModelError(f"A function of p draws at random. {REMEDY}") from error
         raise ModelError(
             "A function of p cannot be batched. Build its result from torch operations: use "
             "torch.where for if, torch.stack for torch.tensor([...]), and no float(), "

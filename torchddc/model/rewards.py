@@ -9,8 +9,10 @@ from torch import Tensor
 from torchddc.errors import ModelError, unknown
 from torchddc.model.grid import Cells, Grid
 from torchddc.model.parameters import ByName, Named, over_batch
+from torchddc.model.randomness import check_not_random
 from torchddc.model.utility import Linear
-from torchddc.numerics.tensors import as_tensor, tracked
+from torchddc.numerics.held import constant, followed, read
+from torchddc.numerics.tensors import FLOAT, as_tensor
 
 Function = Callable[..., Any]
 
@@ -25,6 +27,18 @@ def function_device(
         except RuntimeError:
             return home
     return device
+
+
+def off_zero(probe: Tensor) -> Tensor:
+    """Parameters near ``probe`` at which no term of a function vanishes with its coefficient."""
+    return probe.masked_fill(probe == 0, 1e-3)
+
+
+def _numbers(value: Any, what: str, device: torch.device) -> Tensor:
+    """What a function returned. A plain number is made on the device, since a copy would block."""
+    if isinstance(value, int | float):
+        return torch.full((), value, dtype=FLOAT, device=device)
+    return read(value, what, device)
 
 
 def _on(x: Named, device: torch.device) -> Named:
@@ -72,15 +86,15 @@ class Rewards:
         self._offset: Tensor | None = None
         if isinstance(utility, Linear):
             self._places = _feature_places(utility, names, others)
-            features, self._offset = self._linear_parts(utility)
+            features, offset = self._linear_parts(utility)
             if not bool(features.isfinite().all()):
                 choice, cell, _ = (~features.isfinite()).nonzero()[0].tolist()
                 raise ModelError(
                     f"A feature is not finite in state {int(grid.state(slice(cell, cell + 1)))} "
                     f"for choice {choices[choice]}. Correct it, or mark that choice as unavailable."
                 )
-            if not any(t is not None and tracked(t) for t in (utility.features, utility.offset)):
-                self.features = features
+            if not followed(utility):
+                self.features, self._offset = features, offset
         if self.features is None or log_wages is not None:
 
             def call(device: torch.device) -> None:
@@ -95,11 +109,15 @@ class Rewards:
                 self.at(probe.expand(2, -1), slice(0, 3))
 
             call(function_device(call, grid.device, home))
+        if not isinstance(utility, Linear) or log_wages is not None:
+            what = "utility" if log_wages is None else "utility or log_wages"
+            point, cells = off_zero(probe).unsqueeze(0), grid.sample(256)
+            check_not_random(what, lambda: [self.at(point, cells)])
 
     def _linear_parts(self, utility: Linear) -> tuple[Tensor, Tensor | None]:
         def stacked(table: Tensor, what: str, extra: Sequence[int]) -> Tensor:
             table = by_cell(
-                table.to(self._grid.device), self._grid, len(self._choices), what, extra
+                read(table, what, self._grid.device), self._grid, len(self._choices), what, extra
             )
             table = table.transpose(0, 1).reshape(
                 len(self._choices), self._grid.cells, *(extra or [1])
@@ -111,7 +129,7 @@ class Rewards:
         own = stacked(utility.features, "Linear features", [len(self._places)])
         features = own.new_zeros(*own.shape[:2], len(self._names))
         features = features.index_copy(
-            2, torch.tensor(self._places, dtype=torch.long, device=own.device), own
+            2, constant(tuple(self._places), torch.long, own.device), own
         )
         return features, None if utility.offset is None else stacked(
             utility.offset, "Linear offset", []
@@ -142,9 +160,7 @@ class Rewards:
                     raise ModelError(
                         f"In what {what} returns: {unknown('choice', name, self._choices)}"
                     )
-            rows = [
-                as_tensor(found.get(self._choices[a], 0.0), what, self._device) for a in choices
-            ]
+            rows = [_numbers(found.get(self._choices[a], 0.0), what, self._device) for a in choices]
             try:
                 if grid.names:
                     return [row.expand(tuple(shape)) for row in rows]
@@ -221,7 +237,7 @@ def terminal_value(
             if callable(terminal):
                 x = [_on(beyond.variables(slice(None)), device)] if beyond.names else []
                 found = terminal(p, *x)
-            found = as_tensor(found, "terminal", beyond.device)
+            found = _numbers(found, "terminal", beyond.device)
             if found.shape not in ((), (count,)):
                 raise ModelError(
                     f"terminal must give a number, or one for each of {count} states; received "
@@ -234,4 +250,6 @@ def terminal_value(
     pair = probe.expand(2, -1)
     value = on(function_device(lambda device: on(device)(pair), beyond.device, home))
     value(pair)
+    if callable(terminal):
+        check_not_random("terminal", lambda: [value(off_zero(probe).unsqueeze(0))])
     return value

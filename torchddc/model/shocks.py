@@ -1,18 +1,36 @@
 """The distributions of the shocks that the agent sees and we do not."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 from torchddc.errors import ModelError, check_count, check_name
 from torchddc.numerics.entry import public
-from torchddc.numerics.tensors import as_tensor
+from torchddc.numerics.held import followed, hold, holds
 
 # The likelihood is even in a measurement error, so a search that reached zero could not leave.
 SMALLEST_ERROR = 1e-3
 
 Number = float | str
 """A constant, or the name of a parameter."""
+
+
+def _number(what: str, value: Any, named: bool = True) -> Any:
+    """One number as a float or, if it may be ``named``, a parameter's name or a followed tensor."""
+    if named and isinstance(value, str):
+        return value
+    if hasattr(value, "item") and math.prod(value.shape) == 1:
+        if followed(value):
+            if named:
+                return value
+            raise ModelError(f"{what} has no derivative. Give a plain number.")
+        value = value.item()
+    if not isinstance(value, Real) or isinstance(value, bool):
+        also = " or a parameter's name" * named
+        raise ModelError(f"{what} must be one number{also}, not {value!r}.")
+    return value if type(value) is int else float(value)
 
 
 @public
@@ -27,11 +45,18 @@ class Logit:
     scale: Number = 1.0
 
     def __post_init__(self) -> None:
+        if isinstance(self.scale, Mapping):
+            raise ModelError(
+                "Logit shocks have one scale for all choices: give a number or a parameter's name. "
+                "For a spread by choice, use Normal(sd={...})."
+            )
+        object.__setattr__(self, "scale", _number("The shock scale", self.scale))
         if not isinstance(self.scale, str) and not 0 < self.scale < float("inf"):
             raise ModelError(f"The shock scale must be positive and finite, not {self.scale!r}.")
 
 
 @public
+@holds("draws", "likelihood_draws")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Normal:
     """Jointly normal shocks, one for each choice, integrated by Monte Carlo.
@@ -77,12 +102,20 @@ class Normal:
                     f"{name} must be a dictionary of numbers or parameters' names by choice, as in "
                     f"{{{key}: 0.5}}."
                 )
+            entries = getattr(self, name).items()
+            object.__setattr__(self, name, {k: _number(f"{name}[{k!r}]", v) for k, v in entries})
+        if self.fused not in (None, True, False):
+            raise ModelError(f"fused must be True, False or None, not {self.fused!r}.")
+        if self.smoothing is not None:
+            object.__setattr__(self, "smoothing", _number("smoothing", self.smoothing, False))
         check_name("sequence", self.sequence, ("sobol", "random"))
         check_count("seed", self.seed, 0)
         for name in ("draws", "likelihood_draws"):
             value = getattr(self, name)
+            if followed(value):
+                raise ModelError(f"Your own {name} have no derivative. Pass {name}.detach().")
             if getattr(value, "ndim", 0) or isinstance(value, list):
-                object.__setattr__(self, name, as_tensor(value, name))
+                object.__setattr__(self, name, hold(value, name))
             else:
                 check_count(name, value)
         if self.interpolation is not None:

@@ -10,6 +10,7 @@ import torch
 from torchddc.errors import ModelError
 from torchddc.model.grid import nearest_code
 from torchddc.numerics.entry import public
+from torchddc.numerics.held import followed, hold, hold_attribute, hold_each, holds, read
 from torchddc.numerics.tensors import as_tensor
 from torchddc.transitions.checks import ROW_TOLERANCE
 
@@ -35,6 +36,7 @@ def _by_label(matrix: Any, values: torch.Tensor) -> Any:
 
 
 @public
+@holds("values", "matrix")
 @dataclass(frozen=True, eq=False)
 class Markov:
     """A state variable that follows a Markov chain, independently of the others.
@@ -50,9 +52,18 @@ class Markov:
 
     def __post_init__(self) -> None:
         cpu = torch.device("cpu")
-        values = as_tensor(self.values, "Markov values", cpu, None)
+        values = as_tensor(hold(self.values, "Markov values", None), "Markov values", cpu, None)
+        if values.requires_grad:
+            raise ModelError(
+                "Markov values label the states, and have no derivative. Number the states 0, 1, "
+                "..., and look the values up in utility, as values[x[name].long()]."
+            )
         values = values.double() if values.is_floating_point() else values.long()
-        matrix = as_tensor(_by_label(self.matrix, values), "Markov matrix", cpu)
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "matrix", hold(_by_label(self.matrix, values), "Markov matrix"))
+        if not followed(self):
+            object.__setattr__(self, "matrix", self.matrix.to(cpu))
+        matrix = self.matrix
         if values.ndim != 1 or len(values.unique()) != len(values) or not values.isfinite().all():
             raise ModelError("Markov values must be a list of distinct, finite numbers.")
         if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (len(values), len(values)):
@@ -60,6 +71,12 @@ class Markov:
                 f"A Markov matrix must be [n, n] or [A, n, n] with n = {len(values)} values; "
                 f"received {list(matrix.shape)}."
             )
+        self._probabilities()
+
+    def _probabilities(self) -> torch.Tensor:
+        """The matrix as it is now: checked, in float64 and on the CPU."""
+        present = read(self.matrix, "Markov matrix", torch.device("cpu"))
+        matrix = present.detach()
         bad = ~((matrix.sum(-1) - 1).abs() <= ROW_TOLERANCE) | (matrix < 0).any(-1)
         if bad.any():
             *choice, row = bad.nonzero()[0].tolist()
@@ -68,11 +85,11 @@ class Markov:
                 f"to {float(matrix[bad][0].sum()):.8g}. Its entries must be probabilities that sum "
                 "to 1."
             )
-        object.__setattr__(self, "values", values)
-        object.__setattr__(self, "matrix", matrix)
+        return present
 
 
 @public
+@holds("markov", "shares")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class States:
     """State variables by name. Only the states that can be reached are enumerated.
@@ -97,6 +114,14 @@ class States:
     def __post_init__(self) -> None:
         if not hasattr(self.initial, "items") or not len(list(self.initial.items())):
             raise ModelError('States needs initial values by name, as in initial={"age": 0}.')
+        if not isinstance(self.markov, Mapping):
+            raise ModelError("markov must be a dictionary of Markov(values, matrix) by name.")
+        if self.move is not None and not callable(self.move):
+            raise ModelError("move must be a function of x and a choice's name.")
+        object.__setattr__(self, "initial", hold_each(self.initial))
+        object.__setattr__(self, "markov", dict(self.markov))
+        if self.shares is not None:
+            hold_attribute(self, "shares", "shares")
         for name in ("period", "state", "choice", "agent", "replication"):
             if name in self.initial:
                 raise ModelError(f"The name {name!r} is taken. Give that state variable another.")

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchddc.errors import ModelError, unknown
 from torchddc.model.parameters import Named, Parameter
 from torchddc.numerics.entry import public
+from torchddc.numerics.held import hold_each
 from torchddc.numerics.tensors import as_tensor
 
 
@@ -54,7 +55,8 @@ class Types:
                 f"Each entry of logits needs a list of {self.count - 1} coefficients, for types 1 "
                 "and up. Type 0 is the base."
             )
-        object.__setattr__(self, "logits", logits)
+        object.__setattr__(self, "logits", hold_each(logits))
+        object.__setattr__(self, "varying", hold_each(self.varying))
 
     @property
     def count(self) -> int:

@@ -6,10 +6,11 @@ from typing import Any
 
 from torchddc.errors import ModelError
 from torchddc.numerics.entry import public
-from torchddc.numerics.tensors import as_tensor
+from torchddc.numerics.held import hold_attribute, hold_each, holds
 
 
 @public
+@holds("features", "offset")
 @dataclass(frozen=True, eq=False)
 class Linear:
     """Utility ``features @ theta + offset``.
@@ -27,14 +28,15 @@ class Linear:
     parameters: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "features", as_tensor(self.features, "features"))
+        hold_attribute(self, "features", "features")
+        object.__setattr__(self, "parameters", hold_each(self.parameters))
         if self.features.ndim not in (3, 4):
             raise ModelError(
                 "Linear features must have the axes [S, A, K] (states, choices, parameters) or "
                 f"[T, S, A, K]; received {list(self.features.shape)}."
             )
         if self.offset is not None:
-            object.__setattr__(self, "offset", as_tensor(self.offset, "offset"))
+            hold_attribute(self, "offset", "offset")
             if self.offset.shape not in (self.features.shape[:-1], self.features.shape[-3:-1]):
                 raise ModelError(
                     f"Linear offset must have the shape {list(self.features.shape[:-1])} of the "

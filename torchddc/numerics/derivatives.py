@@ -71,6 +71,17 @@ def first_order(forward: Callable[..., tuple[Tensor, ...]], pull: Pull, *inputs:
     return _FirstOrder.apply(forward, pull, *inputs)[0]
 
 
+def without_derivative(result: Tensor, message: str, *inputs: Tensor) -> Tensor:
+    """``result``, which depends on ``inputs``, such that differentiating it raises ``message``."""
+    if not torch.is_grad_enabled() or not any(tensor.requires_grad for tensor in inputs):
+        return result
+
+    def pull(*_: Any) -> tuple[Tensor, ...]:
+        raise ModelError(message)
+
+    return first_order(lambda own, *_: (own.clone(),), pull, result, *inputs)
+
+
 def _refuse() -> Any:
     raise ModelError(
         "A simulated model has first derivatives in reverse mode only: a maximum over finitely "

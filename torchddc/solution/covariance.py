@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchddc.model.form import Form
 from torchddc.model.shocks import Normal
+from torchddc.numerics.held import constant
 from torchddc.numerics.linalg import cholesky
 
 
@@ -33,12 +34,18 @@ def spread(form: Form, theta: Tensor) -> Spread:
         shocks.measurement_error.get(name, 0.0) for name in names
     ]
     entries += [pairs.get(frozenset((a, b)), float(a == b)) for a in names for b in names]
-    constants = theta.new_tensor([0.0 if isinstance(entry, str) else entry for entry in entries])
-    places = [
-        form.declared.index(entry) if isinstance(entry, str) else len(form.declared) + i
-        for i, entry in enumerate(entries)
-    ]
-    table = torch.cat([theta, constants.expand(len(theta), -1)], 1)[:, places]
+    numbers = tuple(0.0 if isinstance(entry, str | Tensor) else entry for entry in entries)
+    columns = [theta, constant(numbers, theta.dtype, theta.device).expand(len(theta), -1)]
+    places = []
+    for i, entry in enumerate(entries):
+        if isinstance(entry, Tensor):  # followed, so it gets a column of its own
+            places.append(sum(column.shape[1] for column in columns))
+            columns.append(form.scalar(entry, theta).expand(len(theta), 1))
+        else:
+            places.append(
+                form.declared.index(entry) if isinstance(entry, str) else theta.shape[1] + i
+            )
+    table = torch.cat(columns, 1).index_select(1, constant(tuple(places), torch.long, theta.device))
     count = len(names)
     return Spread(
         table[:, :count],

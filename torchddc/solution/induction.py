@@ -18,6 +18,7 @@ from torchddc.model.shocks import Normal
 from torchddc.numerics.derivatives import pushforward, unit_steps
 from torchddc.numerics.draws import EMAX, INTERPOLATION, generator, normal_draws
 from torchddc.numerics.fusion import Fusion
+from torchddc.numerics.held import constant
 from torchddc.solution.covariance import spread
 from torchddc.solution.emax import WinningSums, emax, winning_means
 from torchddc.solution.interpolation import interpolate
@@ -42,8 +43,9 @@ class Induction:
         self.shocks, self.paid, self.fusion = shocks, tuple(form.rewards.paid), Fusion(shocks.fused)
         self.periods, self._sums = len(grid.sizes), WinningSums(form, shocks, self.paid)
         self.offsets = [*grid.offsets, grid.cells + kernel.stages[-1].targets]
+        self.paid_index = constant(self.paid, torch.long, form.device)
         self._wages_barred = form.available is not None and not bool(
-            form.available[list(self.paid)].all()
+            form.available[self.paid_index].all()
         )
         links = functools.cache(links_of)
         self.links = [links(stage) for stage in kernel.stages]
@@ -100,16 +102,16 @@ class Induction:
         choices, available = len(self.form.choices), self.available(cells)
         base, log_wage = torch.addcmul(rewards[:, :choices], discount, future), rewards[:, choices:]
         if available is not None and self._wages_barred:
-            log_wage = torch.where(available[list(self.paid)], log_wage, 0.0)
+            log_wage = torch.where(available[self.paid_index], log_wage, 0.0)
         return base if available is None else torch.where(
             available, base, -torch.inf
         ), log_wage.exp()
 
     def at_mean(self, base: Tensor, wage: Tensor, factor: Tensor) -> Tensor:
         """Choice values [B, A, n] at the mean reward."""
-        paid = torch.tensor(self.paid, dtype=torch.long, device=base.device)
+        paid = self.paid_index
         return base.index_add(
-            1, paid, wage * (factor[:, paid].square().sum(-1, keepdim=True) / 2).exp()
+            1, paid, wage * (factor.index_select(1, paid).square().sum(-1, keepdim=True) / 2).exp()
         )
 
     def _terminal(self, theta: Tensor) -> Tensor:
@@ -188,7 +190,9 @@ class Induction:
         ahead = (by_reward[:, : future.shape[1]] * future[..., points]).sum(1)
         found = (by_reward * torch.where(by_reward == 0, 0.0, rewards[..., points])).sum(1)
         found = found + discount[:, 0] * ahead
-        found = found + (factor.flatten(1)[:, None, self._sums.entries] @ by_entry).squeeze(1)
+        found = found + (
+            factor.flatten(1).index_select(1, self._sums.entries).unsqueeze(1) @ by_entry
+        ).squeeze(1)
         if t in self.points:  # the regression needs the level too
             with torch.no_grad():
                 shift = emax(*own, shock, self.paid, self.fusion) - found

@@ -20,7 +20,17 @@ from torchddc.numerics.tensors import Shape
 from torchddc.solution.equations import choice_values, implicit_values, unrolled_values
 from torchddc.solution.fixed_point import Solver
 from torchddc.solution.layout import in_utility, level, publish
-from torchddc.solution.normal import mean_choice_values, normal_values, winning_shares
+from torchddc.solution.normal import (
+    Parts,
+    Witness,
+    mean_choice_values,
+    normal_values,
+    parts_of,
+    winning_shares,
+)
+
+# With normal shocks, a solution keeps its choice values if they are at most this many numbers.
+KEPT_NUMBERS = 2**18
 
 
 class Solution:
@@ -47,28 +57,34 @@ class Solution:
     ) -> None:
         self._form, self._batch, self._value = form, batch, value
         self._choice_values, self._ccp = functools.cache(choice_values), functools.cache(ccp)
+        self._grad_enabled = torch.is_grad_enabled()
         self.residual, self.iterations, self.converged = (d.reshape(batch) for d in diagnostics)
+
+    def _read(self, table: Callable[[], Tensor], published: bool = True) -> Tensor:
+        # A result is kept, so its derivative must not depend on the mode in which it is first read.
+        with torch.set_grad_enabled(self._grad_enabled):
+            return publish(self._form, table(), self._batch) if published else table()
 
     @functools.cached_property
     @public
     def value(self) -> Tensor:
         """The expected value before the shocks are seen, [..., (T,) S]."""
-        return publish(self._form, self._value, self._batch)
+        return self._read(lambda: self._value)
 
     @functools.cached_property
     @public
     def choice_values(self) -> Tensor:
         """Mean utility plus the discounted future, [..., (T,) S, A]; -inf where unavailable."""
-        return publish(self._form, self._choice_values(), self._batch)
+        return self._read(self._choice_values)
 
     @functools.cached_property
     @public
     def ccp(self) -> Tensor:
         """Choice probabilities, [..., (T,) S, A].
 
-        With normal shocks they are the shares of the Emax draws, and have no derivative.
+        With normal shocks they are the shares of the Emax draws, and differentiating them raises.
         """
-        return publish(self._form, self._ccp(), self._batch)
+        return self._read(self._ccp)
 
     @public
     def to_frame(self, *, ccp: bool = True) -> pd.DataFrame:
@@ -87,7 +103,8 @@ class Solution:
         columns |= {name: np.tile(column, members) for name, column in state_columns(form).items()}
         found = {"value": self._value}
         if ccp:
-            found |= {f"ccp_{name}": p for name, p in zip(form.choices, self._ccp(), strict=True)}
+            shares = self._read(self._ccp, published=False)
+            found |= {f"ccp_{name}": p for name, p in zip(form.choices, shares, strict=True)}
         columns |= {name: table.detach().T.flatten().cpu().numpy() for name, table in found.items()}
         return pd.DataFrame(columns)
 
@@ -132,16 +149,28 @@ def _solve_logit(form: Form, members: Members, solver: Solver, gradient: str) ->
 
 def _solve_normal(form: Form, members: Members) -> Solution:
     check_size(form, members, 2)
-    theta = members.theta
+    theta = members.theta.clone()
     values = normal_values(form, theta)
+    kept, witness = None, None
+    if len(theta) * form.grid.cells * len(form.choices) <= KEPT_NUMBERS:
+        factor, periods = parts_of(form, theta, values)
+        kept = Parts(factor, list(periods))
+    else:
+        witness = Witness(form, theta)
+
+    def parts() -> Parts:
+        if witness is not None:
+            witness.check("Read ccp and choice_values before the change, or solve again.")
+        return kept or parts_of(form, theta, values)
+
     zero = 0 * values.detach().sum(1)
     diagnostics = (zero, torch.full_like(zero, len(form.grid.sizes), dtype=torch.long), zero == 0)
     return Solution(
         form,
         members.shape,
         values[:, : form.grid.cells].T,
-        lambda: mean_choice_values(form, theta, values),
-        lambda: winning_shares(form, theta, values),
+        lambda: mean_choice_values(form, parts()),
+        lambda: winning_shares(form, theta, values, parts()),
         diagnostics,
     )
 

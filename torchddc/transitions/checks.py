@@ -25,7 +25,7 @@ def _off(sums: Tensor, available: Tensor | None) -> Tensor:
 def valid_members(kernel: Kernel, available: Tensor | None, device: torch.device) -> Tensor:
     """Which members [B] have probabilities in their ``available`` [A, S] rows."""
     valid = ~_off(_row_sums(kernel, device), available).flatten(0, 1).any(0)
-    for tensor in kernel.tensors:
+    for tensor in kernel.probabilities:
         valid = valid & (tensor.amin(tuple(range(tensor.ndim - 1))) >= 0)
     return valid
 
@@ -62,7 +62,7 @@ def check_rows(
             f"sum to {float(sums[off][0]):.8g}, not 1. Correct that row, over the last axis of "
             "[A, S, S]; to let agents leave the model, add an absorbing state.",
         )
-    for i, tensor in enumerate(kernel.tensors):
+    for i, tensor in enumerate(kernel.probabilities):
         if bool((tensor < 0).any()):
             marks = [t.abs() for t in kernel.tensors]
             marks[i] = (tensor < 0).to(tensor.dtype)

@@ -1,5 +1,6 @@
 """A user's own operator, in the library's layout."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -7,39 +8,97 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError
+from torchddc.numerics.closures import Substitute, Watch, agree, has_tangent
+from torchddc.numerics.tensors import FLOAT, bare, take
 from torchddc.transitions.iterative import KrylovSystem
 from torchddc.transitions.kernel import Kernel, System
 
 
 class CustomKernel(Kernel):
-    """Calls the operator's ``expect`` and ``draw``. All members share it."""
+    """Calls the operator's ``expect`` and ``draw``.
+
+    After ``exposed``, ``tensors`` stand in for the tracked tensors that ``expect`` reads.
+    """
 
     def __init__(self, operator: Any) -> None:
-        self.operator = operator
+        self.operator, self._name = operator, type(operator).__name__
         self.tensors = ()
+        if not (hasattr(operator, "states") and hasattr(operator, "choices")):
+            raise ModelError(f"Give {self._name} the counts states and choices as attributes.")
         self.choices = operator.choices
         self.states = self.targets = operator.states
+        self._originals: Sequence[Tensor] = ()
+        self._witness: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def probabilities(self) -> tuple[Tensor, ...]:
+        return ()
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
-        return self
+        changed = copy.copy(self)
+        changed.tensors = tuple(tensors)
+        vars(changed).pop("members", None)
+        return changed
 
     def to(self, device: torch.device) -> Self:
         return type(self)(self.operator.to(device))
 
+    def exposed(self, device: torch.device) -> Self:
+        probe = bare(torch.arange(self.states, dtype=FLOAT, device=device).sin().view(1, 1, -1) + 2)
+        with Watch(probe) as watch:
+            expected = self.operator.expect(probe)
+        held = [tensor for tensor in watch.found if tensor.layout == torch.strided]
+        kernel = self.with_tensors([tensor.to(FLOAT).unsqueeze(-1) for tensor in held])
+        kernel._originals = held
+        if expected.requires_grad or has_tangent(expected):
+            expected = kernel._frozen(probe)
+            if expected.requires_grad or has_tangent(expected):
+                raise ModelError(
+                    f"{self._name}.expect uses a tensor that requires grad in a way that cannot "
+                    "be differentiated through the model's solution: a sparse layout, TorchScript "
+                    "or an autograd.Function. Use plain torch operations on it, or detach it."
+                )
+        kernel._witness = probe, bare(expected.detach())
+        return kernel
+
+    def _call(self, values: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+        if not tensors:
+            return self.operator.expect(values)
+        with Substitute(self._originals, tensors):
+            return self.operator.expect(values)
+
+    def _frozen(self, values: Tensor) -> Tensor:
+        return self._call(values, [tensor.detach()[..., 0] for tensor in self.tensors])
+
     def _expect(self, values: Tensor) -> Tensor:
-        expected = self.operator.expect(values.movedim(0, -1).contiguous())
+        if self.members > 1:  # as under vmap
+            numbers = torch.arange(self.members, device=values.device).split(1)
+            return torch.cat([self.select(m)._expect(take(values, m)) for m in numbers], -1)
+        expected = self._call(
+            values.movedim(0, -1).contiguous(), [tensor.squeeze(-1) for tensor in self.tensors]
+        )
         shape = (*values.shape[1:], self.states, self.choices)
         if expected.shape != shape:
             raise ModelError(
-                f"{type(self.operator).__name__}.expect must map values [..., S] to [..., S, A]: "
+                f"{self._name}.expect must map values [..., S] to [..., S, A]: "
                 f"expected {list(shape)}, received {list(expected.shape)}."
             )
         return expected.permute(3, 2, 0, 1).contiguous()
 
     def _push(self, mass: Tensor) -> Tensor:
+        if self.members > 1:
+            mass = mass.expand(-1, -1, -1, self.members)
         return torch.func.vjp(self._expect, torch.zeros_like(mass[0]))[1](mass)[0]
 
     def system(self, weights: Tensor) -> System:
+        # A backward pass comes here too, perhaps long after the call that it differentiates.
+        if self._witness is not None and self.members == 1:
+            probe, expected = self._witness
+            if not agree([expected], [self._frozen(probe).detach()]):
+                raise ModelError(
+                    f"{self._name}.expect no longer gives what it gave when the model was solved. "
+                    "Take derivatives before you change what it reads, or build a new operator."
+                )
         return KrylovSystem(self, weights)
 
     def draw(self, state: Tensor, choice: Tensor, uniform: Tensor) -> Tensor:

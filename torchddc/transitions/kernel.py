@@ -113,6 +113,15 @@ class Kernel(abc.ABC):
         """The same transitions on ``device``."""
         return self.with_tensors([tensor.to(device) for tensor in self.tensors])
 
+    @property
+    def probabilities(self) -> tuple[Tensor, ...]:
+        """Those of ``tensors`` that are probabilities: all, except in a user's own operator."""
+        return self.tensors
+
+    def exposed(self, device: torch.device) -> Self:
+        """These transitions for one call, with all that autograd tracks in them in ``tensors``."""
+        return self
+
     def simplified(self, available: Tensor | None) -> "Kernel":
         """The fastest form of constant transitions. Only ``available`` [A, S] rows need survive."""
         return self

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from torchddc.errors import ModelError
 from torchddc.numerics.entry import public
+from torchddc.numerics.held import followed, hold, holds, is_sparse, read
 from torchddc.numerics.tensors import Shape, as_tensor, broadcast_batches, flatten_batch
 from torchddc.transitions.custom import CustomKernel
 from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.kronecker import KroneckerKernel
+from torchddc.transitions.matrices import has_sparse, index_and_weight
 from torchddc.transitions.sparse import SparseKernel
 from torchddc.transitions.staged import StagedKernel
 
@@ -26,6 +28,8 @@ class Operator(abc.ABC):
     """The base of your own transitions: set ``states`` and ``choices``, and write ``expect``.
 
     Solvers use ``expect`` and its transpose, which autograd supplies. Simulation needs ``draw``.
+    Whatever ``expect`` reads is read at each call, and derivatives reach every tensor in it that
+    requires grad, be it an attribute, a module's weight or a variable outside the class.
     """
 
     states: int
@@ -46,7 +50,8 @@ class Operator(abc.ABC):
 
 def _indices(value: Any, what: str, limit: int | None = None) -> Tensor:
     """Whole numbers below ``limit``, which by default is the length of the second axis."""
-    index = as_tensor(value, what, dtype=None)
+    index = hold(value, what, None)
+    index = index if isinstance(index, Tensor) else as_tensor(index, what, dtype=None)
     if index.is_floating_point() or index.dtype == torch.bool:
         raise ModelError(f"{what} must hold whole state numbers, not {index.dtype}.")
     if index.ndim < 2:
@@ -63,6 +68,7 @@ def _indices(value: Any, what: str, limit: int | None = None) -> Tensor:
 
 
 @public
+@holds("index", "weight")
 class Sparse:
     """Choice a in state s leads to ``index[a, s, j]`` with probability ``weight[..., a, s, j]``.
 
@@ -73,7 +79,7 @@ class Sparse:
 
     def __init__(self, index: Any, weight: Any) -> None:
         self.index = _indices(index, "Sparse index")
-        self.weight = as_tensor(weight, "Sparse weight")
+        self.weight: Tensor = hold(weight, "Sparse weight")
         if self.index.ndim != 3 or self.weight.shape[-3:] != self.index.shape:
             raise ModelError(
                 "Sparse needs index [A, S, J] and weight [..., A, S, J]; received "
@@ -82,6 +88,7 @@ class Sparse:
 
 
 @public
+@holds("probabilities", "origin")
 class Increments:
     """The state rises from ``origin[a, s]`` by j with probability ``probabilities[..., j]``.
 
@@ -94,7 +101,7 @@ class Increments:
     """
 
     def __init__(self, probabilities: Any, origin: Any) -> None:
-        self.probabilities = as_tensor(probabilities, "Increments probabilities")
+        self.probabilities: Tensor = hold(probabilities, "Increments probabilities")
         self.origin = _indices(origin, "Increments origin")
         if self.origin.ndim != 2 or self.probabilities.ndim < 1:
             raise ModelError(
@@ -104,6 +111,7 @@ class Increments:
 
 
 @public
+@holds("factors")
 class Kronecker:
     """Components that move independently. The S x S matrix of a large model is never formed.
 
@@ -113,7 +121,7 @@ class Kronecker:
     """
 
     def __init__(self, factors: Sequence[Any]) -> None:
-        self.factors = [as_tensor(factor, "A Kronecker factor") for factor in factors]
+        self.factors: list[Tensor] = [hold(factor, "A Kronecker factor") for factor in factors]
         shapes = [list(factor.shape) for factor in self.factors]
         square = all(len(shape) >= 2 and shape[-1] == shape[-2] for shape in shapes)
         if not shapes or not square or len({s[-3] for s in shapes if len(s) > 2} - {1}) > 1:
@@ -123,18 +131,62 @@ class Kronecker:
 
 
 @public
+@holds("_periods")
 class ByPeriod:
     """Transitions that change with the period of a finite horizon.
 
     Args:
-        periods: T tensors or operators, or one tensor [T, A, S, S]. Entry t moves from period t
-            to t + 1; the last matters only with a terminal value.
+        periods: T tensors, lists of sparse matrices or operators, or one tensor [T, A, S, S]. Entry
+            t moves from period t to t + 1; the last matters only with a terminal value.
     """
 
     def __init__(self, periods: Any) -> None:
-        self.periods = list(periods)
+        if not hasattr(periods, "__iter__") or getattr(periods, "ndim", 1) == 0:
+            raise ModelError(f"ByPeriod needs a list with one entry a period, not {periods!r}.")
+        if isinstance(periods, Tensor) and followed(periods):
+            self._periods: Any = periods
+        elif is_sparse(periods):
+            index, weight = index_and_weight(periods)
+            self._periods = [Sparse(index, own) for own in weight]
+        else:
+            given = list(periods)  # an array that serves several periods is copied once
+            distinct = {id(period): period for period in given}
+            held = {key: held_transitions(period) for key, period in distinct.items()}
+            self._periods = [held[id(period)] for period in given]
         if not self.periods:
             raise ModelError("ByPeriod needs the transitions of every period; received none.")
+
+    @property
+    def periods(self) -> list[Any]:
+        """The transitions of each period."""
+        held = self._periods
+        return [held[t] for t in range(len(held))] if isinstance(held, Tensor) else held
+
+
+def held_transitions(declared: Any) -> Any:
+    """Declared transitions with their arrays followed or copied. Sparse matrices become Sparse."""
+    own = Operator | Sparse | Increments | Kronecker | ByPeriod
+    if declared is None or callable(declared) or isinstance(declared, own):
+        return declared
+    if not has_sparse(declared):
+        return hold(declared, "transitions")
+    if not followed(declared):
+        return _unpacked(declared)
+    if isinstance(declared, Tensor):
+        return declared
+    # Constant matrices beside a followed one stay sparse too.
+    return [_held_matrix(matrix) for matrix in declared]
+
+
+def _held_matrix(matrix: Any) -> Any:
+    if not is_sparse(matrix) or followed(matrix):
+        return hold(matrix, "transitions")
+    return matrix.clone() if isinstance(matrix, Tensor) else matrix.copy()
+
+
+def _unpacked(declared: Any) -> Any:
+    """Sparse matrices as ``Sparse``, and anything else as it is."""
+    return Sparse(*index_and_weight(declared)) if has_sparse(declared) else declared
 
 
 def increments_kernel(probabilities: Tensor, origin: Tensor) -> SparseKernel:
@@ -150,6 +202,7 @@ def increments_kernel(probabilities: Tensor, origin: Tensor) -> SparseKernel:
 
 def batch_shape(declared: Any) -> Shape:
     """The batch axes of declared transitions."""
+    declared = _unpacked(declared)
     if isinstance(declared, Operator):
         return ()
     if isinstance(declared, Sparse):
@@ -164,15 +217,17 @@ def batch_shape(declared: Any) -> Shape:
         return broadcast_batches(
             **{f"period {t}": batch_shape(p) for t, p in enumerate(declared.periods)}
         )
-    return tuple(as_tensor(declared, "transitions").shape[:-3])
+    return tuple(read(declared, "transitions").shape[:-3])
 
 
 def to_kernel(declared: Any, choices: int, batch: Shape) -> Kernel:
     """The kernel of declared transitions, whose own batch axes broadcast to ``batch``."""
 
     def batch_last(tensor: Tensor, core: int) -> Tensor:
+        tensor = read(tensor, "transitions")
         return flatten_batch(tensor, core, batch if tensor.ndim > core else ()).movedim(0, -1)
 
+    declared = _unpacked(declared)
     if isinstance(declared, Operator):
         return CustomKernel(declared)
     if isinstance(declared, ByPeriod):
@@ -188,7 +243,7 @@ def to_kernel(declared: Any, choices: int, batch: Shape) -> Kernel:
         index = declared.index.to(weight.device)
         row = torch.arange(index[..., 0].numel(), device=index.device).view(index.shape[:2])
         return SparseKernel(index.flatten(0, 1).T.contiguous(), row, weight, index.shape[1])
-    return DenseKernel(batch_last(as_tensor(declared, "transitions").contiguous(), 3))
+    return DenseKernel(batch_last(read(declared, "transitions").contiguous(), 3))
 
 
 def map_batch(operator: Any, change: Callable[[Tensor], Tensor]) -> Any:

@@ -12,6 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.kernel import LINEAR_TOLERANCE, Kernel, System
 
 
@@ -43,6 +44,9 @@ class StagedKernel(Kernel):
     def to(self, device: torch.device) -> Self:
         return self.map(lambda stage: stage.to(device))
 
+    def exposed(self, device: torch.device) -> Self:
+        return self.map(lambda stage: stage.exposed(device))
+
     def simplified(self, available: Tensor | None) -> Kernel:
         return self.map(lambda stage: stage.simplified(available))
 
@@ -73,7 +77,7 @@ class StagedKernel(Kernel):
         return following
 
     def probability(self, state: Tensor, choice: Tensor, following: Tensor) -> Tensor:
-        total = self.tensors[0].new_zeros(len(state), self.members)
+        total = torch.zeros(len(state), self.members, dtype=FLOAT, device=state.device)
         for period, stage in enumerate(self.stages[:-1]):
             begin, end = self.offsets[period : period + 2]
             at = ((state >= begin) & (state < end)).nonzero().squeeze(1)
