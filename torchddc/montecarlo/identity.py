@@ -5,17 +5,27 @@ reuses old results. Functions cannot be compared, so a model is known by what th
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchddc.errors import ModelError
+from torchddc.model.form import Form
 from torchddc.model.model import Model, form_of
+from torchddc.numerics.memory import out_of_memory
+from torchddc.numerics.tensors import FLOAT
+from torchddc.transitions.custom import CustomKernel
+from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.sparse import SparseKernel
 from torchddc.transitions.staged import StagedKernel
 
-MOST_CELLS = 200_000
+BLOCK = 2**17
+# The moves drawn from a user's own operator: this many in all, and at least so many in each row.
+DRAWS, LEAST_DRAWS = 2**19, 16
+GOLDEN = (5**0.5 - 1) / 2
 
 
 def plain_data(value: Any) -> Any:
@@ -25,10 +35,13 @@ def plain_data(value: Any) -> Any:
         return {"class": type(value).__name__, **fields}
     if isinstance(value, Mapping):
         return {str(key): plain_data(item) for key, item in value.items()}
-    if isinstance(value, Tensor | np.ndarray | np.generic):
+    if hasattr(value, "__array__"):
         array = value.detach().cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
-        return array.tolist() if array.size <= 500 else hashlib.sha256(array.tobytes()).hexdigest()
-    if isinstance(value, list | tuple):
+        if array.size <= 500 or array.dtype == object:
+            return array.tolist()
+        content = hashlib.sha256(array.tobytes()).hexdigest()
+        return f"{array.dtype} {list(array.shape)} {content}"
+    if isinstance(value, list | tuple | range):
         return [plain_data(item) for item in value]
     return value
 
@@ -38,44 +51,86 @@ def digest(data: Any) -> str:
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:20]
 
 
+def _rounded(value: Tensor) -> Tensor:
+    """To single precision, so that the last digits of another machine do not count."""
+    return value.float().nan_to_num(1.5e38, 2.5e38, -2.5e38) + 0.0
+
+
+def _stages(kernel: Kernel) -> list[Kernel]:
+    return kernel.distinct if isinstance(kernel, StagedKernel) else [kernel]
+
+
+def _own_draws(stage: CustomKernel, device: torch.device) -> Iterator[Any]:
+    """Where an operator's ``draw`` leads from every state and choice, at evenly spread draws."""
+    rows = stage.states * stage.choices
+    each = max(LEAST_DRAWS, DRAWS // rows)
+    for begin in range(0, rows * each, DRAWS):
+        number = torch.arange(begin, min(begin + DRAWS, rows * each), device=device).unsqueeze(1)
+        row, uniform = number // each, number.to(FLOAT) * GOLDEN % 1
+        try:
+            yield stage.draw(row % stage.states, row // stage.states, uniform)
+        except ModelError:  # it has no draw, which the simulation will report
+            return
+
+
+def _layout(kernel: Kernel, device: torch.device) -> Iterator[Any]:
+    """What, beyond the probabilities, decides a seed's samples and a first stage's estimate."""
+    for stage in _stages(kernel):
+        yield type(stage).__name__, [tensor.shape[:-1] for tensor in stage.probabilities]
+        if isinstance(stage, SparseKernel):
+            yield stage.index, stage.row
+        elif isinstance(stage, CustomKernel):
+            yield from _own_draws(stage, device)
+
+
+def _values(form: Form, theta: Tensor) -> Iterator[Any]:
+    """What the model's functions and tensors give in every cell, at ``theta`` [1, K]."""
+    members = form.members(theta)
+    block = BLOCK if form.grid.names else form.grid.cells  # numbered states come all at once
+    for begin in range(0, form.grid.cells, block):
+        yield _rounded(form.rewards.at(members.theta, slice(begin, begin + block)))
+    yield _rounded(form.first_mass(theta))
+    if form.terminal is not None:
+        yield _rounded(form.terminal(members.theta))
+    if members.kernel is None:
+        yield from _probabilities(form.dynamics.at(members.theta)[0], form.device)
+
+
+def _probabilities(kernel: Kernel, device: torch.device) -> Iterator[Any]:
+    for stage in _stages(kernel):
+        yield [_rounded(tensor) for tensor in stage.probabilities]
+        if isinstance(stage, CustomKernel):
+            states = torch.arange(stage.states, dtype=FLOAT, device=device).unsqueeze(1)
+            yield _rounded(stage.expect(2 + torch.cat([states.square().sin(), states], 1)))
+
+
+def _description(form: Form, theta: Tensor) -> Iterator[Any]:
+    grid, kernel = form.grid, form.dynamics.kernel()
+    yield form.names, form.defaults, form.lower, form.upper, form.choices, grid.sizes, grid.horizon
+    yield form.available, form.discount, form.shocks, form.rewards.paid, grid.names
+    for begin in range(0, grid.cells, BLOCK):
+        yield grid.columns(slice(begin, begin + BLOCK))
+    yield {name: _rounded(chain.matrix) for name, chain in (form.chains or {}).items()}
+    if form.types is not None:
+        yield _rounded(form.types.design(grid.variables(grid.span(0))))
+    yield from _layout(kernel or form.dynamics.template, form.device)
+    if kernel is not None:
+        yield from _probabilities(kernel, form.device)
+
+    wobble = torch.arange(1, len(theta) + 1, dtype=FLOAT, device=form.device).sin()
+    stride = (1 + wobble.square()) * (1 + theta.abs())
+    yield from _values(form, theta.unsqueeze(0))
+    # A search may go far from the truth, where two functions that agree near it can differ.
+    for step in (0.1 * wobble * theta, 0.01 * stride, stride, -stride, 5 * wobble * stride):
+        try:
+            yield from _values(form, (theta + step).clamp(form.lower, form.upper).unsqueeze(0))
+        except (ArithmeticError, ValueError, RuntimeError) as error:
+            if out_of_memory(error):
+                raise
+            yield "not defined"
+
+
 @torch.no_grad()
 def model_digest(model: Model, theta: Tensor) -> str:
-    """The model's structure, and its functions' values at ``theta`` and at two points beside it.
-
-    Those values count to single precision, so that the last digits of another machine do not.
-    """
-    form, wobble = (
-        form_of(model),
-        torch.arange(1, len(theta) + 1, dtype=theta.dtype, device=theta.device).sin(),
-    )
-    points = theta + torch.stack([0 * wobble, 0.1 * wobble * theta, 0.01 * (1 + wobble.square())])
-    members, grid = form.members(points), form.grid
-    kernel = members.kernel or form.dynamics.at(members.theta)[0]
-    cells = torch.arange(0, grid.cells, 1 + grid.cells // MOST_CELLS, device=form.device)
-    probe = 2 + torch.arange(
-        kernel.targets, dtype=theta.dtype, device=form.device
-    ).square().sin().unsqueeze(1)
-    values = [
-        form.rewards.at(members.theta, cells),
-        kernel.expect(probe)[:, cells],
-        form.first_mass(points),
-    ]
-    if form.terminal is not None and isinstance(kernel, StagedKernel):
-        last = kernel.stages[-1]
-        values += [
-            form.terminal(members.theta),
-            last.expect(probe[torch.arange(last.targets) % len(probe)]),
-        ]
-    structure: list[Any] = [
-        form.names,
-        form.defaults,
-        form.lower,
-        form.upper,
-        form.choices,
-        grid.sizes,
-        grid.horizon,
-    ]
-    structure += [form.available, form.discount, form.shocks, form.rewards.paid]
-    return digest(
-        plain_data([structure, [value.float().nan_to_num(1.0, 2.0, 3.0) + 0.0 for value in values]])
-    )
+    """The model's structure, and its functions' values at ``theta`` and at five other points."""
+    return digest([digest(plain_data(part)) for part in _description(form_of(model), theta)])
