@@ -259,6 +259,7 @@ def test_a_rival_that_replaces_a_damaged_part_keeps_its_work(
 
 def test_a_flipped_bit_is_noticed_in_every_byte(part):
     content = part.read_bytes()
+    assert len(pd.read_parquet(part)) == len(parts._decode(content, part)) == 4
     for place in range(len(content)):
         flipped = bytearray(content)
         flipped[place] ^= 1 << place % 8
@@ -266,12 +267,17 @@ def test_a_flipped_bit_is_noticed_in_every_byte(part):
             parts._decode(bytes(flipped), part)
 
 
-def test_a_renamed_column_is_noticed_in_a_part_without_a_digest(tmp_path):
+def test_a_renamed_column_is_noticed_in_a_part_without_a_checksum(tmp_path):
     shutil.copytree(STORED / "store_v1", tmp_path, dirs_exist_ok=True)
     part = min(tmp_path.rglob("*.parquet"))
     part.write_bytes(part.read_bytes().replace(b"std_error", b"std_errnr"))
     with pytest.raises(StorageError, match="damaged"):
         read_store(tmp_path)
+
+
+def test_stored_parts_open_with_and_without_a_checksum():
+    plain_parts, checked = (read_store(STORED / name) for name in ("store_v1", "store_v1_checksum"))
+    close(checked["estimate"], plain_parts["estimate"])
 
 
 def test_a_run_does_not_resume_from_another_release(tmp_path, timed, monkeypatch):

@@ -1,14 +1,16 @@
 """One chunk's results as a Parquet file, on a file system that other jobs share.
 
-A part's name ends in a digest of its bytes. So every byte is checked when it is read, and the part
-that replaces a damaged one has another name, which no job will mistake for the damaged one's.
+Parquet's own checksums leave out the column names and the rest of its footer. So a part's metadata
+hold the SHA-256 of the whole file, as it was with zeros in that place.
 """
 
+import contextlib
 import hashlib
 import json
 import os
 import re
 import time
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -25,6 +27,7 @@ T = TypeVar("T")
 KIND, VERSION = "torchddc Monte Carlo store", 1
 HEADER = {"format": KIND, "version": VERSION}
 COLUMNS = ["agents", "periods", "discount", "estimator", *MEASURED]
+CHECKSUM, BLANK = b"torchddc.sha256", b"0" * 64
 # The seconds to wait before each further attempt to read.
 WAITS = (0.05, 0.25, 1.0)
 
@@ -37,8 +40,11 @@ class UnreadableError(StorageError):
     """The file system gives an error for a part, which may well be sound."""
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+def _signed(content: bytes) -> bytes:
+    """``content`` with the right checksum, which stands just after the last mention of its key."""
+    before, key, after = content.rpartition(CHECKSUM)
+    head, tail = before + key + after[:2], after[2 + len(BLANK) :]  # two bytes give its length
+    return head + hashlib.sha256(head + BLANK + tail).hexdigest().encode() + tail
 
 
 def write_part(folder: Path, frame: pd.DataFrame) -> None:
@@ -47,12 +53,11 @@ def write_part(folder: Path, frame: pd.DataFrame) -> None:
     import pyarrow.parquet as pq
 
     table, buffer = pa.Table.from_pandas(frame, preserve_index=False), pa.BufferOutputStream()
-    table = table.replace_schema_metadata({"torchddc": json.dumps(HEADER)})
+    table = table.replace_schema_metadata({"torchddc": json.dumps(HEADER), CHECKSUM: BLANK})
     pq.write_table(table, buffer, write_page_checksum=True)
     content, numbers = buffer.getvalue().to_pybytes(), frame["replication"]
-    name = f"part-{numbers.min():09d}-{numbers.max():09d}-{_digest(content)}.parquet"
-    with atomic(folder / name) as file:
-        file.write(content)
+    with atomic(folder / f"part-{numbers.min():09d}-{numbers.max():09d}.parquet") as file:
+        file.write(_signed(content))
 
 
 def _patiently(read: Callable[[], T], path: Path) -> T | None:
@@ -81,16 +86,15 @@ def _decode(content: bytes, path: Path) -> pd.DataFrame:
     import pyarrow.parquet as pq
 
     damaged = DamagedError(f"{path} is truncated or damaged. Run its design again to replace it.")
-    named = re.fullmatch(r"part-\d+-\d+-([0-9a-f]{16})", path.stem)
-    verified = named is not None and named[1] == _digest(content)
+    verified = content == _signed(content)
     try:
         file = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
-        # Parquet holds the header twice, which tells a newer version from a changed digit.
-        text = (file.schema_arrow.metadata or {})[b"torchddc"]
-        if text != file.metadata.metadata[b"torchddc"]:
+        # The metadata are held twice, so one fault cannot pass for a newer or an unsigned part.
+        first, second = file.schema_arrow.metadata or {}, file.metadata.metadata or {}
+        if first[b"torchddc"] != second[b"torchddc"]:
             raise damaged
-        check_format(json.loads(text), KIND, VERSION, path)
-        if named is not None and not verified:
+        check_format(json.loads(first[b"torchddc"]), KIND, VERSION, path)
+        if not verified and (CHECKSUM in first or CHECKSUM in content):
             raise damaged
         frame = file.read().to_pandas()
     except (OSError, ValueError, KeyError, pa.ArrowException) as error:
@@ -99,7 +103,7 @@ def _decode(content: bytes, path: Path) -> pd.DataFrame:
         if verified or getattr(error, "errno", None):
             raise OSError(str(error)) from error
         raise damaged from error
-    # Without a digest, Parquet's checksums cover the values, but not the names or the row count.
+    # An unsigned part has only Parquet's checksums.
     if not verified and (list(frame.columns) != COLUMNS or len(frame) != file.metadata.num_rows):
         raise damaged
     return frame
@@ -108,6 +112,28 @@ def _decode(content: bytes, path: Path) -> pd.DataFrame:
 def read_part(path: Path) -> pd.DataFrame | None:
     """A part's rows, or None if another job has set it aside since it was listed."""
     return _patiently(lambda: _decode(path.read_bytes(), path), path)
+
+
+def set_aside(path: Path) -> None:
+    """Rename a damaged part, unless another job has already moved or replaced it.
+
+    No lock is needed: what was moved is judged again under a name of its own, and put back if it
+    proves to be the other job's sound part.
+    """
+    aside = path.with_suffix(f".{uuid.uuid4().hex[:8]}.damaged")
+    with contextlib.suppress(FileNotFoundError, PermissionError):
+        path.replace(aside)
+        damaged = False
+        try:
+            _decode(aside.read_bytes(), path)
+        except DamagedError:
+            damaged = True
+        except OSError as error:
+            if from_signal_handler(error):
+                raise
+        finally:
+            if not damaged:
+                aside.replace(path)
 
 
 def list_parts(folder: Path) -> list[Path]:

@@ -5,7 +5,6 @@ A file appears whole or not at all, and is never changed. Any job would write th
 the same replication, so jobs need no lock: a replication that two of them wrote is read once.
 """
 
-import contextlib
 import json
 import os
 import platform
@@ -21,7 +20,14 @@ import torch
 from torchddc import version
 from torchddc.errors import StorageError, warn
 from torchddc.montecarlo.identity import digest
-from torchddc.montecarlo.parts import HEADER, DamagedError, UnreadableError, list_parts, write_part
+from torchddc.montecarlo.parts import (
+    HEADER,
+    DamagedError,
+    UnreadableError,
+    list_parts,
+    set_aside,
+    write_part,
+)
 from torchddc.montecarlo.parts import read_part as _read_part
 from torchddc.numerics.entry import public
 from torchddc.numerics.storage import PathLike, atomic
@@ -59,8 +65,7 @@ def _usable(path: Path) -> pd.DataFrame | None:
         warn(f"{error} It is left in place, and its replications are run again.")
     except DamagedError:
         warn(f"{path} is damaged. It is set aside, and its replications are run again.")
-        with contextlib.suppress(FileNotFoundError, PermissionError):  # another job's to move
-            path.replace(path.with_suffix(".damaged"))
+        set_aside(path)
     return None
 
 
