@@ -1,47 +1,76 @@
 """Memory budgets, and work in chunks that fit them."""
 
+import functools
+import math
 import os
+import re
+import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import TypeVar
 
 import torch
 
 from torchddc.errors import SizeError
+from torchddc.numerics import cgroups
 
 T = TypeVar("T")
 
 # Larger chunks than this only fall out of a CPU's caches.
 CPU_CHUNK_BYTES = 300e6
+# Most failed allocations are plain RuntimeErrors: from CUDA itself, from cuBLAS and cuSOLVER, from
+# torch's allocator on Linux and on Windows, and from C++.
+FAILED_ALLOCATION = re.compile(
+    "out of memory|_STATUS_ALLOC_FAILED|can't allocate|not enough memory|bad.alloc"
+)
+
+
+@functools.cache
+def _host_memory() -> float:
+    """The machine's memory, or the part of it that this job was given."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # as on Windows
+        import psutil  # here, so that a small job elsewhere does not wait for it
+
+        total = psutil.virtual_memory().total
+    return min(total, cgroups.memory_limit())
+
+
+def _address_space() -> float:
+    """What is left of the address space that ``ulimit -v`` allows."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    import psutil
+
+    return max(0, limit - psutil.Process().memory_info().vms)
 
 
 def capacity(device: torch.device) -> float:
-    """The bytes of memory that this process may use on ``device``."""
+    """The bytes of memory that this process may use on ``device``. On a GPU, those still free."""
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    try:
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return min(_host_memory(), _address_space())
 
 
 def require(size: float, device: torch.device, what: str, remedy: str) -> None:
     """Refuse work of ``size`` bytes that cannot fit on ``device``."""
-    if size > 1e8 and size > capacity(device):
+    if size > 1e8 and size > (room := capacity(device)):
         raise SizeError(
             f"{what} needs at least {size / 1e9:,.1f} GB, and {device} has "
-            f"{capacity(device) / 1e9:,.1f} GB. {remedy}"
+            f"{room / 1e9:,.1f} GB. {remedy}"
         )
 
 
 def chunk_length(member_bytes: float, device: torch.device, budget: float | None = None) -> int:
     """How many members of ``member_bytes`` each to work on at once."""
     if budget is None:
-        budget = capacity(device) / 4 if device.type == "cuda" else CPU_CHUNK_BYTES
+        budget = min(capacity(device) / 4, math.inf if device.type == "cuda" else CPU_CHUNK_BYTES)
     return max(1, int(budget // member_bytes))
 
 
@@ -49,7 +78,9 @@ def out_of_memory(error: BaseException) -> bool:
     """Whether an allocation failed, so that less work at once might succeed."""
     if isinstance(error, SizeError):
         return False
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate" in str(error)
+    if isinstance(error, torch.cuda.OutOfMemoryError | MemoryError):
+        return True
+    return isinstance(error, RuntimeError) and bool(FAILED_ALLOCATION.search(str(error)))
 
 
 def in_chunks(work: Callable[[int, int], T], count: int, length: int) -> Iterator[T]:
@@ -69,6 +100,10 @@ def in_chunks(work: Callable[[int, int], T], count: int, length: int) -> Iterato
                     "sample, sparse or Kronecker transitions, or a device with more memory."
                 ) from error
             length = (end - begin) // 2
+        else:
+            yield result
+            begin = end
             continue
-        yield result
-        begin = end
+        # The failed chunk's arrays are free by here. cuBLAS and cuSOLVER allocate outside torch's
+        # cache, so it is handed back.
+        torch.cuda.empty_cache()
