@@ -10,21 +10,34 @@ from torch import Tensor
 from torchddc.errors import warn
 from torchddc.numerics.torch_internals import compiler_error, mark_varying
 
-# Compiling costs about as long as this many eager operations on single numbers.
-BREAK_EVEN = 4e10
+# Compiling costs about as long as this many eager operations on single numbers. The figure for a
+# GPU is projected: 20 s of compiling, against an A100's memory bandwidth.
+BREAK_EVEN, GPU_BREAK_EVEN = 4e10, 2e12
 # Below this, a call is too small to gain, and odd sizes would only cause more compilations.
 SMALLEST = 2**16
 
 Kernel = Callable[..., Any]
 
 
+OPTIONS = {
+    "cpp.dynamic_threads": True,
+    "cpp.max_horizontal_fusion_size": 64,
+    "cpp.enable_floating_point_contract_flag": "fast",
+}
+
+
+def _accepted(name: str, value: Any) -> bool:
+    """Whether this release of PyTorch knows an option. They affect only the speed."""
+    try:
+        torch.compile(lambda: None, options={name: value})
+    except RuntimeError:
+        return False
+    return True
+
+
 @functools.cache
 def _compiled(function: Kernel) -> Kernel:
-    options: dict[str, Any] = {
-        "cpp.dynamic_threads": True,
-        "cpp.max_horizontal_fusion_size": 64,
-        "cpp.enable_floating_point_contract_flag": "fast",
-    }
+    options: dict[str, Any] = {k: v for k, v in OPTIONS.items() if _accepted(k, v)}
     return torch.compile(function, options=options)
 
 
@@ -35,8 +48,9 @@ class Fusion:
 
     broken = False
 
-    def __init__(self, choice: bool | None) -> None:
+    def __init__(self, choice: bool | None, device: torch.device | None = None) -> None:
         self._choice, self._work = choice, 0.0
+        self._on_gpu = device is not None and device.type != "cpu"
 
     def announce(self, operations: float) -> None:
         """Count a job that is about to start."""
@@ -44,7 +58,8 @@ class Fusion:
 
     def wanted(self, size: int) -> bool:
         """Whether to fuse a call on arrays of this size."""
-        chosen = self._work > BREAK_EVEN if self._choice is None else self._choice
+        break_even = GPU_BREAK_EVEN if self._on_gpu else BREAK_EVEN
+        chosen = self._work > break_even if self._choice is None else self._choice
         return chosen and size >= SMALLEST and not Fusion.broken
 
     def __call__(self, function: Kernel, varying: dict[int, int], *arguments: Any) -> Any:
@@ -63,7 +78,7 @@ class Fusion:
             Fusion.broken = True
             warn(
                 "torch.compile failed, so torchddc runs eagerly: the results are the same, in a "
-                "few times the time. On a CPU it needs a C++ compiler. "
+                "few times the time. It needs a C++ compiler, and on a GPU Triton. "
                 f"({str(error).splitlines()[0]})"
             )
         return function(*given)

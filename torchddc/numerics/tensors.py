@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchddc.errors import OptionError
+from torchddc.errors import OptionError, warn
+from torchddc.numerics import cards
 from torchddc.numerics.torch_internals import is_transformed, untransformed
 
 FLOAT = torch.float64
@@ -91,20 +92,24 @@ def unsqueeze_columns(tensor: Tensor, like: Tensor, core: int) -> Tensor:
 
 
 def resolve_device(device: Any) -> torch.device:
-    """The device that a name stands for. ``"auto"`` is CUDA where there is one, else the CPU."""
+    """The device that a name stands for. ``"auto"`` is a usable CUDA card, or else the CPU."""
     if isinstance(device, torch.dtype):
         raise OptionError(
             "torchddc computes in float64 only: near a discount factor of 1, float32 leaves no "
             "correct digit in a likelihood's changes. Pass a device; float32 inputs are promoted."
         )
     if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        if obstacle := cards.obstacle():
+            warn(f"device=auto takes the CPU. {obstacle}")
+        device = "cuda" if torch.cuda.is_available() and not obstacle else "cpu"
     try:
         resolved = torch.device(device)
     except (RuntimeError, TypeError):
         raise OptionError(f"Unknown device {device!r}. Valid: auto, cpu, cuda, cuda:N.") from None
     if resolved.type == "mps":
         raise OptionError("Apple's MPS device has no float64, which torchddc needs. Use cpu.")
+    if resolved.type == "cuda" and (obstacle := cards.obstacle(resolved.index)):
+        raise OptionError(f"device={resolved} was asked for. {obstacle}")
     if resolved.type == "cuda" and (resolved.index or 0) >= torch.cuda.device_count():
         raise OptionError(
             f"device={resolved} was asked for, but PyTorch sees {torch.cuda.device_count()} CUDA "
