@@ -46,6 +46,8 @@ def gmres(
 def _cycle(apply: Map, residual: Tensor, size: Tensor, target: Tensor, basis: Tensor) -> Tensor:
     """The best correction [M, n] in one Krylov space, which is built in ``basis``."""
     hessenberg = residual.new_zeros(len(residual), RESTART + 1, RESTART)
+    rotations = torch.eye(RESTART + 1, dtype=residual.dtype, device=residual.device)
+    rotations = rotations.repeat(len(residual), 1, 1)
     basis[:, 0] = torch.nan_to_num(residual / size.unsqueeze(-1), nan=0.0)
     for used in range(1, RESTART + 1):
         vector = apply(basis[:, used - 1]).unsqueeze(1)
@@ -58,18 +60,33 @@ def _cycle(apply: Map, residual: Tensor, size: Tensor, target: Tensor, basis: Te
         length = torch.where(length > 1e-15 * before, length, 0.0)
         hessenberg[:, used, used - 1] = length[:, 0]
         basis[:, used] = vector[:, 0] * torch.where(length > 0, 1 / length, 0.0)
+        _rotate(rotations, hessenberg[:, :, used - 1], used)
         if used % CHECK_EVERY == 0:
-            weights, left = _least_squares(hessenberg[:, : used + 1, :used])
-            if not bool((left * size > 0.5 * target).any()):
+            left = rotations[:, used, 0].abs() * size
+            if not bool((left > 0.5 * target).any()):
                 break
+    weights = _least_squares(rotations[:, :used], hessenberg[:, :, :used])
     return ((weights * size[:, None, None]).mT @ basis[:, :used]).squeeze(1)
 
 
-def _least_squares(hessenberg: Tensor) -> tuple[Tensor, Tensor]:
-    """Minimise |e_1 - H y|. Returns y [M, m, 1] and the norm that is left [M]."""
-    q, r = torch.linalg.qr(torch.nan_to_num(hessenberg, nan=0.0), mode="complete")
-    r = r[:, :-1]
+def _rotate(rotations: Tensor, column: Tensor, last: int) -> None:
+    """Add to the product ``rotations`` the Givens rotation that clears ``column[:, last]``.
+
+    The product is Q' in the Hessenberg matrix's H = Q R, and the first entry of its row ``last`` is
+    the share of the residual that is left. On CUDA, ``linalg.qr`` would loop over the systems.
+    """
+    upper, lower = rotations[:, last - 1], rotations[:, last]
+    angle = torch.atan2(column[:, last], (upper * column).sum(1)).unsqueeze(1)
+    cosine, sine = angle.cos(), angle.sin()
+    turned = sine * lower
+    lower.mul_(cosine).addcmul_(sine, upper, value=-1)
+    torch.addcmul(turned, cosine, upper, out=upper)
+
+
+def _least_squares(rotations: Tensor, hessenberg: Tensor) -> Tensor:
+    """The y [M, m, 1] that minimises |e_1 - H y|, given the first m rows of Q'."""
+    r = rotations @ hessenberg
     exhausted = r.diagonal(dim1=-2, dim2=-1) == 0
-    right = torch.where(exhausted, 0.0, q[:, 0, :-1]).unsqueeze(-1)
+    right = torch.where(exhausted, 0.0, rotations[:, :, 0]).unsqueeze(-1)
     r = r + torch.diag_embed(exhausted.to(r.dtype))
-    return torch.linalg.solve_triangular(r, right, upper=True), q[:, 0, -1].abs()
+    return torch.linalg.solve_triangular(r, right, upper=True)

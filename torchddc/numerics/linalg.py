@@ -10,6 +10,8 @@ from torch import Tensor
 LARGEST_BATCHED_LU = 100
 # cuSOLVER rejects batches of more than about 31,000 matrices (pytorch#166004).
 LARGEST_BATCHED_EIGH = 8192
+# With more rows than this, many releases of PyTorch call cuSOLVER once for each matrix.
+WIDEST_DEVICE_EIGH = 32
 
 
 class LU:
@@ -43,7 +45,23 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The rising eigenvalues [..., n] and eigenvectors of a symmetric ``matrix`` [..., n, n]."""
+    """The rising eigenvalues [..., n] and eigenvectors of a symmetric ``matrix`` [..., n, n].
+
+    Batched solvers on GPUs have returned wrong vectors in silence (pytorch#192483), so a device's
+    answer is checked, and the CPU's taken if it fails.
+    """
+    if matrix.device.type == "cpu":
+        return _eigh_in_slices(matrix)
+    if matrix.shape[-1] <= WIDEST_DEVICE_EIGH:
+        values, vectors = _eigh_in_slices(matrix)
+        error = ((vectors * values.unsqueeze(-2)) @ vectors.mT - matrix).tril().abs()
+        if bool((error.amax((-2, -1)) <= 1e-12 * values.abs().amax(-1)).all()):
+            return values, vectors
+    values, vectors = _eigh_in_slices(matrix.cpu())
+    return values.to(matrix.device), vectors.to(matrix.device)
+
+
+def _eigh_in_slices(matrix: Tensor) -> tuple[Tensor, Tensor]:
     parts = matrix.reshape(-1, *matrix.shape[-2:]).split(LARGEST_BATCHED_EIGH)
     values, vectors = zip(*(torch.linalg.eigh(part) for part in parts), strict=True)
     return torch.cat(values).view(matrix.shape[:-1]), torch.cat(vectors).view(matrix.shape)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchddc.numerics.linalg import LU
+from torchddc.transitions.bands import Bands
 from torchddc.transitions.drift import Drift, Entries
 from torchddc.transitions.kernel import LINEAR_TOLERANCE
 
@@ -54,6 +55,12 @@ def _weighted(entries: Entries, probabilities: Tensor, weights: Tensor) -> Tenso
     return weights.flatten(0, 1).index_select(0, entries.source).mul_(probabilities)
 
 
+def _stays_and_links(numbers: DriftNumbers, weights: Tensor) -> Tensor:
+    """The entries [E, B] of I - T."""
+    stays = _weighted(numbers.drift.stays, numbers.stays, weights)
+    return torch.cat([stays, _weighted(numbers.drift.links, numbers.links, weights)])
+
+
 class Sweep:
     """Substitution one link at a time, vectorised over the batch. For large batches on a CPU."""
 
@@ -78,15 +85,14 @@ class Sweep:
 
 
 class Blocks:
-    """Substitution by dense triangular blocks. For small batches, many states, and GPUs.
+    """Substitution by dense triangular blocks. For small batches, many states, and wide bands.
 
     One block at a time is written out, so memory stays that of the links.
     """
 
     def __init__(self, numbers: DriftNumbers, weights: Tensor) -> None:
         self._drift = drift = numbers.drift
-        stays = _weighted(drift.stays, numbers.stays, weights)
-        self._entries = torch.cat([stays, _weighted(drift.links, numbers.links, weights)])
+        self._entries = _stays_and_links(numbers, weights)
         self._block = weights.new_empty(weights.shape[-1], drift.blocks.width, drift.blocks.width)
         self._written = -1
 
@@ -118,12 +124,21 @@ class Blocks:
         return x.index_select(0, self._drift.position)
 
 
+def _triangle(numbers: DriftNumbers, weights: Tensor, sweep: bool) -> Sweep | Bands | Blocks:
+    """The solver of T that suits the device."""
+    if sweep:
+        return Sweep(numbers, weights)
+    if weights.device.type != "cpu" and numbers.drift.bands is not None:
+        return Bands(numbers.drift, _stays_and_links(numbers, weights))
+    return Blocks(numbers, weights)
+
+
 class DriftSystem:
     """A triangular solve and its low-rank correction."""
 
     def __init__(self, numbers: DriftNumbers, weights: Tensor, sweep: bool) -> None:
         self._drift = drift = numbers.drift
-        self._triangle = (Sweep if sweep else Blocks)(numbers, weights)
+        self._triangle = _triangle(numbers, weights, sweep)
         self._w = numbers.restarts.unsqueeze(2)
         returns = _weighted(drift.returns, numbers.returns, weights)
         self._u = _add_up(drift.returns, returns, (drift.states, drift.rank))

@@ -45,6 +45,23 @@ class BlockPlan:
     columns: tuple[Tensor, ...]
 
 
+@dataclass(frozen=True)
+class BandPlan:
+    """T cut into ``count`` blocks of ``width`` states. No link goes over ``reach`` states back.
+
+    The stays and links ``inside`` blocks have flat places in [count, width, width], and the links
+    ``across`` to the block before have theirs in [count, width, reach].
+    """
+
+    count: int
+    width: int
+    reach: int
+    inside: Tensor
+    inside_places: Tensor
+    across: Tensor
+    across_places: Tensor
+
+
 @dataclass(frozen=True, eq=False)
 class Drift:
     """The split: T's diagonal ``stays`` and other ``links``, U's ``returns``, W's ``restarts``.
@@ -68,14 +85,41 @@ class Drift:
         """The row and the column of each link."""
         return [divmod(place, self.states) for place in self.links.place.tolist()]
 
+    def _rows_and_columns(self) -> tuple[Tensor, Tensor]:
+        """Where the stays, and then the links, lie in T when the states are in ``order``."""
+        stay = self.position[self.stays.place]
+        row = torch.cat([stay, self.position[self.links.place // self.states]])
+        return row, torch.cat([stay, self.position[self.links.place % self.states]])
+
+    @functools.cached_property
+    def bands(self) -> BandPlan | None:
+        """The plan for a banded T, if that writes out under half of what dense blocks do."""
+        row, column = self._rows_and_columns()
+        reach = max(1, int((row - column).max())) if len(row) else 1
+        # This width minimises the numbers in the blocks plus those in the system that joins them.
+        width = max(reach, round((2 * self.states * reach**2) ** (1 / 3)))
+        count = -(-self.states // width)
+        numbers = count * width * (width + reach) + (count * reach) ** 2
+        if 2 * numbers > self.states * min(self.states, BLOCK):
+            return None
+        offset = column - row // width * width
+        inside, across = (offset >= 0).nonzero().squeeze(1), (offset < 0).nonzero().squeeze(1)
+        return BandPlan(
+            count,
+            width,
+            reach,
+            inside,
+            (row * width + offset)[inside],
+            across,
+            (row * reach + offset + reach)[across],
+        )
+
     @functools.cached_property
     def blocks(self) -> BlockPlan:
         """The plan for blocked substitution."""
         count = -(-self.states // BLOCK)
         width = -(-self.states // count)
-        stay = self.position[self.stays.place]
-        row = torch.cat([stay, self.position[self.links.place // self.states]])
-        column = torch.cat([stay, self.position[self.links.place % self.states]])
+        row, column = self._rows_and_columns()
         kind = 2 * (row // width) + (row // width != column // width)
         groups = kind.argsort(stable=True).split(torch.bincount(kind, minlength=2 * count).tolist())
         inside, across, place = groups[::2], groups[1::2], row % width * width + column % width
