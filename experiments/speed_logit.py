@@ -158,8 +158,7 @@ def launches():
                     [
                         estimator.__name__,
                         5 * replications,
-                        second_device.COUNTS["launches"],
-                        second_device.COUNTS["syncs"],
+                        *(second_device.COUNTS[k] for k in ("launches", "syncs", "copies")),
                     ]
                 )
     return sorted(rows)
@@ -263,7 +262,7 @@ def main():
     show(
         "On the stand-in device",
         in_process("experiments.speed_logit", "launches"),
-        ["estimator", "fits", "launches", "synchronisations"],
+        ["estimator", "fits", "launches", "synchronisations", "blocking copies"],
     )
     verdict(checks)
 

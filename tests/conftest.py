@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils import backend_registration
 
 import torchddc as ddc
 
@@ -14,6 +15,11 @@ def pytest_addoption(parser):
         default="cpu",
         help="where every model is solved: cpu, cuda, or sim (a stand-in)",
     )
+
+
+def stand_in_is_possible():
+    """Whether this release of torch lets Python code define a device."""
+    return hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 
 
 @pytest.fixture(autouse=True)
@@ -41,6 +47,18 @@ def device(request, monkeypatch):
     monkeypatch.setattr(ddc.Model, "__post_init__", build_there)
     with context:
         yield target
+
+
+@pytest.fixture
+def stand_in(device, monkeypatch):
+    """The module of the stand-in device, with a fresh card and no counts."""
+    if device.type != "sim":
+        pytest.skip("needs --device sim, which test_the_stand_in_device gives it")
+    from tests import second_device
+
+    monkeypatch.setattr(second_device, "CARD", second_device.Card())
+    second_device.COUNTS.clear()
+    return second_device
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ import torch
 
 import torchddc as ddc
 from tests import plain
+from tests.conftest import stand_in_is_possible
 from tests.plain import close
 
 ON_THE_STAND_IN = [
@@ -23,12 +24,17 @@ ON_THE_STAND_IN = [
     "test_clustered_errors_match and estimator4",
     "test_a_finite_horizon_holds_exactly",
     "test_a_design_crosses_everything",
+    "test_bands_solve_as_dense and 175",
+    "test_gmres_serves",
     "test_another_device",
+    "test_stand_in.py",
 ]
 
 
 @pytest.mark.real_device
 def test_the_stand_in_device():
+    if not stand_in_is_possible():
+        pytest.skip("the stand-in device needs a later release of torch")
     selected = " or ".join(f"({words})" for words in ON_THE_STAND_IN)
     command = [
         sys.executable,

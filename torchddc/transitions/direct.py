@@ -13,8 +13,13 @@ from torch import Tensor
 
 from torchddc.numerics.linalg import LU
 from torchddc.transitions.bands import Bands
+from torchddc.transitions.costs import BLOCK
 from torchddc.transitions.drift import Drift, Entries
 from torchddc.transitions.kernel import LINEAR_TOLERANCE
+
+# Up to this size, a GPU should pass over dense blocks sooner than it launches the extra operations
+# of a banded solve.
+FEW_NUMBERS = 2**23
 
 
 class DenseSystem:
@@ -128,8 +133,10 @@ def _triangle(numbers: DriftNumbers, weights: Tensor, sweep: bool) -> Sweep | Ba
     """The solver of T that suits the device."""
     if sweep:
         return Sweep(numbers, weights)
-    if weights.device.type != "cpu" and numbers.drift.bands is not None:
-        return Bands(numbers.drift, _stays_and_links(numbers, weights))
+    drift = numbers.drift
+    large = drift.states > BLOCK or drift.states**2 * weights.shape[-1] > FEW_NUMBERS
+    if weights.device.type != "cpu" and large and drift.bands is not None:
+        return Bands(drift, _stays_and_links(numbers, weights))
     return Blocks(numbers, weights)
 
 

@@ -1,0 +1,1 @@
+"""The command that checks a device against the CPU."""

@@ -1,0 +1,206 @@
+"""The work that the check runs: every solver and estimator, on small models.
+
+A batch is made by a vector of ``shifts`` in [0, 1], one for each member, which move a parameter.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchddc.data.simulate import simulate
+from torchddc.estimation.ccp import CCP
+from torchddc.estimation.em import EM
+from torchddc.estimation.estimate import estimate
+from torchddc.estimation.forward import ForwardSimulation
+from torchddc.estimation.likelihood import log_likelihood
+from torchddc.estimation.mpec import MPEC
+from torchddc.estimation.nfxp import NFXP
+from torchddc.estimation.npl import NPL
+from torchddc.estimation.problem import Estimator
+from torchddc.model.model import Model
+from torchddc.model.utility import Linear
+from torchddc.models import bus_engine, entry_exit, work_or_study
+from torchddc.numerics.optimizer import Optimizer
+from torchddc.solution.solve import solve
+from torchddc.solution.stationary import stationary_distribution
+from torchddc.transitions import Sparse
+
+# Past the 31,000 matrices of cuSOLVER's batched eigh, and the 65,535 blocks of a CUDA grid.
+PAST_THE_LIMITS = 70_000
+# A search may stop one step earlier or later for a difference in rounding.
+SOLVED, FITTED = 1e-8, 1e-4
+
+Work = Callable[[Tensor], dict[str, Tensor]]
+
+
+class Case(NamedTuple):
+    """``prepare(device)`` gives a function from shifts [B] to named results [B, ...].
+
+    The CPU works out ``distinct`` members, and a GPU ``members``, which repeat those in turn.
+    ``distinct`` is prime, so that an index that wraps at a power of 2 lands on another member.
+    """
+
+    prepare: Callable[[torch.device], Work]
+    tolerance: float
+    distinct: int = 251
+    members: int = PAST_THE_LIMITS
+
+
+def _bus(**options: Any) -> Model:
+    small: dict[str, Any] = {"states": 12, "increments": (0.3, 0.5, 0.2), "discount": 0.9}
+    small |= {"replacement_cost": 3.0, "maintenance_cost": 200.0}
+    return bus_engine(**small | options)
+
+
+def _bus_with_types() -> Model:
+    return _bus(types={"RC": (1.0, 5.0)})
+
+
+def _random(states: int, moves: int | None = None, **options: Any) -> Model:
+    """Transitions without structure: to every state, or to ``moves`` states."""
+    source = np.random.default_rng(0)
+    chances = source.dirichlet(np.ones(moves or states), (2, states))
+    transitions: Any = chances
+    if moves:
+        first = source.integers(states, size=(2, states, 1))
+        transitions = Sparse((first + np.arange(moves)) % states, chances)
+    return Model(
+        parameters={"a": 1.0, "b": -0.5},
+        utility=Linear(source.normal(size=(states, 2, 2))),
+        transitions=transitions,
+        discount=0.95,
+        **options,
+    )
+
+
+def _career(fused: bool = False, draws: int = 30) -> Model:
+    model = work_or_study(horizon=3)
+    options: dict[str, Any] = {"draws": draws, "likelihood_draws": 20, "smoothing": 0.5}
+    return model.replace(shocks=dataclasses.replace(model.shocks, **options | {"fused": fused}))
+
+
+def _shifted(model: Model, shifts: Tensor) -> Tensor:
+    return model.defaults * (1 + 0.2 * shifts.unsqueeze(1))
+
+
+def _solving(build: Callable[[], Model], method: str = "policy", **sizes: int) -> Case:
+    def prepare(device: torch.device) -> Work:
+        model = build().to(device)
+
+        def work(shifts: Tensor) -> dict[str, Tensor]:
+            found = solve(model, _shifted(model, shifts), method=method)
+            return {"value": found.value, "ccp": found.ccp, "converged": found.converged}
+
+        return work
+
+    return Case(prepare, SOLVED, **sizes)
+
+
+def _fitting(
+    build: Callable[[], Model],
+    estimator: Estimator,
+    *held: str,
+    periods: int | None = 20,
+    **more: Any,
+) -> Case:
+    """Fits to one sample, whose members differ in the values at which parameters are ``held``."""
+
+    def prepare(device: torch.device) -> Work:
+        model = build().to("cpu")
+        panel = simulate(model, model.defaults, agents=30, periods=periods).to(device)
+        model = model.to(device)
+
+        def work(shifts: Tensor) -> dict[str, Tensor]:
+            values = dict(zip(model.names, _shifted(model, shifts).T, strict=True))
+            fixed = {name: values[name] for name in held}
+            fit = estimate(
+                model, panel, estimator, fixed=fixed, chunk_size=len(shifts), progress=False, **more
+            )
+            return {
+                "estimates": fit.params,
+                "covariance": fit.covariance,
+                "criterion": fit.log_likelihood,
+                "converged": fit.converged,
+            }
+
+        return work
+
+    return Case(prepare, FITTED)
+
+
+def _long_run(device: torch.device) -> Work:
+    model = _bus().to(device)
+    return lambda shifts: {"shares": stationary_distribution(model, _shifted(model, shifts))}
+
+
+def _gradient(build: Callable[[], Model], device: torch.device) -> Work:
+    """Newton's method corrects an inexact linear solve. A gradient does not, and so shows it."""
+    model = build().to("cpu")
+    panel = simulate(model, model.defaults, agents=10, periods=10).to(device)
+    model = model.to(device)
+
+    def work(shifts: Tensor) -> dict[str, Tensor]:
+        theta = _shifted(model, shifts).requires_grad_()
+        total = log_likelihood(model, theta, panel)
+        return {"likelihood": total.detach(), "slope": torch.autograd.grad(total.sum(), theta)[0]}
+
+    return work
+
+
+def _study(device: torch.device) -> Work:
+    """Each shift names a replication, which is simulated and then fitted with a first stage."""
+    model = _bus().to(device)
+
+    def work(shifts: Tensor) -> dict[str, Tensor]:
+        numbers = (250 * shifts).round().long()
+        panel = simulate(model, model.defaults, agents=30, periods=20, replications=251)
+        fit = estimate(model, panel, NFXP(transitions="increments"), progress=False)
+        return {
+            "choices": panel.choice[numbers],
+            "estimates": fit.params[numbers],
+            "converged": fit.converged[numbers],
+        }
+
+    return work
+
+
+def _fused(device: torch.device) -> Work:
+    """Compiled on a GPU, against the CPU's eager results."""
+    return _solving(lambda: _career(device.type == "cuda", 200), "auto").prepare(device)
+
+
+def cases() -> dict[str, Case]:
+    """Every case, by name."""
+    of = functools.partial
+    curved = of(_bus, cost="quadratic", maintenance_cost=2e4)
+    wide = of(bus_engine, states=300, increments=[1 / 80] * 80)
+    return {
+        "contraction": _solving(of(_bus, discount=0.8), "contraction"),
+        "newton-dense": _solving(of(_random, 16)),
+        "newton-banded": _solving(of(_bus, states=60, discount=0.9999)),
+        "newton-blocks": _solving(wide, distinct=31, members=1000),
+        "gmres-sparse": _solving(of(_random, 2000, 4), distinct=7, members=250),
+        "gmres-kronecker": _solving(of(entry_exit, points=4), distinct=7, members=250),
+        "finite-horizon": _solving(of(_random, 8, horizon=5), "auto"),
+        "emax": _solving(_career, "auto"),
+        "long-run": Case(_long_run, SOLVED),
+        "autograd-dense": Case(of(_gradient, of(_random, 16)), SOLVED),
+        "autograd-banded": Case(of(_gradient, of(_bus, states=60)), SOLVED),
+        "simulation": Case(_study, FITTED, members=251),
+        "nfxp": _fitting(curved, NFXP(), "theta11"),
+        "nfxp-lbfgs": _fitting(curved, NFXP(optimizer=Optimizer(method="lbfgs")), "theta11"),
+        "nfxp-full": _fitting(of(_bus, free_increments=True), NFXP(likelihood="full"), "theta11"),
+        "nfxp-types": _fitting(_bus_with_types, NFXP(), "theta11"),
+        "nfxp-normal": _fitting(_career, NFXP(), "skill", "sd_study", periods=None),
+        "ccp": _fitting(curved, CCP(), "theta11", covariance="sandwich"),
+        "npl": _fitting(curved, NPL(), "theta11"),
+        "mpec": _fitting(curved, MPEC(), "theta11"),
+        "em": _fitting(_bus_with_types, EM(), "theta11"),
+        "forward": _fitting(curved, ForwardSimulation(paths=10, periods=20), "theta11"),
+        "emax-compiled": Case(_fused, SOLVED),
+    }
