@@ -202,5 +202,8 @@ def cases() -> dict[str, Case]:
         "mpec": _fitting(curved, MPEC(), "theta11"),
         "em": _fitting(_bus_with_types, EM(), "theta11"),
         "forward": _fitting(curved, ForwardSimulation(paths=10, periods=20), "theta11"),
+        "forward-walked": _fitting(
+            of(curved, states=20), ForwardSimulation(paths=10, periods=10), "theta11"
+        ),
         "emax-compiled": Case(_fused, SOLVED),
     }

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchddc.data.records import Records
 from torchddc.errors import ModelError, check_count
 from torchddc.estimation.ccp import FromCCPs
-from torchddc.estimation.objective import ChoiceLikelihood
+from torchddc.estimation.objective import ChoiceLikelihood, StandIn
 from torchddc.estimation.problem import Outcome, Problem
 from torchddc.model.form import Form
 from torchddc.numerics.draws import PATHS, cumulate, generator, pick
@@ -67,6 +67,20 @@ class Paths:
                 weight = weight * (state < kernel.offsets[-2])
             state = kernel.draw(state, pick(cumulative, state, choosing), moving.expand_as(state))
 
+    def visits(self, sizes: Sequence[int]) -> Tensor:
+        """Discounted visits [B, groups, origins, cells], for groups of paths of these ``sizes``.
+
+        Their sum over the groups is the mean over all paths.
+        """
+        _, cells, members = self._policy.shape
+        origins, device = len(self._origins), self._origins.device
+        group = torch.from_numpy(np.repeat(np.arange(len(sizes)), sizes)).to(device)
+        row = (group * origins + torch.arange(origins, device=device).unsqueeze(1)).flatten()
+        total, first = self._policy.new_zeros(members, len(sizes) * origins * cells), row * cells
+        for state, weight in self._walk():
+            total.scatter_add_(1, state.T + first, weight.expand_as(state).T)
+        return total.view(members, len(sizes), origins, cells)
+
     def solve(
         self, right: Tensor, transposed: bool = False, tolerance: float = LINEAR_TOLERANCE
     ) -> Tensor:
@@ -84,6 +98,32 @@ class Paths:
             if transposed
             else out.index_copy_(0, self._origins, total.unflatten(0, (-1, paths)).sum(1))
         )
+
+
+class Visits:
+    """The same means as ``Paths`` gives, from the paths' discounted ``visits`` [B, origins, cells].
+
+    Where these fit in memory, one walk serves every solve and every group of paths.
+    """
+
+    def __init__(self, visits: Tensor, origins: Tensor) -> None:
+        self._visits, self._origins = visits, origins
+
+    def select(self, members: Tensor) -> Self:
+        """The visits of some members."""
+        return type(self)(take(self._visits.movedim(0, -1), members).movedim(-1, 0), self._origins)
+
+    def solve(
+        self, right: Tensor, transposed: bool = False, tolerance: float = LINEAR_TOLERANCE
+    ) -> Tensor:
+        columns = right.permute(2, 0, 1)
+        if transposed:
+            return (self._visits.mT @ columns[:, self._origins]).permute(1, 2, 0).contiguous()
+        # An undefined value matters only in a cell that some path visits.
+        undefined = ~columns.isfinite()
+        means = self._visits @ columns.masked_fill(undefined, 0.0)
+        means.masked_fill_(self._visits @ undefined.to(right.dtype) > 0, torch.nan)
+        return torch.zeros_like(right).index_copy_(0, self._origins, means.permute(1, 2, 0))
 
 
 @public
@@ -123,7 +163,13 @@ class ForwardSimulation(FromCCPs):
 
     def _member_bytes(self, form: Form, records: Records) -> float:
         origins = min(form.grid.cells, 10 * len(records.agent))
+        if self._keeps_visits(form):
+            return 8.0 * origins * (8 * self.paths + (GROUPS + 2) * form.grid.cells)
         return 8.0 * origins * self.paths * (8 + 3 * len(form.declared))
+
+    def _keeps_visits(self, form: Form) -> bool:
+        """Whether the visits to every cell take no more memory than a walk that sums as it goes."""
+        return GROUPS * form.grid.cells <= self.paths * (8 + 3 * len(form.declared))
 
     def _draws(self, form: Form, discount: float) -> Sequence[Tensor]:
         """For each group, uniform draws [periods, 2, paths] that are stratified over its paths."""
@@ -148,15 +194,24 @@ class ForwardSimulation(FromCCPs):
         origins = (kernel.push(visited) > 0).any(1).nonzero().squeeze(1)
         groups = self._draws(problem.form, discount)
 
-        def objective(uniform: Tensor) -> ChoiceLikelihood:
-            return ChoiceLikelihood(
-                problem, policy, paths=Paths(kernel, policy, discount, origins, uniform)
+        paths = Paths(kernel, policy, discount, origins, torch.cat(list(groups), -1))
+        systems: Iterator[StandIn]
+        if self._keeps_visits(problem.form):
+            sizes = [group.shape[-1] for group in groups]
+            visits = paths.visits(sizes)
+            together: StandIn = Visits(visits.sum(1), origins)
+            systems = (
+                Visits(visits[:, g] * (self.paths / n), origins) for g, n in enumerate(sizes)
             )
+        else:
+            together = paths
+            systems = (Paths(kernel, policy, discount, origins, group) for group in groups)
 
-        whole = objective(torch.cat(list(groups), -1))
+        whole = ChoiceLikelihood(problem, policy, paths=together)
         search = problem.maximise(whole, start, self._options)
+        by_group = (ChoiceLikelihood(problem, policy, paths=system) for system in systems)
         slopes = torch.stack(
-            [objective(g)(search.theta, problem.everyone, Want()).gradient for g in groups], 1
+            [own(search.theta, problem.everyone, Want()).gradient for own in by_group], 1
         )
         slopes = slopes - slopes.mean(1, keepdim=True)
         noise = slopes.mT @ slopes / (GROUPS * (GROUPS - 1))
