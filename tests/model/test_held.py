@@ -147,6 +147,7 @@ def test_copies_take_no_more_memory_than_they_must():
     assert first is second and model.replace(discount=0.5).transitions is model.transitions
 
 
+@pytest.mark.real_device
 def test_an_edit_of_the_models_own_copy_is_refused():
     model = numbered()
     for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
@@ -155,6 +156,20 @@ def test_an_edit_of_the_models_own_copy_is_refused():
     with pytest.raises(ModelError, match="changed after the model was built"):
         ddc.solve(model, [1.0])
     assert results(model.replace()) == results(numbered(transitions=other(F)))
+
+
+@pytest.mark.real_device
+def test_a_model_can_be_built_inside_a_transform():
+    def by_offset(z):
+        return welfare(numbered(utility=lambda p: z * X[..., 0], transitions=T.Sparse(INDEX, F)))
+
+    for function, point in [(lambda f: welfare(named(f)), F[0]), (by_offset, HALF)]:
+        leaf = point.double().requires_grad_()
+        close(
+            torch.func.grad(function)(leaf.detach()), torch.autograd.grad(function(leaf), leaf)[0]
+        )
+    points = torch.tensor([0.5, 2.0], dtype=torch.float64)
+    close(torch.vmap(by_offset)(points), torch.stack([by_offset(z) for z in points]))
 
 
 def test_followed_tensors_are_checked_again():

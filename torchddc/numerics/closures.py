@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchddc.numerics.tensors import tracked
+from torchddc.numerics.tensors import bare, tracked
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
@@ -76,5 +76,5 @@ def agree(first: Sequence[Tensor], second: Sequence[Tensor], tolerance: float = 
     """Whether two calls gave the same numbers, but for the order in which a device adds."""
     return len(first) == len(second) and all(
         a.shape == b.shape and bool(a.isclose(b, tolerance, 1e-13, equal_nan=True).all())
-        for a, b in zip(first, second, strict=True)
+        for a, b in zip(map(bare, first), map(bare, second), strict=True)
     )

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchddc.errors import ModelError
 from torchddc.model.form import Form
+from torchddc.model.shocks import Normal
 from torchddc.numerics.closures import Watch, agree, has_tangent
 from torchddc.numerics.derivatives import first_order, without_derivative
+from torchddc.numerics.held import tensors_in
 from torchddc.numerics.tensors import bare
 from torchddc.solution.covariance import spread
 from torchddc.solution.emax import winning_means
@@ -27,7 +29,11 @@ NO_DERIVATIVE = (
 def _samples(form: Form, theta: Tensor, cells: int) -> list[Tensor]:
     """All that the user's functions and followed tensors decide, with rewards in some cells."""
     found = [form.rewards.at(theta, form.grid.sample(cells)), form.scalar(form.discount, theta)]
-    return [*found, *spread(form, theta), *([form.terminal(theta)] if form.terminal else [])]
+    shocks = form.shocks
+    assert isinstance(shocks, Normal)
+    entries = tensors_in([shocks.sd, shocks.correlations, shocks.measurement_error])
+    found += [form.scalar(entry, theta) for entry in entries]
+    return found if form.terminal is None else [*found, form.terminal(theta)]
 
 
 class Witness:

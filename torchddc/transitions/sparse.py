@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchddc.numerics.draws import cumulate, pick
-from torchddc.numerics.tensors import bare
+from torchddc.numerics.tensors import bare, tracked
 from torchddc.transitions import costs
 from torchddc.transitions.direct import DenseSystem, DriftNumbers, DriftSystem
 from torchddc.transitions.drift import Drift, find_drift
@@ -53,8 +53,8 @@ class SparseKernel(Kernel):
         return cls(index, row, table, like.targets)
 
     def without_repeats(self) -> Self:
-        """Keep one copy of rows that are equal in every member."""
-        if self.weight.shape[1] == 1:
+        """Keep one copy of rows that are equal in every member, unless they have derivatives."""
+        if self.weight.shape[1] == 1 or tracked(self.weight):
             return self
         numbers = torch.cat(
             [self.index.T.to(self.weight), self.weight.transpose(0, 1).flatten(1)], 1
