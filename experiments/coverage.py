@@ -3,6 +3,7 @@
 python -m experiments.coverage [device=cuda]
 
 Transitions are estimated in a first stage. Samples have 400 buses over 50 months, on 30 states.
+Those for counterfactual bands have 100 buses over 100 months, and a steeper cost.
 """
 
 import torch
@@ -46,20 +47,32 @@ def intervals(model, panel):
         functions(dict(zip(model.names, truth, strict=True))),
     )
 
-    def change(theta, draws):
-        effect = analysis.counterfactual(
-            model, theta, parameters=lambda p: {"RC": p["RC"] / 2}, by_state=False, draws=draws
-        ).difference
-        return [
-            torch.stack([getattr(effect.shares, end)[1], getattr(effect.welfare, end)])
-            for end in ("lower", "upper", "estimate")
-        ]
+    return found
 
-    known = ddc.estimate(model, panel)
-    lower, upper, _ = map(
-        torch.stack, zip(*(change(known[i], 512) for i in range(len(known.params))), strict=True)
-    )
-    found["NFXP", "band: share, welfare"] = (lower, upper, change(truth, 0)[2])
+
+def bands(model, panel, covariance):
+    """The same for counterfactual bands, where the first stage is a large part of the error."""
+
+    def change(theta, draws):
+        found = analysis.counterfactual(
+            model, theta, parameters=lambda p: {"RC": p["RC"] / 2}, by_state=False, draws=draws
+        )
+        return torch.stack(
+            [
+                torch.stack([getattr(own.shares, end)[1], getattr(own.welfare, end)])
+                for own in (found.baseline, found.difference)
+                for end in ("lower", "upper", "estimate")
+            ]
+        )
+
+    estimator = ddc.CCP if covariance is None else ddc.NFXP
+    fit = ddc.estimate(model, panel, estimator(transitions="increments"), covariance=covariance)
+    ends = torch.stack([change(fit[i], 128) for i in range(len(fit.params))], 1)
+    truth, label = change(model.defaults, 0), f"band, {fit.covariance_kind}"
+    found = {
+        (fit.estimator, f"{label}: {part} share, welfare"): (ends[i], ends[i + 1], truth[i + 2])
+        for part, i in (("baseline", 0), ("change in", 3))
+    }
     return found
 
 
@@ -72,10 +85,21 @@ def main():
         replacement_cost=4,
         maintenance_cost=50,
     ).to(given.device)
+    steep = ddc.models.bus_engine(
+        states=30,
+        discount=0.95,
+        increments=(0.3, 0.5, 0.2),
+        replacement_cost=8,
+        maintenance_cost=150,
+    ).to(given.device)
     for begin in range(0, given.replications, 200):
         numbers = range(begin, min(given.replications, begin + 200))
         panel = ddc.simulate(model, model.defaults, agents=400, periods=50, replications=numbers)
-        for key, (lower, upper, truth) in intervals(model, panel).items():
+        found = intervals(model, panel)
+        panel = ddc.simulate(steep, steep.defaults, agents=100, periods=100, replications=numbers)
+        for covariance in ("hessian", "cluster", None):
+            found |= bands(steep, panel, covariance)
+        for key, (lower, upper, truth) in found.items():
             covered.setdefault(key, []).append((lower <= truth) & (truth <= upper))
     rows = [
         [*key, *(100 * torch.cat(parts).double().mean(0)).tolist()]

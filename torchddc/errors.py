@@ -12,10 +12,13 @@ __all__ = [
     "DDCError",
     "DataError",
     "DataWarning",
+    "FirstStageWarning",
+    "FitWarning",
     "ModelError",
     "OptionError",
     "SizeError",
     "StorageError",
+    "WeightWarning",
 ]
 
 
@@ -49,6 +52,18 @@ class ConvergenceWarning(UserWarning):
 
 class DataWarning(UserWarning):
     """The data hold something that the model rules out, though the likelihood does not use it."""
+
+
+class WeightWarning(UserWarning):
+    """A result depends on whether the weights are frequencies or sampling weights."""
+
+
+class FirstStageWarning(UserWarning):
+    """The data cannot carry a first stage, or a result leaves a first stage out."""
+
+
+class FitWarning(UserWarning):
+    """A fit is used with another model than its own, or lacks the covariance that a band needs."""
 
 
 class CellWarning(UserWarning):

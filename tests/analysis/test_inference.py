@@ -47,7 +47,11 @@ def test_clustered_errors_match_reweighting_each_agent_through_all_stages(estima
         for step in (-1e-3, 1e-3)
     ]
     moved = ddc.estimate(
-        model, ddc.Panel.from_frame(pd.concat(copies), weight="w", replication="r"), estimator
+        model,
+        ddc.Panel.from_frame(
+            pd.concat(copies), weight="w", weight_kind="frequency", replication="r"
+        ),
+        estimator,
     ).params
     influence = array(moved[1::2] - moved[::2]) / 2e-3
     close(array(fit.covariance) / (influence.T @ influence * 12 / 11), 1, 1e-4)

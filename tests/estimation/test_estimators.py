@@ -84,7 +84,9 @@ def test_ccp_maximises_the_pseudo_likelihood_and_npl_iterates_it(make):
         fit = ddc.estimate(model, panel, ddc.CCP() if steps == 1 else ddc.NPL(steps=2))
         close(pseudo(fit.params), fit.log_likelihood)
         close(plain.finite_gradient(pseudo, fit.params) * array(fit.std_errors), 0, 1e-4)
-        close(fit.covariance, np.linalg.inv(-plain.hessian_of(pseudo, fit.params)), 1e-6)
+        close(
+            fit.covariances["hessian"], np.linalg.inv(-plain.hessian_of(pseudo, fit.params)), 1e-6
+        )
         ccp = ddc.phi(model, fit.params, ccp)
     npl, nfxp = ddc.estimate(model, panel, ddc.NPL()), ddc.estimate(model, panel)
     close((npl.params - nfxp.params) / nfxp.std_errors, 0, 1e-4)

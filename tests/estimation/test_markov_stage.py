@@ -51,8 +51,10 @@ def test_estimates_errors_and_counterfactuals_match(tmp_path, horizon, options, 
     ]
     close(*(found.baseline.value.estimate for found in values), 1e-6)
     close(*(found.changed.value.estimate for found in values), 1e-6)
-    with pytest.raises(ddc.DDCError, match="pick one member"):
-        ddc.analysis.scores(models[0], named, panel)
+    close(*(ddc.analysis.scores(f.model, f, panel) for f in (named, numbered)), 1e-6)
+    close(ddc.log_likelihood(named.model, named.params, panel), named.log_likelihood)
+    with pytest.raises(ddc.DDCError, match="Pick one member"):
+        named.model.replace(horizon=3)
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def test_damaged_foreign_and_newer_files_get_clear_errors(tmp_path):
         arrays, header = dict(archive), json.loads(archive["header"].tobytes())
     hostile = {"mapping": {"model": {"class": "system", "arguments": {}}}}
     for changes, message in [
-        ({"version": 2}, "Upgrade torchddc"),
+        ({"version": 3}, "Upgrade torchddc"),
         ({"format": "x"}, "not a torchddc fit"),
         ({"fit": hostile}, "damaged"),
     ]:
@@ -116,6 +116,9 @@ def test_version_1_files_open():
     close(fit.params, fresh.params, 1e-6)
     close(fit.std_errors, fresh.std_errors, 1e-6)
     close(fit.transitions.probabilities, fresh.transitions.probabilities)
+    close(ddc.log_likelihood(fit.model, fit.params, panel), fit.log_likelihood)
+    with pytest.warns(ddc.errors.FirstStageWarning, match="too narrow"):
+        ddc.analysis.counterfactual(fit.model, fit, draws=8)
     stored = ddc.montecarlo.read_store(STORED / "store_v1")
     close(
         stored["estimate"],

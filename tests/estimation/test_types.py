@@ -90,13 +90,17 @@ def test_weights_count_whole_agents():
     model = two_types()
     frame = ddc.simulate(model, model.defaults, agents=20, periods=4).to_frame()
     terms = ddc.log_likelihood(model, model.defaults, ddc.Panel.from_frame(frame), by_agent=True)
-    weighted = ddc.Panel.from_frame(frame.assign(w=frame["agent"] % 3), weight="w")
+    weighted = ddc.Panel.from_frame(
+        frame.assign(w=frame["agent"] % 3), weight="w", weight_kind="frequency"
+    )
     close(ddc.log_likelihood(model, model.defaults, weighted), array(terms) @ (np.arange(20) % 3))
     with pytest.raises(ddc.DDCError, match="weight changes within the agent"):
         ddc.log_likelihood(
             model,
             model.defaults,
-            ddc.Panel.from_frame(frame.assign(w=1 + frame["period"]), weight="w"),
+            ddc.Panel.from_frame(
+                frame.assign(w=1 + frame["period"]), weight="w", weight_kind="frequency"
+            ),
         )
 
 

@@ -8,30 +8,45 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.analysis.band import at_estimate, with_draws
+from torchddc.analysis.fitted import Fitted
 from torchddc.data.panel import Panel
+from torchddc.data.records import Records
 from torchddc.errors import ModelError, check_count
 from torchddc.estimation.fit import Fit
 from torchddc.estimation.likelihood import check_likelihood, flatten, log_likelihood, type_terms
 from torchddc.estimation.mixture import by_record, mix
+from torchddc.estimation.moves import Moves
 from torchddc.estimation.simulated import SimulatedRecords
 from torchddc.model.model import Model, form_of
 from torchddc.model.shocks import Logit, Normal
-from torchddc.numerics.derivatives import gradient
+from torchddc.numerics.derivatives import gradient, jacobian
 from torchddc.numerics.entry import public
 from torchddc.solution.induction import induction_of
 from torchddc.solution.sensitivity import Expansion
 
 
+def _move_scores(local: Expansion, records: Records) -> Tensor:
+    """The derivatives [B, R, K] of the log probability of the move that follows each record."""
+    moves = Moves(local.form, records)
+    with torch.enable_grad():
+        logs = moves.log_probability(local.live.kernel, moves.counts(records))
+        table = torch.nn.functional.pad(jacobian(logs, local.theta), (0, 0, 0, 0, 0, 1))
+    member = torch.arange(table.shape[2], device=table.device).unsqueeze(1)
+    return table.permute(2, 0, 1)[member, moves.kind]
+
+
 @public
 @torch.no_grad()
 def scores(model: Model, theta: Any, panel: Panel) -> Tensor:
-    """The exact derivatives [..., agents, K] of each agent's log-likelihood. ``theta`` may be a
-    fit.
+    """The exact derivatives [..., agents, K] of each agent's weighted log-likelihood.
+
+    ``theta`` may be a fit. If that maximised the full likelihood, the moves count too.
     """
-    model, theta = at_estimate(model, theta)
-    form = form_of(model)
-    batch, flat, kernel, records = flatten(form, theta, panel)
+    fitted = Fitted(model, theta)
+    form = fitted.form
+    batch, flat, kernel, records = flatten(
+        form, fitted.theta, fitted.records(panel), panel.batch_shape
+    )
     check_likelihood(form, records)
     own = form.own(flat)
     if isinstance(form.shocks, Normal):
@@ -39,7 +54,10 @@ def scores(model: Model, theta: Any, panel: Panel) -> Tensor:
             form, records, len(own), len(own) // len(flat)
         ).terms_and_scores(own)
     else:
-        terms, slopes = by_record(Expansion(form, own, kernel), records, len(flat))
+        local = Expansion(form, own, kernel)
+        terms, slopes = by_record(local, records, len(flat))
+        if fitted.full_likelihood and form.dynamics.parametric:
+            slopes = slopes + _move_scores(local, records)
     if form.types is None and isinstance(form.shocks, Logit):
         found = records.by_agent(
             slopes if records.weight is None else slopes * records.weight.unsqueeze(2)
@@ -55,11 +73,13 @@ def posterior_types(model: Model, theta: Any, panel: Panel) -> Tensor:
     """Each agent's type probabilities [..., agents, types] given their records, in the order of
     ``panel.ids``. ``theta`` may be a fit.
     """
-    model, theta = at_estimate(model, theta)
-    form = form_of(model)
+    fitted = Fitted(model, theta)
+    form = fitted.form
     if form.types is None:
         raise ModelError("The model has no latent types. Give it types=Types(...).")
-    batch, flat, kernel, records = flatten(form, theta, panel)
+    batch, flat, kernel, records = flatten(
+        form, fitted.theta, fitted.records(panel), panel.batch_shape
+    )
     check_likelihood(form, records)
     return type_terms(form, flat, kernel, records).softmax(2).reshape(*batch, records.agents, -1)
 
@@ -92,7 +112,8 @@ def simulation_error(
     the draws, which shows the bias.
     """
     check_count("repeats", repeats, 2)
-    model, (point,) = with_draws(model, theta, 0, 0)
+    fitted = Fitted(model, theta).single()
+    model, point, panel = fitted.model, fitted.theta, panel and fitted.with_weight_kind(panel)
     shocks = model.shocks
     if (
         not isinstance(shocks, Normal)

@@ -12,11 +12,14 @@ from torchddc.solution.fixed_point import Solver
 from torchddc.solution.layout import level
 from torchddc.solution.normal import normal_values, winning_shares
 from torchddc.solution.stationary import long_run
+from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.staged import StagedKernel
 
 
 class Behaviour:
     """The model solved at ``theta`` [B, K]. M is B times the number of types.
+
+    A ``kernel`` with B members replaces the model's own transitions.
 
     Attributes:
         value: [N, M]; NaN where the model cannot be solved.
@@ -24,10 +27,15 @@ class Behaviour:
         start: The share of agents of each type in each first state, [S_0, M].
     """
 
-    def __init__(self, form: Form, theta: Tensor, initial: Tensor | None = None) -> None:
-        self.form, self.count, members = form, len(theta), form.members(theta)
+    def __init__(
+        self, form: Form, theta: Tensor, initial: Tensor | None = None, kernel: Kernel | None = None
+    ) -> None:
+        self.form, self.count, own = form, len(theta), form.own(theta)
+        if kernel is not None:
+            member = torch.arange(len(own), device=form.device)
+            kernel = kernel.select(member // (len(own) // len(theta)))
         if isinstance(form.shocks, Logit):
-            model = form.primitives(members.theta, members.kernel)
+            model = form.primitives(own, kernel or form.dynamics.kernel())
             found, self.kernel = implicit_values(model, Solver()), model.kernel
             value = (found.value + level(form, model, found.gain)) * model.scale
             self.value = torch.where(found.converged, value, torch.nan)
@@ -35,10 +43,10 @@ class Behaviour:
                 found.converged, choice_values(model, found.value).softmax(0), torch.nan
             )
         else:
-            values, self.kernel = normal_values(form, members.theta), form.dynamics.template
+            values, self.kernel = normal_values(form, own), form.dynamics.template
             self.value, self.ccp = (
                 values[:, : form.grid.cells].T,
-                winning_shares(form, members.theta, values),
+                winning_shares(form, own, values),
             )
         self.start = form.first_mass(theta, initial)
 

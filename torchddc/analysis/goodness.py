@@ -7,14 +7,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.analysis.band import with_draws
 from torchddc.analysis.behaviour import Behaviour
+from torchddc.analysis.fitted import Fitted
 from torchddc.data.panel import Panel
-from torchddc.data.records import Records, encode
+from torchddc.data.records import Records
 from torchddc.errors import OptionError, check_name
 from torchddc.estimation.likelihood import check_likelihood, record_terms, type_design
 from torchddc.model.form import Form
-from torchddc.model.model import Model, form_of
+from torchddc.model.model import Model
 from torchddc.numerics.entry import public
 
 
@@ -62,14 +62,12 @@ def goodness_of_fit(model: Model, theta: Any, panel: Panel, *, by: str = "period
         panel: One sample.
         by: ``"period"``, ``"state"``, or a named state variable.
     """
-    model, theta = with_draws(model, theta, 0, 0)
-    form = form_of(model)
-    grid, records, every = form.grid, encode(form, panel), slice(None)
+    fitted = Fitted(model, theta).single()
+    form, theta = fitted.form, fitted.theta.unsqueeze(0)
+    grid, records, every = form.grid, fitted.records(panel), slice(None)
     check_name("grouping", by, ("period", "state", *grid.names))
-    if panel.batch_shape or form.dynamics.batch:
-        raise OptionError(
-            "goodness_of_fit takes one sample and one set of transitions. Pick one, as in panel[0]."
-        )
+    if panel.batch_shape:
+        raise OptionError("goodness_of_fit takes one sample. Pick one, as in panel[0].")
     agents, cell = Behaviour(form, theta), records.cell[0]
     weight = (
         torch.ones_like(cell, dtype=theta.dtype) if records.weight is None else records.weight[0]

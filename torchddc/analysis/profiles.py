@@ -1,19 +1,20 @@
 """Profile likelihoods, as one batch of fits."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchddc.analysis.resampling import held_names
-from torchddc.analysis.restrictions import require_likelihood
+from torchddc.analysis.fitted import held_names
+from torchddc.analysis.restrictions import design_effect, require_likelihood
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_name
 from torchddc.estimation.estimate import Fixed, estimate
 from torchddc.estimation.fit import Fit, critical_value
 from torchddc.estimation.problem import Estimator
-from torchddc.model.derived import with_discount_parameter
+from torchddc.model.derived import before_first_stage, with_discount_parameter
 from torchddc.model.model import Model, form_of
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import as_tensor
@@ -34,6 +35,7 @@ class Profile:
     values: Tensor
     fit: Fit
     maximum: Tensor
+    _design_effect: Tensor
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -48,7 +50,9 @@ class Profile:
         require_likelihood(self.fit.criterion, "A profile interval")
         height, cut = self.log_likelihood.movedim(0, -1), critical_value(level)
         root, last = (
-            (2 * (self.maximum.unsqueeze(-1) - height)).clamp(min=0).sqrt(),
+            (2 * (self.maximum.unsqueeze(-1) - height) / self._design_effect.unsqueeze(-1))
+            .clamp(min=0)
+            .sqrt(),
             len(self.values) - 1,
         )
         inside, ends = (root <= cut).to(torch.int8), []
@@ -85,7 +89,12 @@ def profile(
         raise OptionError("values must be a list of two or more numbers.")
     check_name("parameter", parameter, dict.fromkeys([*names, "discount"]))
     if parameter not in names:
-        model = with_discount_parameter(model)
+        if start is not None and not isinstance(start, Mapping):
+            given = as_tensor(start, "start", model.device)
+            if given.shape[-1:] == (len(names),):  # a start without the discount factor
+                start = dict(zip(names, given.unbind(-1), strict=True))
+        staged = getattr(estimator, "transitions", None) is not None
+        model = with_discount_parameter(before_first_stage(model, staged))
         parameter = str(model.discount)
     free = estimate(model, panel, estimator, start=start, fixed=fixed)
     point = torch.where(free.converged.unsqueeze(-1) | free.fixed, free.last_params, model.defaults)
@@ -99,4 +108,5 @@ def profile(
         fixed=held | {parameter: grid.view(-1, *[1] * len(free.batch_shape))},
     )
     heights = torch.cat([fit.log_likelihood, free.log_likelihood.unsqueeze(0)])
-    return Profile(parameter, grid, fit, heights.nan_to_num(nan=-torch.inf).amax(0))
+    effect = design_effect(free, [parameter])
+    return Profile(parameter, grid, fit, heights.nan_to_num(nan=-torch.inf).amax(0), effect)

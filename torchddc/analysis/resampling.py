@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
+from torchddc.analysis.fitted import held_names, square_root
 from torchddc.data.panel import Panel
-from torchddc.data.records import Records, encode
+from torchddc.data.records import Records
 from torchddc.errors import DataError, OptionError, check_count
-from torchddc.estimation.estimate import Fixed, Run, estimate, fit_records
+from torchddc.estimation.estimate import Fixed, Run, fit_records, prepare
 from torchddc.estimation.fit import Fit
 from torchddc.estimation.problem import Estimator
 from torchddc.model.model import Model, form_of
-from torchddc.numerics.draws import RESAMPLING, generator
+from torchddc.numerics.draws import PARAMETERS, RESAMPLING, generator, normal_draws
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length
 
@@ -46,27 +47,37 @@ class Bootstrap:
         )
 
 
-def held_names(fit: Fit) -> list[str]:
-    """The parameters that a fit held fixed."""
-    return [name for name, held in zip(fit.names, fit.fixed.tolist(), strict=True) if held]
-
-
 def _resampled(records: Records, seed: int, sample: int, numbers: range) -> Records:
-    """One sample's records, with a row of weights for each resample."""
-    seen = records.agent if records.present is None else records.agent[records.present[0]]
-    agents = seen.unique().cpu().numpy()
-    if len(agents) < 2:
+    """One sample's records, with a row of weights for each resample.
+
+    An agent who stands for several is drawn as each of them would be.
+    """
+    copies = records.copies[0].cpu().numpy()
+    agents, total = np.flatnonzero(copies), round(copies.sum())
+    if total < 2:
         raise DataError("The bootstrap resamples agents, and this panel has only one.")
-    picks = (generator(seed, RESAMPLING, sample, n).choice(agents, len(agents)) for n in numbers)
-    times = torch.from_numpy(
-        np.stack([np.bincount(pick, minlength=records.agents) for pick in picks])
-    )
-    weight = times.to(records.agent.device, torch.float64).gather(
-        1, records.agent.expand(len(times), -1)
-    )
+
+    def times(source: np.random.Generator) -> np.ndarray:
+        if (copies[agents] == 1).all():
+            return np.bincount(source.choice(agents, len(agents)), minlength=records.agents)
+        return source.multinomial(total, copies / copies.sum()) / np.where(copies > 0, copies, 1)
+
+    drawn = np.stack([times(generator(seed, RESAMPLING, sample, n)) for n in numbers])
+    weight = torch.from_numpy(drawn).to(records.agent.device, torch.float64)
+    weight = weight.gather(1, records.agent.expand(len(weight), -1))
     return dataclasses.replace(
         records, weight=weight if records.weight is None else weight * records.weight
     )
+
+
+def _simulation_noise(fit: Fit, resamples: int, seed: int) -> Tensor | float:
+    """Draws [..., resamples, K] of the error of an estimator's own simulation, which all resamples
+    share and so cannot show.
+    """
+    if fit._simulation is None:
+        return 0.0
+    normal = normal_draws(resamples, len(fit.names), "random", seed, PARAMETERS)
+    return normal.to(fit._simulation) @ square_root(fit._simulation.nan_to_num()).mT
 
 
 @public
@@ -85,12 +96,14 @@ def bootstrap(
     The other arguments are those of ``estimate``, with one start for each sample.
     """
     check_count("resamples", resamples, 2)
-    fit, form = estimate(model, panel, estimator, start=start, fixed=fixed), form_of(model)
+    model, records = prepare(model, panel, estimator, "bootstrap")
+    run, form = Run(start, fixed, bootstrapped=True), form_of(model)
+    fit = fit_records(model, records, panel.batch_shape, estimator, run)
     if fit.batch_shape != panel.batch_shape or form.dynamics.batch:
         raise OptionError(
             "bootstrap takes one start and one set of transitions. Pass start=fit.best().params."
         )
-    records, size = encode(form, panel), len(fit.names)
+    size = len(fit.names)
     length = chunk_length(32.0 * len(records.agent), form.device)
     draws, status = [], []
     for sample, point in enumerate(fit.params.reshape(-1, size)):
@@ -99,17 +112,22 @@ def bootstrap(
             numbers = range(begin, min(resamples, begin + length))
             data = _resampled(own, seed, sample, numbers)
             found = fit_records(
-                model, data, (len(numbers),), estimator, Run(point, held_names(fit))
+                model,
+                data,
+                (len(numbers),),
+                estimator,
+                Run(point, held_names(fit), "bhhh", resampled=True),
             )
             draws.append(torch.where(found.converged.unsqueeze(1), found.params, torch.nan))
             status.append(found.status)
     shape = (*fit.batch_shape, resamples)
     params, codes = torch.cat(draws).view(*shape, size), torch.cat(status).view(shape)
+    params = params + _simulation_noise(fit, resamples, seed)
     warn_of_lost_draws(codes != 0, "resamples failed")
     centred = (params - params.nanmean(-2, keepdim=True)).nan_to_num()
     count = (codes == 0).sum(-1).double()[..., None, None]
     covariance = centred.mT @ centred / torch.where(count > 1, count - 1, math.nan)
-    fit = dataclasses.replace(
-        fit, covariances={**fit.covariances, "bootstrap": covariance}, covariance_kind="bootstrap"
+    fit = fit._replace(
+        covariances={**fit.covariances, "bootstrap": covariance}, covariance_kind="bootstrap"
     )
     return Bootstrap(fit, params.movedim(-2, 0), codes.movedim(-1, 0))

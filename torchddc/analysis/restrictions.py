@@ -1,6 +1,6 @@
 """The delta method, and tests of restrictions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,11 @@ import torch
 from torch import Tensor
 
 from torchddc.analysis.band import Band
-from torchddc.errors import OptionError
+from torchddc.analysis.fitted import free_names
+from torchddc.data.weights import SAMPLING
+from torchddc.errors import FirstStageWarning, OptionError, warn
+from torchddc.estimation.covariance import ROBUST
+from torchddc.estimation.criteria import LIKELIHOODS
 from torchddc.estimation.fit import Fit, critical_value
 from torchddc.model.parameters import ByName
 from torchddc.model.promotion import promoted
@@ -114,16 +118,38 @@ def wald_test(fit: Fit, restrictions: Mapping[str, float] | Callable[..., Any]) 
 
 def require_likelihood(criterion: str, what: str) -> None:
     """Refuse a pseudo-likelihood, whose differences are not chi-squared."""
-    if "pseudo" in criterion:
+    if criterion not in LIKELIHOODS:
         raise OptionError(
             f"{what} needs the likelihood, not a pseudo-likelihood. Use NFXP or NPL(), or "
             "wald_test."
         )
 
 
+def design_effect(fit: Fit, names: Sequence[str]) -> Tensor:
+    """What sampling weights multiply the mean of a likelihood ratio by, [...], in a test of the
+    parameters ``names`` (Rao and Scott's first-order correction). Otherwise it is 1.
+    """
+    if fit.weight_kind != SAMPLING:
+        return torch.ones_like(fit.last_log_likelihood)
+    kind = fit.covariance_kind if fit.covariance_kind in ROBUST else "sandwich"
+    places = [fit.names.index(name) for name in names]
+    robust, plain = (
+        fit._replace(covariance_kind=own).covariance[..., places, :][..., places]
+        for own in (fit.with_covariance(kind).covariance_kind, "hessian")
+    )
+    keep = torch.ones_like(plain[..., 0], dtype=torch.bool)
+    ratios = [
+        solve_positive(plain, own, keep)[0][..., k] for k, own in enumerate(robust.unbind(-1))
+    ]
+    return torch.stack(ratios).mean(0)
+
+
 @public
 def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
-    """Test a fit against one with more free parameters that nests it, on the same data."""
+    """Test a fit against one with more free parameters that nests it, on the same data.
+
+    With sampling weights, the statistic is divided by the tested parameters' mean design effect.
+    """
     for fit in (restricted, full):
         require_likelihood(fit.criterion, "A likelihood-ratio test")
     degrees = int((~full.fixed).sum()) - int((~restricted.fixed).sum())
@@ -131,11 +157,22 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
         raise OptionError(
             "The restricted fit comes first, and must have fewer free parameters than the full one."
         )
-    if restricted.criterion != full.criterion or bool(
-        (restricted.observations != full.observations).any()
-    ):
+    same = (restricted.criterion, restricted.weight_kind) == (full.criterion, full.weight_kind)
+    if not same or bool((restricted.observations != full.observations).any()):
         raise OptionError(
-            "The two fits must have the same records and the same kind of likelihood."
+            "The two fits must have the same records, and the same kinds of weights and likelihood."
+        )
+    if (restricted.transitions is None) != (full.transitions is None):
+        warn(
+            "Only one of the fits has a first stage for the transitions, so they may not be "
+            "nested. Use the same estimator for both.",
+            FirstStageWarning,
+        )
+    tested = [name for name in free_names(full) if name not in free_names(restricted)]
+    if full.weight_kind == SAMPLING and len(tested) != degrees:
+        raise OptionError(
+            "With sampling weights, the restricted fit must fix or drop parameters of the full "
+            "one. For other restrictions, use wald_test."
         )
     statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
     if bool((statistic < -1e-3).any()):
@@ -143,6 +180,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
             "The restricted fit has the higher likelihood, so the models are not nested or the "
             "full one stopped at a local maximum. Start it from the restricted estimate."
         )
+    statistic = statistic / design_effect(full, tested)
     return ChiSquared(
         statistic.clamp(min=0).masked_fill(~(full.converged & restricted.converged), torch.nan),
         degrees,

@@ -10,12 +10,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws, with_draws
+from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
 from torchddc.analysis.behaviour import Behaviour
+from torchddc.analysis.fitted import Fitted, Scenario
 from torchddc.errors import ModelError, OptionError, check_count, check_name
 from torchddc.model.build import initial_distribution
 from torchddc.model.form import Form
-from torchddc.model.model import Model, form_of, logit_form
+from torchddc.model.grid import NamedGrid
+from torchddc.model.model import Model, logit_form
 from torchddc.model.parameters import ByName
 from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
@@ -85,12 +87,12 @@ class Counterfactual:
 
 
 def _outcomes(
-    form: Form, theta: Tensor, initial: Any, periods: int | None, by_state: bool
+    scenario: Scenario, start: Tensor | None, periods: int | None, by_state: bool
 ) -> dict[str, Tensor]:
-    """Each field of ``Outcomes`` for ``theta`` [..., K], with those batch axes."""
+    """Each field of ``Outcomes``, with the batch axes of the scenario's parameters."""
+    form, theta = scenario.form, scenario.theta
     batch, flat, grid = tuple(theta.shape[:-1]), theta.reshape(-1, theta.shape[-1]), form.grid
     types: Shape = () if form.types is None else (form.types.count,)
-    start = None if initial is None else initial_distribution(initial, grid)
     length = periods or grid.horizon or 0
     if grid.horizon is not None and length > grid.horizon:
         raise OptionError(
@@ -106,7 +108,8 @@ def _outcomes(
         )
 
     def work(begin: int, end: int) -> dict[str, Tensor]:
-        agents, own = Behaviour(form, flat[begin:end], start), (end - begin, *types)
+        agents = Behaviour(form, flat[begin:end], start, scenario.kernel(begin, end))
+        own = (end - begin, *types)
         mass, shares = agents.long_run()
         found = {"shares": shares.T, "welfare": agents.welfare}
         steps = list(agents.path(length))
@@ -128,7 +131,7 @@ def _outcomes(
         return found
 
     arrays = 8 * len(form.choices) + (grid.horizon is None) * length
-    size = math.prod(types) * (form.dynamics.template.member_bytes() + 8.0 * grid.cells * arrays)
+    size = math.prod(types) * (scenario.member_bytes() + 8.0 * grid.cells * arrays)
     chunks = list(in_chunks(work, len(flat), chunk_length(size, form.device)))
     return {
         name: torch.cat([chunk[name] for chunk in chunks]).unflatten(0, batch) for name in chunks[0]
@@ -156,6 +159,25 @@ def _changed_parameters(form: Form, changed: Form, theta: Tensor, parameters: An
             )
         )
     return torch.stack(rows)
+
+
+def _first_states(initial: Any, form: Form, changed: Form) -> tuple[Tensor | None, Tensor | None]:
+    """Where agents start in each model. A number is that of a state in the baseline."""
+    if initial is None:
+        return None, None
+    start, grid = initial_distribution(initial, form.grid), changed.grid
+    if isinstance(initial, Mapping) or not (form.grid.names and isinstance(grid, NamedGrid)):
+        return start, initial_distribution(initial, grid)
+    cells = start.nonzero().squeeze(1)
+    if set(grid.names) <= set(form.grid.names):
+        places = grid.locate(torch.zeros_like(cells), form.grid.columns(cells))
+        if bool((places >= 0).all()):
+            return start, torch.zeros_like(changed.initial).index_add_(0, places, start[cells])
+    raise OptionError(
+        "initial numbers a state of the baseline in which agents of the changed model cannot "
+        "start. Give the variables' values by name, or add that state to the changed model's "
+        "initial ones."
+    )
 
 
 def _differences(
@@ -190,13 +212,15 @@ def counterfactual(
 
     Args:
         model: The model.
-        theta: A fit, whose covariance gives the bands and whose first stage gives the transitions;
-            or parameters [K].
+        theta: A fit, which brings its first stage's transitions, and whose uncertainty and theirs
+            give the bands; or parameters [K].
         parameters: New values by name, or a function of ``p`` that returns them, as in
             ``lambda p: {"RC": p["RC"] / 2}``. Arrays give a batch of scenarios.
         changes: Arguments of ``Model`` to replace, such as utility, transitions or available, each
-            of which replaces the old one whole; or the changed model itself.
-        initial: Where agents start, in place of the model's own initial states.
+            of which replaces the old one whole; or the changed model itself, which
+            takes the first stage's transitions wherever it has the baseline's.
+        initial: Where agents start, in place of the model's own initial states. A state's number
+            is its number in the baseline.
         periods: The length of the paths over time. By default the horizon, or no paths.
         by_state: Whether to keep the arrays that have an entry for each state.
         draws: The number of normal draws around the fit, or your own [D, K], such as a bootstrap's.
@@ -205,18 +229,16 @@ def counterfactual(
     """
     if periods is not None:
         check_count("periods", periods)
-    model, points = with_draws(model, theta, draws, seed)
-    if isinstance(changes, Mapping):
-        changes = model.replace(**changes)
-    if not isinstance(changes, Model | None):
-        raise OptionError("changes must be a dictionary of Model's arguments, or a Model.")
-    form, other = form_of(model), form_of(model if changes is None else changes.to(model.device))
-    if form.dynamics.batch or other.dynamics.batch or form.choices != other.choices:
+    fitted = Fitted(model, theta).single()
+    baseline = fitted.draws(draws, seed)
+    changed = fitted.changed(baseline, changes)
+    form, other, points = baseline.form, changed.form, baseline.theta
+    if other.dynamics.batch or form.choices != other.choices:
         raise OptionError("Both models need the same choices, and transitions without batch axes.")
-    before = _outcomes(form, points, initial, periods, by_state)
-    after = _outcomes(
-        other, _changed_parameters(form, other, points, parameters), initial, periods, by_state
-    )
+    changed = changed._replace(theta=_changed_parameters(form, other, points, parameters))
+    starts = _first_states(initial, form, other)
+    before = _outcomes(baseline, starts[0], periods, by_state)
+    after = _outcomes(changed, starts[1], periods, by_state)
     lost = (before["welfare"] + after["welfare"].reshape(len(points), -1).sum(1)).isnan()
     if bool(lost[0]):
         raise ModelError(
@@ -227,7 +249,8 @@ def counterfactual(
     gaps = _differences(
         before,
         after,
-        form.grid.sizes == other.grid.sizes and all(torch.equal(a, b) for a, b in pairs),
+        (form.grid.sizes, form.grid.names) == (other.grid.sizes, other.grid.names)
+        and all(torch.equal(a, b) for a, b in pairs),
     )
     bands = [
         {
@@ -251,24 +274,25 @@ def elasticities(
 ) -> Band:
     """The exact elasticities [A, K] of each choice's share in each parameter, for logit shocks.
 
-    The shares are those of ``Outcomes``. With ``of="welfare"`` the result is [K]. The other
-    arguments are those of ``counterfactual``.
+    The shares are those of ``Outcomes``. With ``of="welfare"`` the result is [K]. A batch of
+    transitions adds its axes in front. The other arguments are those of ``counterfactual``.
     """
     check_name("quantity", of, ("shares", "welfare"))
-    model, points = with_draws(model, theta, draws, seed)
-    form = logit_form(model, "elasticities")
+    fitted = Fitted(model, theta).single(transitions=False)
+    form, scenario = logit_form(fitted.model, "elasticities"), fitted.draws(draws, seed)
+    batch, points = scenario.theta.shape[:-1], scenario.theta.flatten(0, -2)
 
     def work(begin: int, end: int) -> Tensor:
         with torch.enable_grad():
             point = points[begin:end].clone().requires_grad_()
-            agents = Behaviour(form, point)
+            agents = Behaviour(form, point, None, scenario.kernel(begin, end))
             rows = agents.long_run()[1] if of == "shares" else agents.welfare.unsqueeze(0)
             return torch.stack(
                 [gradient(row, point) * point / row.unsqueeze(1) for row in rows], 1
             ).detach()
 
-    size = form.dynamics.template.member_bytes() + 400.0 * len(form.choices) * form.grid.cells
+    size = scenario.member_bytes() + 400.0 * len(form.choices) * form.grid.cells
     found = torch.cat(list(in_chunks(work, len(points), chunk_length(size, form.device))))
-    found = found if of == "shares" else found[:, 0]
+    found = (found if of == "shares" else found[:, 0]).unflatten(0, batch)
     warn_of_lost_draws(found[1:].flatten(1).isnan().all(1), UNSOLVED)
     return percentile_band(found[0], found[1:], level, even=isinstance(draws, int))

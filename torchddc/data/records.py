@@ -1,8 +1,7 @@
-"""A panel in a model's own terms: checked, and mapped to its cells."""
+"""A panel in a model's own terms: each record's cell, choice and weight."""
 
 import dataclasses
 import functools
-import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Self
@@ -10,13 +9,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchddc.data.columns import plain
-from torchddc.data.panel import Panel, describe
-from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
-from torchddc.model.form import Form
-from torchddc.model.grid import NamedGrid
+from torchddc.data.weights import FREQUENCY
+from torchddc.errors import DataError
 from torchddc.numerics.tensors import FLOAT
-from torchddc.transitions.kronecker import KroneckerKernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +20,7 @@ class Records:
 
     ``cell``, ``choice`` and each outcome are [P, R], or [1, R] if the samples differ only in
     ``weight``. A record that is not ``present`` has weight 0, and a cell and choice that are valid
-    but mean nothing.
+    but mean nothing. ``weight_kind`` is None if the weights only leave records out.
     """
 
     cells: int
@@ -38,10 +33,11 @@ class Records:
     present: Tensor | None
     outcomes: Mapping[str, Tensor]
     describe: Callable[[int, int, str], str]
+    weight_kind: str | None = None
 
     @property
     def samples(self) -> int:
-        """P."""
+        """The number of samples."""
         return len(self.cell if self.weight is None else self.weight)
 
     @functools.cached_property
@@ -61,7 +57,9 @@ class Records:
 
     @functools.cached_property
     def observations(self) -> Tensor:
-        """The number of records [P] that are not left out."""
+        """The number of records [P] that are not left out, each as often as its frequency."""
+        if self.weight is not None and self.weight_kind == FREQUENCY:
+            return self.weight.detach().sum(1).round().long().clamp(min=1)
         if self.present is None:
             return torch.full((self.samples,), len(self.agent), device=self.agent.device)
         return self.present.sum(1).expand(self.samples)
@@ -75,14 +73,22 @@ class Records:
         return follows & self.present & self.present.roll(-1, 1)
 
     @functools.cached_property
+    def _mean_weight(self) -> tuple[Tensor, Tensor]:
+        """Each agent's mean weight [P, agents], and the records [P, R] that differ from it."""
+        assert self.weight is not None
+        seen = torch.ones_like(self.weight[:1]) if self.present is None else self.present.to(FLOAT)
+        mean = self.by_agent(self.weight * seen) / self.by_agent(seen).clamp(min=1)
+        gap = (self.weight - mean.index_select(1, self.agent)).abs()
+        return mean, gap * seen > 1e-9 * self.weight
+
+    @functools.cached_property
     def agent_weight(self) -> Tensor:
         """Each agent's weight [P, agents] or [1, agents], which all of their records must share."""
         if self.weight is None:
             return torch.ones(1, self.agents, dtype=FLOAT, device=self.agent.device)
-        seen = torch.ones_like(self.weight[:1]) if self.present is None else self.present.to(FLOAT)
-        mean = self.by_agent(self.weight * seen) / self.by_agent(seen).clamp(min=1)
+        mean, uneven = self._mean_weight
         self.refuse(
-            (self.weight - mean.index_select(1, self.agent)).abs() > 1e-9 * self.weight,
+            uneven,
             "weight",
             lambda p, r: (
                 "the weight changes within the agent. With latent types or normal shocks "
@@ -90,6 +96,20 @@ class Records:
             ),
         )
         return mean
+
+    @functools.cached_property
+    def copies(self) -> Tensor:
+        """How many independent agents each agent stands for, [P, agents] or [1, agents].
+
+        That is 1, or 0 for one who is left out, unless frequency weights count whole agents.
+        """
+        if self.weight is None:
+            return self.agent_weight
+        mean, uneven = self._mean_weight
+        once = (mean > 0).to(FLOAT)
+        if self.weight_kind != FREQUENCY:
+            return once
+        return torch.where(uneven.any(1, keepdim=True), once, mean.detach())
 
     @functools.cached_property
     def first_record(self) -> Tensor:
@@ -149,203 +169,3 @@ class Records:
             raise DataError(
                 f"{self.describe(sample, record, column)}: {fault(sample, record)}{more}"
             )
-
-
-_ENCODED: weakref.WeakKeyDictionary[Panel, tuple[weakref.ref[Form], int, Records]] = (
-    weakref.WeakKeyDictionary()
-)
-
-
-def encode(form: Form, panel: Panel) -> Records:
-    """The panel's records on the model's device. The last result for each panel is kept."""
-    if not isinstance(panel, Panel):
-        raise OptionError(
-            f"The data must be a Panel, not {type(panel).__name__}. Use Panel.from_frame or "
-            "read_panel."
-        )
-    held = (
-        panel.state,
-        panel.choice,
-        panel.weight,
-        *panel.variables.values(),
-        *panel.outcomes.values(),
-    )
-    edits = sum(
-        tensor._version for tensor in held if tensor is not None and not tensor.is_inference()
-    )
-    known = _ENCODED.get(panel)
-    if known is None or known[0]() is not form or known[1] != edits:
-        # The records keep a copy of the panel, so that they do not keep their own key alive.
-        records = _encode(form, dataclasses.replace(panel.to(form.device)))
-        known = _ENCODED[panel] = (weakref.ref(form), edits, records)
-    return known[2]
-
-
-def _encode(form: Form, panel: Panel) -> Records:
-    def flat(tensor: Tensor) -> Tensor:
-        return tensor.reshape(-1, len(panel.agent))
-
-    choice = flat(panel.choice)
-    raw = Records(
-        form.grid.cells,
-        len(form.choices),
-        panel.agent,
-        panel.period,
-        choice,
-        choice,
-        None if panel.weight is None else flat(panel.weight),
-        None if panel.weight is None else flat(panel.weight) > 0,
-        {name: flat(tensor) for name, tensor in panel.outcomes.items()},
-        functools.partial(describe, panel),
-    )
-    choice = _choices(form, panel, raw)
-    variables = {name: flat(tensor) for name, tensor in panel.variables.items()}
-    cell = _cells(
-        form,
-        raw,
-        None if panel.state is None else flat(panel.state),
-        variables,
-        "index" in panel._source,
-    )
-    if form.available is not None:
-        raw.refuse(
-            ~form.available[choice, cell],
-            "choice",
-            lambda p, r: (
-                f"choice {form.choices[int(choice[p, r])]} is not available in that state. "
-                "Correct the record, or the model's available."
-            ),
-        )
-        if raw.present is not None:
-            choice = torch.where(raw.present, choice, form.available.to(torch.int8).argmax(0)[cell])
-    if not bool((raw.observations > 0).all()):
-        raise DataError("A sample has no record with a weight above zero. Check the weights.")
-    return dataclasses.replace(raw, cell=cell, choice=choice)
-
-
-def _within(
-    raw: Records, values: Tensor, count: int, column: str, what: str, remedy: str
-) -> Tensor:
-    """``values`` [P, R] as whole numbers from 0 to ``count`` - 1."""
-    if not values.is_floating_point() and bool((values.amin() >= 0) & (values.amax() < count)):
-        return values
-    inside = values.clamp(0, count - 1).long()
-    raw.refuse(
-        inside != values,
-        column,
-        lambda p, r: (
-            f"{what} {values[p, r].item():g} is not one of the model's, 0 to {count - 1}. {remedy}"
-        ),
-    )
-    return inside
-
-
-def _choices(form: Form, panel: Panel, raw: Records) -> Tensor:
-    known = {plain(name): i for i, name in enumerate(form.choices)} | {
-        n: i for i, n in enumerate(form.choices)
-    }
-    labels, coded = (
-        panel.labels if panel._source.get("text") else None,
-        panel._source.get("value_labels"),
-    )
-    if (
-        labels is None
-        and coded
-        and any(plain(label) in known and not label.isdigit() for label in coded.values())
-    ):
-        # A Stata file has numbers and labels. The labels count if they are the model's names.
-        found, place = raw.choice.unique(return_inverse=True)
-        labels, raw = (
-            tuple(coded.get(code, f"code {code}") for code in found.tolist()),
-            dataclasses.replace(raw, choice=place),
-        )
-    if labels is None:
-        return _within(
-            raw, raw.choice, raw.choices, "choice", "choice", "Number the choices from 0."
-        )
-    places = [known.get(label, known.get(plain(label), -1)) for label in labels]
-    choice = torch.tensor(places, device=form.device)[raw.choice]
-    raw.refuse(
-        choice < 0,
-        "choice",
-        lambda p, r: (
-            unknown("choice", labels[int(raw.choice[p, r])], form.choices)
-            + " Give the model choices=[...] with the names in the data."
-        ),
-    )
-    return choice.clamp(min=0)
-
-
-def _cells(
-    form: Form,
-    raw: Records,
-    state: Tensor | None,
-    variables: dict[str, Tensor],
-    numbered_by_user: bool,
-) -> Tensor:
-    grid, period = form.grid, raw.period.expand_as(raw.choice)
-    if grid.horizon is not None:
-        period = _within(
-            raw,
-            period,
-            grid.horizon,
-            "period",
-            "period",
-            "Count periods from the model's first, as 0.",
-        )
-    remedy = "Number the states from 0; bin_states bins a continuous one."
-    if isinstance(grid, NamedGrid) and (state is None or set(variables) - {"state"}):
-        given = {plain(name): name for name in variables}
-        if missing := [name for name in grid.names if plain(name) not in given]:
-            raise DataError(
-                f"The panel lacks the state variables {', '.join(missing)}; it has "
-                f"{', '.join(variables)}. "
-                "Read it with state={variable: column, ...}."
-            )
-        values = {name: variables.get(name, variables[given[plain(name)]]) for name in grid.names}
-        cell, column = (
-            grid.locate(period, values),
-            ", ".join(given[plain(name)] for name in grid.names),
-        )
-    else:
-        column = next(iter(variables)) if len(variables) == 1 else "state"
-        if state is None:
-            state = variables[column] if len(variables) == 1 else _combine(form, raw, variables)
-        values = {"state": state}
-        if grid.names and numbered_by_user:
-            warn(
-                "The data give state numbers, which depend on how a model orders its states. To be "
-                f"safe, read the named columns instead: state={list(grid.names)}.",
-                DataWarning,
-            )
-        cell = grid.cell(period, _within(raw, state, grid.states, column, "state", remedy))
-    if not grid.names:
-        return cell
-    raw.refuse(
-        cell < 0,
-        column,
-        lambda p, r: (
-            "the model cannot reach "
-            + ", ".join(f"{n}={v[p, r].item():g}" for n, v in values.items())
-            + ("" if grid.horizon is None else " in that period")
-            + ". Correct the record, or add to the model's initial states."
-        ),
-    )
-    return cell.clamp(min=0)
-
-
-def _combine(form: Form, raw: Records, variables: dict[str, Tensor]) -> Tensor:
-    """State numbers from one column for each Kronecker factor."""
-    kernel = form.dynamics.template.first_period
-    if not isinstance(kernel, KroneckerKernel) or len(kernel.sizes) != len(variables):
-        raise DataError(
-            f"The panel has the state columns {', '.join(variables)}, and the model's states are "
-            "numbers. Give one column of state numbers, one column for each Kronecker factor, or a "
-            "model with named states."
-        )
-    state = torch.zeros_like(raw.choice)
-    for (name, values), size in zip(variables.items(), kernel.sizes, strict=True):
-        state = state * size + _within(
-            raw, values, size, name, "value", "Number each component from 0."
-        )
-    return state

@@ -15,7 +15,7 @@ from torchddc.model.utility import Linear
 from torchddc.numerics.storage import PathLike, read_archive, write_archive
 from torchddc.transitions.operators import ByPeriod, Increments, Kronecker, Sparse
 
-KIND, VERSION = "torchddc fit", 1
+KIND, VERSION = "torchddc fit", 2
 
 # The only objects that a file can ask for, each with the arguments that rebuild it.
 CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {

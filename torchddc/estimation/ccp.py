@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchddc.data.records import Records
 from torchddc.errors import DataError, ModelError, OptionError
+from torchddc.estimation.ccp_gaps import completed, without_penalised_choices
 from torchddc.estimation.ccp_stage import smoother
+from torchddc.estimation.criteria import PSEUDO_LIKELIHOOD
 from torchddc.estimation.likelihood import log_ccp
 from torchddc.estimation.objective import ChoiceLikelihood, counted
 from torchddc.estimation.problem import Estimator, Outcome, Problem, Retrace
@@ -35,7 +37,7 @@ class FromCCPs(Estimator):
 
     ccp: Any = "auto"
 
-    _criterion: ClassVar[str] = "pseudo log-likelihood"
+    _criterion: ClassVar[str] = PSEUDO_LIKELIHOOD
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,11 +59,17 @@ class FromCCPs(Estimator):
                 "them from the model, or pass your own as ccp=[T, S, A]."
             )
 
+    @property
+    def _two_step(self) -> bool:
+        return smoother(self.ccp) is not None and self._describe()[1] == PSEUDO_LIKELIHOOD
+
     def _first_policy(self, problem: Problem) -> Tensor:
         """The first-stage choice probabilities [A, N, B]."""
         form, stage = problem.form, smoother(self.ccp)
         if stage is not None:
-            return stage._fit(form, problem.counts)
+            allowed = without_penalised_choices(form, problem.start[0], problem.box.free)
+            policy = stage._fit(allowed, problem.counts)
+            return completed(problem, policy, self._options) if self._two_step else policy
         table, batch = by_choice(form, self.ccp, "ccp")
         if batch:
             raise OptionError(

@@ -12,18 +12,11 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError, check_count, check_name
-from torchddc.estimation.coordinates import coordinates, polynomial
+from torchddc.estimation.ccp_logit import polynomial_logit
+from torchddc.estimation.coordinates import coordinates
 from torchddc.model.form import Form
 from torchddc.numerics.entry import public
-from torchddc.numerics.linalg import solve_positive
 from torchddc.numerics.memory import require
-from torchddc.numerics.optimizer import Evaluation, Optimizer, Want, maximise
-from torchddc.numerics.steps import Box
-from torchddc.numerics.tensors import take
-from torchddc.solution.sensitivity import log_probabilities
-
-# Normal priors on the logit's coefficients, by degree, keep them finite in any sample.
-PRIOR_SD = (20.0, 5.0, 1.0)
 
 
 class Smoother(abc.ABC):
@@ -123,6 +116,9 @@ class KernelCCP(Smoother):
 class LogitCCP(Smoother):
     """A multinomial logit in a polynomial of the state's coordinates.
 
+    Where three or more choices would need over 100 coefficients, each choice's counts get a Poisson
+    regression of their own instead, in which only that choice's utility gives coordinates.
+
     Attributes:
         degree: The polynomial's degree.
         coordinates: [S, D]. By default the named variables, the Kronecker components, or the
@@ -140,67 +136,10 @@ class LogitCCP(Smoother):
         check_count("degree", self.degree, 0)
 
     def _fit(self, form: Form, counts: Tensor) -> Tensor:
-        basis, degrees = polynomial(coordinates(form, self.coordinates), self.degree)
-        seen = counts.detach().any(0).any(1).nonzero().squeeze(1)
-        precision = [PRIOR_SD[min(degree, 2)] ** -2 for degree in degrees] * (len(counts) - 1)
-        available = None if form.available is None else form.available[:, seen]
-        logit = _Multinomial(basis[seen], counts[:, seen], available, basis.new_tensor(precision))
-        fitted = _indices(basis, logit.fit(), form.available).softmax(0)
+        if form.available is not None:
+            counts = counts * form.available.unsqueeze(-1)
+        fitted = polynomial_logit(form, counts, self.coordinates, self.degree)
         return _toward(counts, fitted, counts.detach().sum((0, 1)).sqrt()) if self.blend else fitted
-
-
-def _indices(basis: Tensor, coefficients: Tensor, available: Tensor | None) -> Tensor:
-    """The logit's indices [A, N, B]; that of the first choice is 0."""
-    index = basis @ coefficients.T.unflatten(0, (-1, basis.shape[1]))
-    index = torch.nn.functional.pad(index, (0, 0, 0, 0, 1, 0))
-    return index if available is None else torch.where(available.unsqueeze(-1), index, -torch.inf)
-
-
-@dataclass
-class _Multinomial:
-    """The penalised likelihood of ``counts`` [A, n, B] on ``basis`` [n, F]."""
-
-    basis: Tensor
-    counts: Tensor
-    available: Tensor | None
-    precision: Tensor
-
-    def __call__(self, theta: Tensor, members: Tensor, want: Want) -> Evaluation:
-        counts, basis = take(self.counts, members), self.basis
-        index = _indices(basis, theta, self.available)
-        ccp, pull = index.softmax(0)[1:], self.precision * theta
-        expected = counts.sum(0) * ccp
-        value = (counts * log_probabilities(index, self.available)).sum((0, 1)) - (
-            pull * theta
-        ).sum(1) / 2
-        gradient = (basis.T @ (counts[1:] - expected)).flatten(0, 1).T - pull
-        own = torch.eye(len(ccp), dtype=ccp.dtype, device=ccp.device)[..., None, None]
-        weights = (expected.unsqueeze(1) * (own - ccp)).detach()
-        if len(theta) > basis.shape[1]:
-            blocks = torch.einsum(
-                "nfg,acnb->bafcg", basis.unsqueeze(2) * basis.unsqueeze(1), weights
-            )
-        else:
-            blocks = torch.einsum(
-                "acnbf,ng->bafcg", weights.unsqueeze(-1) * basis.unsqueeze(1), basis
-            )
-        return Evaluation(value, gradient, blocks.flatten(3).flatten(1, 2) + self.precision.diag())
-
-    def fit(self) -> Tensor:
-        """The coefficients [B, (A - 1) F]."""
-        size, members = len(self.precision), self.counts.shape[-1]
-        free = torch.ones_like(self.precision, dtype=torch.bool)
-        box = Box(self.precision - torch.inf, self.precision + torch.inf, free, False)
-        with torch.no_grad():
-            theta = maximise(
-                self, self.basis.new_zeros(members, size), box, Optimizer(method="scoring")
-            ).theta
-        if not self.counts.requires_grad:
-            return theta
-        # One more Newton step carries the derivative with respect to the counts.
-        last = self(theta, torch.arange(members, device=theta.device), Want(True))
-        assert last.information is not None
-        return theta + solve_positive(last.information, last.gradient, free)[0]
 
 
 NAMED: dict[str, Smoother] = {

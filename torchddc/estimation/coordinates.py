@@ -22,6 +22,21 @@ def coordinates(form: Form, given: Any = None) -> Tensor:
     derivatives of utility, so that the order of the states does not matter. A finite horizon adds
     the period.
     """
+    return distinct_columns(coordinates_by_choice(form, given).transpose(0, 1).flatten(1))
+
+
+def distinct_columns(table: Tensor) -> Tensor:
+    """The standardised columns of ``table`` [N, D] that vary and repeat no earlier one."""
+    table = table[:, table.any(0)]
+    return table[:, ~_repeats(table)]
+
+
+def _repeats(table: Tensor) -> Tensor:
+    return ((table.mT @ table).abs() > (1 - 1e-9) * table.shape[-2]).tril(-1).any(-1)
+
+
+def coordinates_by_choice(form: Form, given: Any = None) -> Tensor:
+    """Each choice's own ``coordinates`` [A or 1, N, D], with 0 for a constant or repeated one."""
     grid, every = form.grid, slice(None)
     stage = form.dynamics.template.first_period
     if given is not None:
@@ -35,21 +50,20 @@ def coordinates(form: Form, given: Any = None) -> Tensor:
                 f"coordinates must be finite numbers [S, D] with S = {grid.states}; received "
                 f"{list(table.shape)}."
             )
-        columns = list(table.reshape(grid.states, -1)[grid.state(every)].T)
+        table = table.detach().reshape(1, grid.states, -1)[:, grid.state(every)]
     elif grid.names:
-        columns = list(grid.columns(every).values())
+        table = torch.stack([column.to(FLOAT) for column in grid.columns(every).values()], 1)[None]
     elif isinstance(stage, KroneckerKernel):
-        columns = stage.components(grid.state(every))
+        table = torch.stack(stage.components(grid.state(every)), 1).to(FLOAT)[None]
     else:
-        columns = list(_utility_slopes(form).permute(0, 2, 1).flatten(0, 1))
+        table = _utility_slopes(form)
     if grid.horizon is not None:
-        columns.append(grid.period(every))
-    table = torch.stack([column.to(FLOAT) for column in columns], 1)
-    spread = table.std(0, correction=0)
-    varies = spread > 1e-9 * table.abs().amax(0)
-    table = ((table - table.mean(0)) / spread)[:, varies]
-    repeats = ((table.T @ table).abs() > (1 - 1e-9) * len(table)).tril(-1).any(1)
-    return table[:, ~repeats]
+        period = grid.period(every).to(FLOAT).view(1, -1, 1)
+        table = torch.cat([table, period.expand(len(table), -1, -1)], 2)
+    sd = table.std(1, correction=0, keepdim=True)
+    varies = sd > 1e-9 * table.abs().amax(1, keepdim=True)
+    table = torch.where(varies, (table - table.mean(1, keepdim=True)) / sd, 0.0)
+    return table.masked_fill_(_repeats(table).unsqueeze(1), 0.0)
 
 
 def _utility_slopes(form: Form) -> Tensor:
@@ -62,17 +76,21 @@ def _utility_slopes(form: Form) -> Tensor:
     return slopes.detach().nan_to_num(0.0, 0.0, 0.0)
 
 
-def polynomial(points: Tensor, degree: int) -> tuple[Tensor, list[int]]:
-    """The monomials [N, F] of ``points`` [N, D], and their degrees. A large D gets no products."""
-    count = points.shape[1]
-    terms = [
+def monomials(count: int, degree: int) -> list[tuple[int, ...]]:
+    """The factors of each term of a polynomial in ``count`` columns. Many get no products."""
+    if count > MOST_INTERACTING:
+        return [(), *((i,) * order for order in range(1, degree + 1) for i in range(count))]
+    return [
         term
         for order in range(degree + 1)
         for term in itertools.combinations_with_replacement(range(count), order)
-        if count <= MOST_INTERACTING or len(set(term)) <= 1
     ]
-    basis = points.new_ones(len(terms), len(points))
+
+
+def polynomial(points: Tensor, terms: list[tuple[int, ...]]) -> Tensor:
+    """The ``terms`` [..., N, F] at ``points`` [..., N, D]."""
+    basis = points.new_ones(len(terms), *points.shape[:-1])
     for row, term in zip(basis, terms, strict=True):
         for column in term:
-            row.mul_(points[:, column])
-    return basis.T, [len(term) for term in terms]
+            row.mul_(points[..., column])
+    return basis.movedim(0, -1)

@@ -11,10 +11,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchddc.data.weights import FREQUENCY, SAMPLING
+from torchddc.errors import WeightWarning, warn
 from torchddc.estimation.diagnosis import Diagnosis
-from torchddc.estimation.problem import Outcome, Problem
+from torchddc.estimation.problem import Estimator, Outcome, Problem
 from torchddc.estimation.simulated_objective import SimulatedLikelihood
 from torchddc.estimation.transition_stage import estimate_transitions, kernel_of
+from torchddc.model.form import Form
+from torchddc.model.shocks import Logit
 from torchddc.numerics import derivatives
 from torchddc.numerics.optimizer import Evaluation
 from torchddc.numerics.tensors import FLOAT
@@ -22,10 +26,30 @@ from torchddc.numerics.tensors import FLOAT
 KINDS = {
     "hessian": "Hessian",
     "bhhh": "outer product of scores (BHHH)",
+    "bhhh_agent": "outer product of agents' scores (BHHH)",
     "sandwich": "sandwich, with first stages",
     "cluster": "clustered by agent, with first stages",
     "bootstrap": "bootstrap over agents",
 }
+# These count the first stages, and hold for sampling weights.
+ROBUST = ("sandwich", "cluster", "bootstrap")
+
+
+def default_kind(form: Form, estimator: Estimator, weight_kind: str | None) -> str:
+    """The cheapest covariance whose intervals cover."""
+    if estimator._two_step or weight_kind == SAMPLING:
+        return "sandwich"
+    return "hessian" if isinstance(form.shocks, Logit) else "bhhh"
+
+
+def check_weights(kind: str, weight_kind: str | None) -> None:
+    """Warn of a covariance that does not hold for sampling weights."""
+    if weight_kind == SAMPLING and kind not in ROBUST:
+        warn(
+            f"The {kind} covariance does not hold for sampling weights. Use 'sandwich' or "
+            "'cluster'.",
+            WeightWarning,
+        )
 
 
 def covariances(
@@ -34,38 +58,41 @@ def covariances(
     final: Evaluation,
     diagnosis: Diagnosis,
     stage: str | None,
-    robust: bool,
+    kind: str,
 ) -> dict[str, Tensor]:
-    """Each kind [B, K, K] that ``final`` allows, and if ``robust`` the two sandwiches."""
+    """The ``kind`` that is asked for [B, K, K], and the others that then cost nothing."""
     assert final.outer is not None
-    found = {"bhhh": diagnosis.invert(final.outer)}
+    records, found = problem.records, {"bhhh": diagnosis.invert(final.outer)}
     if final.hessian is not None:
         found["hessian"] = diagnosis.invert(-final.hessian)
-    if robust:
-        found |= _sandwiches(problem, outcome, diagnosis, stage, found["hessian"])
-    if outcome.noise is None:
-        return found
-    extra = found["hessian"] @ outcome.noise @ found["hessian"]
-    return {kind: matrix + extra for kind, matrix in found.items()}
-
-
-def _sandwiches(
-    problem: Problem, outcome: Outcome, diagnosis: Diagnosis, stage: str | None, bread: Tensor
-) -> dict[str, Tensor]:
-    records, objective, found = problem.records, outcome.objective, {}
-    if isinstance(objective, SimulatedLikelihood):
-        scores = objective.mixed(outcome.search.theta, problem.everyone).scores
-        by_agent = units = (records.agent_weight.unsqueeze(2) * scores) @ bread
-    else:
-        influence = _influence(problem, outcome, diagnosis, stage)
-        by_agent = records.by_agent(influence)
-        units = influence if problem.form.types is None else by_agent
-    agents = (by_agent != 0).any(-1).sum(-1).view(-1, 1, 1).to(FLOAT)
-    found["cluster"] = (
-        by_agent.mT @ by_agent * torch.where(agents > 1, agents / (agents - 1), torch.nan)
-    )
-    found["sandwich"] = units.mT @ units
+    simulated = isinstance(outcome.objective, SimulatedLikelihood)
+    by_agents = simulated or problem.form.types is not None
+    if kind == "bhhh_agent" and by_agents:
+        found[kind] = found["bhhh"]
+    elif kind == "bhhh_agent":
+        assert final.hessian is not None
+        scores = records.by_agent(_influence(problem, outcome, diagnosis, None)) @ final.hessian
+        found[kind] = diagnosis.invert(_sum_of_squares(scores, records.copies))
+    elif kind in ROBUST:
+        if isinstance(outcome.objective, SimulatedLikelihood):
+            scores = outcome.objective.mixed(outcome.search.theta, problem.everyone).scores
+            influence = by_agent = (records.agent_weight.unsqueeze(2) * scores) @ found["hessian"]
+        else:
+            influence = _influence(problem, outcome, diagnosis, stage)
+            by_agent = records.by_agent(influence)
+        product, agents = _sum_of_squares(by_agent, records.copies), records.copies.sum(1)
+        factor = torch.where(agents > 1, agents / (agents - 1), torch.nan)
+        found["cluster"] = product * factor.view(-1, 1, 1)
+        copies = records.weight if records.weight_kind == FREQUENCY else None
+        found["sandwich"] = product if by_agents else _sum_of_squares(influence, copies)
     return found
+
+
+def _sum_of_squares(totals: Tensor, copies: Tensor | None) -> Tensor:
+    """The sum [B, K, K] of x x' over units, given the ``totals`` [B, n, K] of their ``copies``."""
+    if copies is None:
+        return totals.mT @ totals
+    return (totals * torch.where(copies > 0, 1 / copies, 0.0).unsqueeze(2)).mT @ totals
 
 
 def _influence(
@@ -74,7 +101,9 @@ def _influence(
     """Each record's weight times the derivative of the estimate in that weight, [B, R, K]."""
     records, shape = problem.records, (len(problem.sample), len(problem.records.agent))
     weight = torch.ones(shape, dtype=FLOAT, device=problem.form.device)
-    weight = (weight if records.weight is None else weight * records.weight).requires_grad_()
+    weight = (
+        weight if records.weight is None else weight * records.weight.detach()
+    ).requires_grad_()
 
     def maximiser(criterion: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
         point = theta.clone().requires_grad_()
@@ -90,9 +119,12 @@ def _influence(
         data = dataclasses.replace(records, weight=weight)
         kernel = problem.kernel
         if stage is not None:
-            kernel = kernel_of(problem.form, estimate_transitions(problem.form, data, stage))
+            kernel = kernel_of(
+                problem.form, estimate_transitions(problem.form, data, stage).transitions
+            )
         theta = outcome.retrace(
-            Problem(problem.form, data, problem.everyone, kernel, problem.box), maximiser
+            Problem(problem.form, data, problem.everyone, kernel, problem.box, problem.start),
+            maximiser,
         )
         slopes = [derivatives.gradient(column, weight) for column in theta.unbind(1)]
     return torch.stack(slopes, -1) * weight.detach().unsqueeze(-1)

@@ -4,11 +4,14 @@ from typing import Any
 
 from torch import Tensor
 
+from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
-from torchddc.data.records import encode
 from torchddc.errors import OptionError
+from torchddc.estimation.ccp_gaps import without_penalised_choices
 from torchddc.estimation.ccp_stage import FrequencyCCP, KernelCCP, LogitCCP, smoother
+from torchddc.estimation.transition_checks import review_transitions
 from torchddc.estimation.transition_stage import estimate_transitions
+from torchddc.model.derived import before_first_stage
 from torchddc.model.model import Model, form_of, logit_form
 from torchddc.numerics.entry import public
 from torchddc.solution.layout import publish
@@ -30,9 +33,11 @@ def transitions(model: Model, panel: Panel, method: str = "frequencies") -> Any:
             factor; a row that is never seen keeps the model's probabilities. ``"increments"``
             pools all rows, as in Rust (1987).
     """
-    form = form_of(model)
-    operator = estimate_transitions(form, encode(form, panel), method)
-    return map_batch(operator, lambda tensor: tensor.reshape(*panel.batch_shape, *tensor.shape[1:]))
+    form = form_of(before_first_stage(model))
+    records = encode(form, panel)
+    found = estimate_transitions(form, records, method)
+    review_transitions(form, records, found)
+    return map_batch(found.transitions, lambda t: t.reshape(*panel.batch_shape, *t.shape[1:]))
 
 
 @public
@@ -48,4 +53,6 @@ def ccp(model: Model, panel: Panel, method: Any = "auto") -> Tensor:
     form, stage = logit_form(model, "A first stage for choice probabilities"), smoother(method)
     if stage is None:
         raise OptionError("method must be a name or a first stage, not an array.")
-    return publish(form, stage._fit(form, encode(form, panel).counts), panel.batch_shape)
+    counts = encode(form, panel).counts
+    found = stage._fit(without_penalised_choices(form, form.defaults), counts)
+    return publish(form, found, panel.batch_shape)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.errors import OptionError, check_name
+from torchddc.errors import FitWarning, OptionError, check_name, warn
 from torchddc.estimation.archive import read_fit, write_fit
-from torchddc.estimation.covariance import KINDS
+from torchddc.estimation.covariance import KINDS, check_weights
 from torchddc.estimation.summary import printout
-from torchddc.model.model import Model
+from torchddc.estimation.transition_error import TableError
+from torchddc.model.derived import before_first_stage, with_members, with_transitions
+from torchddc.model.model import Model, form_of
+from torchddc.model.signature import Signature, differences, signature
 from torchddc.numerics.entry import public
 from torchddc.numerics.status import Status
 from torchddc.numerics.storage import PathLike
@@ -30,6 +33,10 @@ BATCHED = (
     "identified",
     "at_bound",
     "observations",
+    "starts_at_best",
+    "_sample",
+    "_declared_member",
+    "_simulation",
 )
 
 
@@ -38,6 +45,20 @@ def critical_value(level: float) -> float:
     if not 0 < level < 1:
         raise OptionError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
     return float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))
+
+
+class _FittedModel:
+    """``Fit.model``. It is given the declared model, and reads as the one that was fitted."""
+
+    def __set__(self, fit: "Fit", model: Model | None) -> None:
+        vars(fit)["_declared"] = model and before_first_stage(model, fit.transitions is not None)
+
+    def __get__(self, fit: "Fit | None", owner: type) -> Model | None:
+        if fit is None or fit._declared is None:
+            return None
+        if "_model" not in vars(fit):
+            vars(fit)["_model"] = fit._fitted(fit._declared)
+        return vars(fit)["_model"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -57,13 +78,16 @@ class Fit:
         fixed: Which parameters were held at their start, [K].
         identified: False for parameters in which the likelihood is flat, [..., K].
         at_bound: Which estimates a bound holds back, [..., K]. They have no standard error.
-        observations: The number of records, [...].
+        observations: The number of records, [...], each as often as its frequency weight.
         covariances: Each kind of covariance that was computed, [..., K, K].
         covariance_kind: The kind behind ``covariance`` and ``std_errors``.
         transitions: The first stage's transitions, with this fit's batch axes, or None.
         starts_at_best: After ``best``, how many starts reached the best value, [...].
         seconds: The time that the whole batch took.
-        model: The model, if it is known.
+        model: The model that was fitted, with the first stage's transitions. It is None in a
+            loaded fit whose model holds functions; see ``with_model``.
+        weight_kind: How the weights were read: ``"frequency"``, ``"sampling"``, or None.
+        remarks: What a reader of the estimates should know. The printout and tables show them.
     """
 
     names: tuple[str, ...]
@@ -82,7 +106,65 @@ class Fit:
     transitions: Any = None
     starts_at_best: Tensor | None = None
     seconds: float = math.nan
-    model: Model | None = field(default=None)
+    weight_kind: str | None = None
+    remarks: tuple[str, ...] = ()
+    # Each member's sample, and its place in a batch of declared transitions, [...].
+    _sample: Tensor | None = None
+    _declared_member: Tensor | None = None
+    # The part [..., K, K] of each covariance that the estimator's own simulation adds.
+    _simulation: Tensor | None = None
+    _table_errors: tuple[TableError, ...] = ()
+    # What a file keeps of a model that it cannot hold.
+    _signature: Signature | None = None
+    model: _FittedModel = _FittedModel()
+
+    @property
+    def _declared(self) -> Model | None:
+        """The model as it was passed to ``estimate``."""
+        return vars(self)["_declared"]
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **{"model": self._declared, **changes})
+
+    def _fitted(self, model: Model) -> Model:
+        """A declared ``model`` with this fit's transitions."""
+        if self.transitions is not None:
+            return with_transitions(model, self.transitions)
+        if self._declared_member is not None:
+            return with_members(model, self._declared_member)
+        return model
+
+    def _model_signature(self) -> Signature | None:
+        if self._declared is None:
+            return self._signature
+        point = self.last_params.reshape(-1, len(self.names))[0]
+        return signature(self._declared, point, self.transitions is None)
+
+    def _check_model(self, model: Model) -> None:
+        """Refuse a model with other parameters, and warn of one that differs otherwise."""
+        if model is None:
+            raise OptionError(
+                "This fit's model holds functions, which are not saved. Build it again and pass it."
+            )
+        if self.names != form_of(model).names:
+            raise OptionError(
+                f"The fit has the parameters {', '.join(self.names)}, and the model "
+                f"{', '.join(model.names)}."
+            )
+        if before_first_stage(model) is self._declared or model is vars(self).get("_model"):
+            return
+        own = self._model_signature()
+        if own is not None and (parts := differences(own, model)):
+            warn(
+                f"The model differs from the one that was fitted, in its {' and '.join(parts)}. "
+                "Pass the fit's own; to compare the two, use counterfactual's changes=.",
+                FitWarning,
+            )
+
+    def with_model(self, model: Model) -> Self:
+        """This fit with its model given again, as after loading one that holds functions."""
+        self._check_model(model)
+        return self._replace(model=model.to(self.status.device))
 
     @property
     def batch_shape(self) -> Shape:
@@ -142,16 +224,18 @@ class Fit:
             raise OptionError(
                 f"The {kind} covariance was not computed. Call estimate with covariance={kind!r}."
             )
-        return dataclasses.replace(self, covariance_kind=kind)
+        check_weights(kind, self.weight_kind)
+        return self._replace(covariance_kind=kind)
 
     def _map(self, change: Callable[[Tensor], Tensor], **others: Any) -> Self:
-        changed: dict[str, Any] = {name: change(getattr(self, name)) for name in BATCHED}
+        changed: dict[str, Any] = {
+            name: change(getattr(self, name)) for name in BATCHED if getattr(self, name) is not None
+        }
         changed["covariances"] = {kind: change(matrix) for kind, matrix in self.covariances.items()}
         if self.transitions is not None:
             changed["transitions"] = map_batch(self.transitions, change)
-        if self.starts_at_best is not None:
-            changed["starts_at_best"] = change(self.starts_at_best)
-        return dataclasses.replace(self, **(changed | others))
+        changed["_table_errors"] = tuple(TableError(*map(change, e)) for e in self._table_errors)
+        return self._replace(**(changed | others))
 
     def _take(self, members: Tensor, **others: Any) -> Self:
         """The members with these places in the flattened batch."""
@@ -176,6 +260,13 @@ class Fit:
                 f"The batch {list(self.batch_shape)} has no axis {axis}. Estimate from starts [n, "
                 "K]."
             )
+        sample = self._sample
+        if sample is not None and bool((sample != sample.narrow(axis, 0, 1)).any()):
+            raise OptionError(
+                f"Axis {axis} of the batch {list(self.batch_shape)} holds different samples, whose "
+                "likelihoods cannot be compared. Name the axis that holds the starts, or estimate "
+                "from starts [n, 1, K]."
+            )
         height = torch.where(self.converged, self.last_log_likelihood, -torch.inf)
         top, place = height.max(axis, keepdim=True)
         count = (self.converged & (height >= top - tolerance)).sum(axis)
@@ -184,7 +275,7 @@ class Fit:
     def to(self, device: Any) -> Self:
         """This fit on ``device``."""
         device = resolve_device(device)
-        model = None if self.model is None else self.model.to(device)
+        model = self._declared and self._declared.to(device)
         return self._map(lambda tensor: tensor.to(device), fixed=self.fixed.to(device), model=model)
 
     @public
@@ -208,7 +299,10 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write the fit to a file, atomically. The model goes with it unless it holds functions."""
-        write_fit(path, {f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
+        fields = {
+            f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "model"
+        }
+        write_fit(path, fields | {"model": self._declared, "_signature": self._model_signature()})
 
     def __repr__(self) -> str:
         return printout(self)
@@ -217,4 +311,9 @@ class Fit:
 @public
 def load(path: PathLike, *, device: Any = "cpu") -> Fit:
     """Open a saved fit on ``device``. Nothing in the file is executed."""
-    return read_fit(path, Fit).to(device)
+    return read_fit(path, _from_file).to(device)
+
+
+def _from_file(**fields: Any) -> Fit:
+    fields["_table_errors"] = tuple(TableError(*e) for e in fields.get("_table_errors", ()))
+    return Fit(**fields)

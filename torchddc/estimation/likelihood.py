@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
-from torchddc.data.records import Records, encode
-from torchddc.errors import ModelError, check_name
+from torchddc.data.records import Records
+from torchddc.errors import DataWarning, ModelError, check_name, warn
 from torchddc.estimation.moves import Moves
 from torchddc.estimation.simulated import SimulatedRecords, check_wages
 from torchddc.model.form import Form, Primitives
@@ -82,6 +83,12 @@ def check_likelihood(form: Form, records: Records, full: bool = False) -> None:
     """Refuse wages that cannot be used, and leaving out moves that tell the types apart."""
     if not isinstance(form.shocks, Logit):
         check_wages(form, records)
+    if "wage" in records.outcomes and not form.rewards.paid:
+        warn(
+            "The panel has wages and the model has none, so only choices enter the likelihood. To "
+            "use them, give the model log_wages and normal shocks; or leave that outcome out.",
+            DataWarning,
+        )
     if not full and (varying := form.dynamics.reads - set(form.names)):
         raise ModelError(
             f"The transitions depend on {', '.join(sorted(varying))}, which differ by type, so the "
@@ -97,18 +104,20 @@ def type_design(form: Form, records: Records) -> Tensor:
     return form.types.design(form.grid.variables(first.flatten())).unflatten(0, first.shape)
 
 
-def flatten(form: Form, theta: Any, panel: Panel) -> tuple[Shape, Tensor, Kernel | None, Records]:
+def flatten(
+    form: Form, theta: Any, records: Records, samples: Shape
+) -> tuple[Shape, Tensor, Kernel | None, Records]:
     """The joint batch, and its parameters [B, K], transitions and records."""
-    records, theta = encode(form, panel), form.vector(theta)
+    theta = form.vector(theta)
     batch = broadcast_batches(
-        theta=theta.shape[:-1], transitions=form.dynamics.batch, panel=panel.batch_shape
+        theta=theta.shape[:-1], transitions=form.dynamics.batch, panel=samples
     )
     kernel = form.members(theta.expand(*batch, -1)).kernel
     return (
         batch,
         flatten_batch(theta, 1, batch),
         kernel,
-        records.select(member_index(panel.batch_shape, batch, form.device)),
+        records.select(member_index(samples, batch, form.device)),
     )
 
 
@@ -130,10 +139,11 @@ def log_likelihood(
     """
     check_name("likelihood", likelihood, LIKELIHOODS)
     form, full = form_of(model), likelihood == "full"
-    check_likelihood(form, encode(form, panel), full)
+    records = encode(form, panel)
+    check_likelihood(form, records, full)
     if isinstance(form.shocks, Logit) and form.types is None and not (full or by_agent):
         # Counts are enough, and the model is solved once for all samples.
-        counts = encode(form, panel).counts.flatten(0, 1).T.reshape(*panel.batch_shape, -1)
+        counts = records.counts.flatten(0, 1).T.reshape(*panel.batch_shape, -1)
         shape, flat, kernel = form.members(theta)
         broadcast_batches(theta=shape, panel=panel.batch_shape)
         logs = log_ccp(form, form.primitives(flat, kernel)).flatten(0, 1).T.reshape(*shape, -1)
@@ -142,7 +152,7 @@ def log_likelihood(
         return total.masked_fill(
             torch.einsum("...c,...c->...", barred.to(counts), counts) > 0, -torch.inf
         )
-    batch, flat, kernel, records = flatten(form, theta, panel)
+    batch, flat, kernel, records = flatten(form, theta, records, panel.batch_shape)
     if form.types is None:
         terms = record_terms(form, flat, kernel, records, full)[:, 0]
         terms = records.by_agent(terms if records.weight is None else terms * records.weight)

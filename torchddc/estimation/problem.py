@@ -36,8 +36,10 @@ class Problem:
         sample: Each member's sample [B].
         kernel: The transitions, known or from a first stage; None if they depend on parameters.
         box: The bounds, and which parameters are free.
+        start: Where each member's search starts [B, K].
         watch: Sees the optimiser's state at each pass.
         resume: A state from which a single search continues.
+        remarks: What a reader of the estimates should know. Estimators add to it.
     """
 
     form: Form
@@ -45,8 +47,10 @@ class Problem:
     sample: Tensor
     kernel: Kernel | None
     box: Box
+    start: Tensor
     watch: Callable[[State], None] | None = None
     resume: State | None = None
+    remarks: list[str] = field(default_factory=list)
 
     @functools.cached_property
     def counts(self) -> Tensor:
@@ -73,7 +77,9 @@ class Problem:
     def select(self, members: Tensor) -> Self:
         """The problem of some members."""
         kernel = None if self.kernel is None else self.kernel.select(members)
-        return dataclasses.replace(self, sample=self.sample[members], kernel=kernel, resume=None)
+        return dataclasses.replace(
+            self, sample=self.sample[members], kernel=kernel, start=self.start[members], resume=None
+        )
 
     def maximise(self, objective: Objective, start: Tensor, options: Optimizer) -> Search:
         """Run the optimiser within this problem's bounds."""
@@ -175,6 +181,11 @@ class Estimator(abc.ABC):
     def _describe(self) -> tuple[str, str]:
         """The estimator's name, and that of what it maximises."""
         return type(self).__name__, self._criterion
+
+    @property
+    def _two_step(self) -> bool:
+        """Whether the estimate depends on a first stage of choice probabilities."""
+        return False
 
     def _check(self, form: Form, records: Records) -> None:
         """Refuse a model or data that this estimator cannot fit."""

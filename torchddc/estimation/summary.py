@@ -38,7 +38,7 @@ def printout(fit: Any) -> str:
         lines.insert(
             1, "Not identified: " + ", ".join(n for n, f in zip(fit.names, flat, strict=True) if f)
         )
-    return "\n".join(lines)
+    return "\n".join([*lines, *(f"Note: {remark}" for remark in fit.remarks)])
 
 
 def _single(fit: Any) -> list[str]:
@@ -54,6 +54,7 @@ def _single(fit: Any) -> list[str]:
     lines.append(
         f"{fit.criterion.capitalize()}: {float(fit.log_likelihood):.4f}, from "
         f"{int(fit.observations):,} records"
+        + (f" with {fit.weight_kind} weights" if fit.weight_kind else "")
     )
     lines += [f"Standard errors: {KINDS[fit.covariance_kind]}", ""]
     rows = [["parameter", "estimate", "std. error", "z", "95% from", "to", ""]]

@@ -2,43 +2,129 @@
 
 import copy
 import dataclasses
+import warnings
+import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
+
+from torch import Tensor
 
 from torchddc.errors import OptionError
-from torchddc.model.model import Model
+from torchddc.model.build import Placement
+from torchddc.model.model import Model, form_of
 from torchddc.model.parameters import Parameter
 from torchddc.model.states import Markov
+from torchddc.numerics.tensors import Shape, as_tensor, flatten_batch
+from torchddc.transitions.operators import ByPeriod, Increments, Kronecker, Sparse
+
+_DECLARED: weakref.WeakKeyDictionary[Model, Model] = weakref.WeakKeyDictionary()
+
+
+def before_first_stage(model: Model, wanted: bool = True) -> Model:
+    """If ``wanted``, the model from which ``with_transitions`` made this one, if any."""
+    form_of(model)
+    return _DECLARED.get(model, model) if wanted else model
 
 
 def with_transitions(model: Model, estimated: Any) -> Model:
     """The model with the transitions of a first stage. Named states keep their numbers."""
-    space, states = model._placement.space, model.states
-    if (states is None) == isinstance(estimated, Mapping):
+    model = before_first_stage(model)
+    if (model.states is None) == isinstance(estimated, Mapping):
         raise OptionError("The fit's first stage is of another kind of states. Pass its own model.")
-    if space is None or states is None:
-        return model.replace(transitions=estimated)
-    shapes = {name: chain.matrix.shape for name, chain in space.chains.items()}
-    if {name: matrix.shape for name, matrix in estimated.items()} != shapes:
-        raise OptionError(
-            "The fit's Markov matrices do not match the model's. Pass its own model, and pick one "
-            "member of a batch, as in fit[0]."
-        )
-    markov = {name: Markov(own.values, estimated[name]) for name, own in states.markov.items()}
-    for name, chain in markov.items():
-        if bool(((chain.matrix > 0) & (space.chains[name].matrix == 0)).any()):
+    if model.states is None:
+        changed = _with_batch(model, estimated)
+    else:
+        changed = _with_matrices(model, estimated) if estimated else model
+    if changed is not model:
+        _DECLARED[changed] = model
+    return changed
+
+
+def _with_batch(model: Model, transitions: Any) -> Model:
+    with warnings.catch_warnings():  # these batch axes cannot be periods
+        warnings.filterwarnings("ignore", "transitions has a leading axis")
+        return model.replace(transitions=transitions)
+
+
+def _with_matrices(model: Model, estimated: Mapping[str, Tensor]) -> Model:
+    space, states = model._placement.space, model.states
+    assert space is not None and states is not None
+    batches = set()
+    for name, matrix in estimated.items():
+        declared = space.chains[name].matrix if name in space.chains else None
+        if declared is None or matrix.shape[-declared.ndim :] != declared.shape:
+            raise OptionError(
+                "The fit's Markov matrices do not match the model's. Pass its own model."
+            )
+        if bool(((matrix.cpu() > 0) & (declared == 0)).any()):
             raise OptionError(
                 f"The fit has moves of {name!r} that this model's Markov matrix forbids. Pass the "
                 "fit's own model."
             )
-    matrices = {name: chain.matrix.unsqueeze(0) for name, chain in markov.items()}
+        batches.add(tuple(matrix.shape[: -declared.ndim]))
+    batch, changed = batches.pop(), copy.copy(model)
+    matrices = {
+        name: estimated.get(name, own.matrix).cpu().reshape(-1, *own.matrix.shape)
+        for name, own in states.markov.items()
+    }
+    object.__setattr__(changed, "__class__", _BatchOfChains if batch else Model)
+    if batch:
+        vars(changed).update(_batch=batch, _matrices=matrices)
+    else:
+        markov = {
+            name: Markov(own.values, matrices[name][0]) for name, own in states.markov.items()
+        }
+        object.__setattr__(changed, "states", dataclasses.replace(states, markov=markov))
     space = dataclasses.replace(
         space, kernel=space.chains.kernel(space.kernel, space.grid, matrices)
     )
-    changed = copy.copy(model)
-    object.__setattr__(changed, "states", dataclasses.replace(states, markov=markov))
     changed._build(dataclasses.replace(model._placement, space=space))
     return changed
+
+
+class _BatchOfChains(Model):
+    """Named states with a batch of Markov matrices, which no declaration can hold."""
+
+    _batch: Shape
+    _matrices: dict[str, Tensor]
+
+    def _build(self, placement: Placement) -> None:
+        super()._build(placement)
+        self._form.dynamics.batch = self._batch
+
+    def replace(self, **changes: Any) -> Self:
+        if changes.keys() & {"states", "choices", "available", "horizon", "terminal", "shocks"}:
+            raise OptionError(
+                "This model has the Markov matrices of a batch of fits, so its states and shocks "
+                "cannot be changed. Pick one member, as in fit[0].model."
+            )
+        return super().replace(**changes)
+
+
+def with_members(model: Model, members: Tensor) -> Model:
+    """The model with some ``members`` [...] of its flattened batch of transitions."""
+    batch = form_of(model).dynamics.batch
+    if not batch:
+        return model
+
+    def table(tensor: Tensor, core: int) -> Tensor:
+        shared = tensor.ndim <= core
+        return tensor if shared else flatten_batch(tensor, core, batch)[members.to(tensor.device)]
+
+    def chosen(own: Any) -> Any:
+        if isinstance(own, ByPeriod):
+            return ByPeriod([chosen(period) for period in own.periods])
+        if isinstance(own, Kronecker):
+            return Kronecker([table(factor, 3) for factor in own.factors])
+        if isinstance(own, Increments):
+            return Increments(table(own.probabilities, 1), own.origin)
+        if isinstance(own, Sparse):
+            return Sparse(own.index, table(own.weight, 3))
+        return table(as_tensor(own, "transitions"), 3)
+
+    if isinstance(model, _BatchOfChains):
+        return _with_matrices(model, {n: m[members.cpu()] for n, m in model._matrices.items()})
+    return _with_batch(model, chosen(model.transitions))
 
 
 def with_discount_parameter(model: Model) -> Model:

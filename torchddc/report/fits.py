@@ -5,8 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from torchddc.data.weights import SAMPLING
 from torchddc.errors import OptionError, check_count
 from torchddc.estimation.covariance import KINDS
+from torchddc.estimation.criteria import LIKELIHOODS
 from torchddc.estimation.fit import Fit
 from torchddc.estimation.summary import number
 from torchddc.numerics.entry import public
@@ -88,18 +90,25 @@ def table(fits: Fit | Sequence[Fit] | Mapping[str, Fit], *, digits: int = 3) -> 
             [
                 name.upper(),
                 *(
-                    fixed_point(float(getattr(f, name))) * ("pseudo" not in f.criterion)
+                    fixed_point(float(getattr(f, name)))
+                    * (f.criterion in LIKELIHOODS and f.weight_kind != SAMPLING)
                     for f in given
                 ),
             ]
         )
     foot.append(["Records", *(f"{int(fit.observations):,}" for fit in given)])
+    foot.append(["Weights", *(fit.weight_kind or "" for fit in given)])
     kinds = [KINDS[fit.covariance_kind] for fit in given]
     which = (
         kinds[0]
         if len(set(kinds)) == 1
         else "; ".join(f"{t}: {kind}" for t, kind in zip(titles, kinds, strict=True))
     )
+    remarks = [
+        f"{title}: " * (len(given) > 1) + remark
+        for title, fit in zip(titles, given, strict=True)
+        for remark in fit.remarks
+    ]
     frames = [
         fit.to_frame().assign(fit=title, log_likelihood=float(fit.log_likelihood))
         for title, fit in zip(titles, given, strict=True)
@@ -110,6 +119,6 @@ def table(fits: Fit | Sequence[Fit] | Mapping[str, Fit], *, digits: int = 3) -> 
         ["", *titles],
         [rows, [row for row in foot if any(row[1:])]],
         1,
-        [f"Standard errors in parentheses: {which}."],
+        [f"Standard errors in parentheses: {which}.", *remarks],
         frame,
     )

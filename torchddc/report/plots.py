@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchddc.analysis.band import Band, with_draws
+from torchddc.analysis.band import Band
+from torchddc.analysis.fitted import Fitted
 from torchddc.analysis.goodness import goodness_of_fit
 from torchddc.analysis.profiles import Profile
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_name
+from torchddc.estimation.criteria import LIKELIHOODS
 from torchddc.estimation.fit import critical_value
 from torchddc.model.model import Model
 from torchddc.numerics.entry import public
@@ -62,8 +64,8 @@ def plot_values(model: Model, theta: Any, *, by: str = "state") -> "Figure":
 
     A finite horizon shows up to five periods, and latent types a panel each.
     """
-    model, (point,) = with_draws(model, theta, 0, 0)
-    frame = solve(model, point).to_frame(ccp=False)
+    fitted = Fitted(model, theta).single()
+    frame = solve(fitted.model, fitted.theta).to_frame(ccp=False)
     check_name(
         "variable", by, [name for name in frame.columns if name not in ("value", "type", "period")]
     )
@@ -101,9 +103,11 @@ def plot_profile(profile: Profile, *, level: float = 0.95) -> "Figure":
     figure, (axes,) = panels(1)
     drop = (profile.log_likelihood - profile.maximum).cpu()
     axes.plot(profile.values.cpu(), drop, label=f"profile {profile.fit.criterion}", **line_style(0))
-    if "pseudo" not in profile.fit.criterion:
+    if profile.fit.criterion in LIKELIHOODS:
         axes.axhline(
-            -(critical_value(level) ** 2) / 2, label=f"{100 * level:g}% limit", **line_style(1)
+            -(critical_value(level) ** 2) * float(profile._design_effect) / 2,
+            label=f"{100 * level:g}% limit",
+            **line_style(1),
         )
     axes.set(xlabel=literal(profile.parameter), ylabel="distance from the maximum")
     return add_legend(figure)

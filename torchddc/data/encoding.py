@@ -1,0 +1,252 @@
+"""Check a panel against a model, and map it to the model's cells."""
+
+import dataclasses
+import functools
+import weakref
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchddc.data import weights
+from torchddc.data.columns import WHOLE, plain
+from torchddc.data.panel import Panel, describe
+from torchddc.data.records import Records
+from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
+from torchddc.model.form import Form
+from torchddc.model.grid import NamedGrid
+from torchddc.numerics.torch_internals import edit_count
+from torchddc.transitions.kronecker import KroneckerKernel
+
+
+@dataclass
+class _Encoded:
+    """A panel's records for one model, by kind of weights, and the columns that they came from."""
+
+    form: weakref.ref[Form]
+    columns: list[Tensor]
+    stamp: list[object]
+    by_kind: dict[str | None, Records] = field(default_factory=dict)
+
+
+_ENCODED: weakref.WeakKeyDictionary[Panel, _Encoded] = weakref.WeakKeyDictionary()
+
+
+def encode(form: Form, panel: Panel, presumed: str | None = weights.FREQUENCY) -> Records:
+    """The panel's records on the model's device. They are kept until a column changes.
+
+    Weights of no stated kind are read as ``presumed``; see ``weights.kind_of``.
+    """
+    if not isinstance(panel, Panel):
+        raise OptionError(
+            f"The data must be a Panel, not {type(panel).__name__}. Use Panel.from_frame or "
+            "read_panel."
+        )
+    named = [*panel.variables.items(), *panel.outcomes.items()]
+    held = [panel.agent, panel.period, panel.state, panel.choice, panel.weight]
+    columns = [column for column in held if column is not None] + [column for _, column in named]
+    stamp: list[object] = [name for name, _ in named]
+    stamp += [(id(c), object() if c.is_inference() else edit_count(c)) for c in columns]
+    known = _ENCODED.get(panel)
+    followed = any(column.requires_grad for column in columns)
+    if known is None or known.form() is not form or known.stamp != stamp or followed:
+        known = _ENCODED[panel] = _Encoded(weakref.ref(form), columns, stamp)
+    kind = weights.kind_of(panel.weight, panel.weight_kind, presumed)
+    if kind not in known.by_kind:
+        # The records keep a copy of the panel, so that they do not keep their own key alive.
+        found = _encode(form, dataclasses.replace(panel.to(form.device)))
+        weight = None if found.weight is None else weights.scaled(found.weight, kind)
+        known.by_kind[kind] = dataclasses.replace(found, weight=weight, weight_kind=kind)
+    return known.by_kind[kind]
+
+
+def _encode(form: Form, panel: Panel) -> Records:
+    def flat(tensor: Tensor) -> Tensor:
+        return tensor.reshape(-1, len(panel.agent))
+
+    choice = flat(panel.choice)
+    raw = Records(
+        form.grid.cells,
+        len(form.choices),
+        panel.agent,
+        panel.period,
+        choice,
+        choice,
+        None if panel.weight is None else flat(panel.weight),
+        None if panel.weight is None else flat(panel.weight) > 0,
+        {name: flat(tensor) for name, tensor in panel.outcomes.items()},
+        functools.partial(describe, panel),
+    )
+    choice = _choices(form, panel, raw)
+    variables = {name: flat(tensor) for name, tensor in panel.variables.items()}
+    cell = _cells(
+        form,
+        raw,
+        None if panel.state is None else flat(panel.state),
+        variables,
+        "index" in panel._source,
+    )
+    if form.available is not None:
+        raw.refuse(
+            ~form.available[choice, cell],
+            "choice",
+            lambda p, r: (
+                f"choice {form.choices[int(choice[p, r])]} is not available in that state. "
+                "Correct the record, or the model's available."
+            ),
+        )
+        if raw.present is not None:
+            choice = torch.where(raw.present, choice, form.available.to(torch.int8).argmax(0)[cell])
+    if not bool((raw.observations > 0).all()):
+        raise DataError("A sample has no record with a weight above zero. Check the weights.")
+    return dataclasses.replace(raw, cell=cell, choice=choice)
+
+
+def _within(
+    raw: Records, values: Tensor, count: int, column: str, what: str, remedy: str
+) -> Tensor:
+    """``values`` [P, R] as whole numbers from 0 to ``count`` - 1."""
+    if not values.is_floating_point() and bool((values.amin() >= 0) & (values.amax() < count)):
+        return values
+    inside = values.clamp(0, count - 1).long()
+    raw.refuse(
+        inside != values,
+        column,
+        lambda p, r: (
+            f"{what} {values[p, r].item():g} is not one of the model's, 0 to {count - 1}. {remedy}"
+        ),
+    )
+    return inside
+
+
+def _holds_names(form: Form, panel: Panel, raw: Records) -> bool:
+    """Whether numbers in the data are choices' names, such as hours of "0" and "40", not places."""
+    places = {int(n): i for i, n in enumerate(form.choices) if n.isdigit() and WHOLE.fullmatch(n)}
+    if all(number == place for number, place in places.items()):
+        return False
+    seen = (raw.choice if raw.present is None else raw.choice[raw.present]).unique().tolist()
+    as_names = all(number in places for number in seen)
+    if not all(0 <= number < raw.choices for number in seen):
+        return as_names or len(places) == raw.choices
+    if as_names and not panel._source.get("digits") and any(places[n] != n for n in seen):
+        warn(
+            f"The choices are called {', '.join(form.choices)}, and the data's numbers are read as "
+            "places in that list, from 0. If they are the names, make the column text; or give "
+            "the choices names that are not numbers.",
+            DataWarning,
+        )
+    return as_names and bool(panel._source.get("digits"))
+
+
+def _choices(form: Form, panel: Panel, raw: Records) -> Tensor:
+    known = {plain(name): i for i, name in enumerate(form.choices)} | {
+        n: i for i, n in enumerate(form.choices)
+    }
+    labels, coded = (
+        panel.labels if panel._source.get("text") else None,
+        panel._source.get("value_labels"),
+    )
+    if (
+        labels is None
+        and coded
+        and any(plain(label) in known and not label.isdigit() for label in coded.values())
+    ):
+        # A Stata file has numbers and labels. The labels count if they are the model's names.
+        found, place = raw.choice.unique(return_inverse=True)
+        labels, raw = (
+            tuple(coded.get(code, f"code {code}") for code in found.tolist()),
+            dataclasses.replace(raw, choice=place),
+        )
+    if labels is None and "index" in panel._source and _holds_names(form, panel, raw):
+        found, place = raw.choice.unique(return_inverse=True)
+        labels, raw = tuple(map(str, found.tolist())), dataclasses.replace(raw, choice=place)
+    if labels is None:
+        return _within(
+            raw, raw.choice, raw.choices, "choice", "choice", "Number the choices from 0."
+        )
+    places = [known.get(label, known.get(plain(label), -1)) for label in labels]
+    choice = torch.tensor(places, device=form.device)[raw.choice]
+    raw.refuse(
+        choice < 0,
+        "choice",
+        lambda p, r: (
+            unknown("choice", labels[int(raw.choice[p, r])], form.choices)
+            + " Give the model choices=[...] with the names in the data."
+        ),
+    )
+    return choice.clamp(min=0)
+
+
+def _cells(
+    form: Form,
+    raw: Records,
+    state: Tensor | None,
+    variables: dict[str, Tensor],
+    numbered_by_user: bool,
+) -> Tensor:
+    grid, period = form.grid, raw.period.expand_as(raw.choice)
+    if grid.horizon is not None:
+        period = _within(
+            raw,
+            period,
+            grid.horizon,
+            "period",
+            "period",
+            "Count periods from the model's first, as 0.",
+        )
+    remedy = "Number the states from 0; bin_states bins a continuous one."
+    if isinstance(grid, NamedGrid) and (state is None or set(variables) - {"state"}):
+        given = {plain(name): name for name in variables}
+        if missing := [name for name in grid.names if plain(name) not in given]:
+            raise DataError(
+                f"The panel lacks the state variables {', '.join(missing)}; it has "
+                f"{', '.join(variables)}. "
+                "Read it with state={variable: column, ...}."
+            )
+        values = {name: variables.get(name, variables[given[plain(name)]]) for name in grid.names}
+        cell, column = (
+            grid.locate(period, values),
+            ", ".join(given[plain(name)] for name in grid.names),
+        )
+    else:
+        column = next(iter(variables)) if len(variables) == 1 else "state"
+        if state is None:
+            state = variables[column] if len(variables) == 1 else _combine(form, raw, variables)
+        values = {"state": state}
+        if grid.names and numbered_by_user:
+            warn(
+                "The data give state numbers, which depend on how a model orders its states. To be "
+                f"safe, read the named columns instead: state={list(grid.names)}.",
+                DataWarning,
+            )
+        cell = grid.cell(period, _within(raw, state, grid.states, column, "state", remedy))
+    if not grid.names:
+        return cell
+    raw.refuse(
+        cell < 0,
+        column,
+        lambda p, r: (
+            "the model cannot reach "
+            + ", ".join(f"{n}={v[p, r].item():g}" for n, v in values.items())
+            + ("" if grid.horizon is None else " in that period")
+            + ". Correct the record, or add to the model's initial states."
+        ),
+    )
+    return cell.clamp(min=0)
+
+
+def _combine(form: Form, raw: Records, variables: dict[str, Tensor]) -> Tensor:
+    """State numbers from one column for each Kronecker factor."""
+    kernel = form.dynamics.template.first_period
+    if not isinstance(kernel, KroneckerKernel) or len(kernel.sizes) != len(variables):
+        raise DataError(
+            f"The panel has the state columns {', '.join(variables)}, and the model's states are "
+            "numbers. Give one column of state numbers, one column for each Kronecker factor, or a "
+            "model with named states."
+        )
+    state = torch.zeros_like(raw.choice)
+    for (name, values), size in zip(variables.items(), kernel.sizes, strict=True):
+        state = state * size + _within(
+            raw, values, size, name, "value", "Number each component from 0."
+        )
+    return state

@@ -1,0 +1,8 @@
+"""The names of what estimators maximise. Fits store them."""
+
+LIKELIHOOD = "log-likelihood"
+FULL_LIKELIHOOD = "full log-likelihood"
+PSEUDO_LIKELIHOOD = "pseudo log-likelihood"
+
+# Twice a difference in one of these is chi-squared.
+LIKELIHOODS = (LIKELIHOOD, FULL_LIKELIHOOD)

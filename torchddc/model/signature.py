@@ -1,0 +1,49 @@
+"""A few numbers by which a model can be told from another with the same parameters."""
+
+import torch
+from torch import Tensor
+
+from torchddc.model.model import Model, form_of
+
+MOST_CELLS = 10_000
+
+# The parameters at which it was taken, under "point", and a short array for each part of the model.
+Signature = dict[str, Tensor]
+
+
+def _summary(array: Tensor) -> Tensor:
+    """Two weighted sums of the entries, and that of their sizes."""
+    flat = array.detach().flatten().double().nan_to_num(1.0, 2.0, 3.0).cpu()
+    place = torch.arange(len(flat), dtype=flat.dtype)
+    return torch.stack([flat @ place.sin(), flat @ place.square().cos(), flat.abs().sum()])
+
+
+@torch.no_grad()
+def signature(model: Model, point: Tensor, transitions: bool) -> Signature:
+    """The signature at the parameters ``point`` [K], with that of the ``transitions`` if wanted."""
+    form = form_of(model)
+    grid, own = form.grid, form.own(point.to(form.device).unsqueeze(0))
+    cells = torch.arange(0, grid.cells, 1 + grid.cells // MOST_CELLS, device=form.device)
+    parts = {
+        "states": torch.tensor([grid.cells, grid.horizon or 0]),
+        "utility": form.rewards.at(own, cells),
+        "discount factor": form.scalar(form.discount, own),
+        "available choices": cells[:0] if form.available is None else ~form.available[:, cells],
+        "terminal value": own[:0] if form.terminal is None else form.terminal(own),
+    }
+    if transitions and not form.dynamics.batch:
+        kernel = form.dynamics.kernel() or form.dynamics.at(own)[0]
+        probe = torch.arange(kernel.targets, dtype=own.dtype, device=form.device).square().sin()
+        parts["transitions"] = kernel.expect(probe.unsqueeze(1))[:, cells]
+    return {"point": point.detach().cpu()} | {name: _summary(part) for name, part in parts.items()}
+
+
+def differences(known: Signature, model: Model) -> list[str]:
+    """The parts in which ``model`` differs from the one with the ``known`` signature."""
+    found = signature(model, known["point"], "transitions" in known)
+    parts = [
+        name
+        for name, own in found.items()
+        if name != "point" and bool(((own - known[name]).abs() > 1e-9 * own[-1] + 1e-12).any())
+    ]
+    return ["states"] if "states" in parts else parts
