@@ -69,11 +69,10 @@ def bands(model, panel, covariance):
     fit = ddc.estimate(model, panel, estimator(transitions="increments"), covariance=covariance)
     ends = torch.stack([change(fit[i], 128) for i in range(len(fit.params))], 1)
     truth, label = change(model.defaults, 0), f"band, {fit.covariance_kind}"
-    found = {
+    return {
         (fit.estimator, f"{label}: {part} share, welfare"): (ends[i], ends[i + 1], truth[i + 2])
         for part, i in (("baseline", 0), ("change in", 3))
     }
-    return found
 
 
 def main():
