@@ -5,7 +5,7 @@ identified. A direction in which only the *information* vanishes changes the val
 are already certain: the likelihood has no finite maximum. All tests are free of units.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -79,35 +79,53 @@ def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | Non
     sizes, directions = eigh(_scaled(metric, scale, along))
     flat = sizes < SINGULAR * sizes.shape[-1]
     null = (directions * flat.unsqueeze(1)) @ directions.mT
-    identified = ~inside | ((null - across).diagonal(dim1=-2, dim2=-1) < 1e-8)
+
+    def identified() -> Tensor:
+        return ~inside | ((null - across).diagonal(dim1=-2, dim2=-1) < 1e-8)
 
     status = search.status.masked_fill(~final.value.isfinite(), Status.NOT_FINITE)
+    complete = identified().all(-1)
     if final.metric is not None:
         whiten = directions * torch.where(flat, 0.0, sizes.rsqrt()).unsqueeze(1)
-        relative = whiten.mT @ rescale(information, scale) @ whiten + torch.diag_embed(
-            flat.to(sizes.dtype)
-        )
-        vanished = eigh(relative)[0][:, 0] < min(max(1e-8, 100 * (tolerance or 0)), 1e-2)
-        if final.ruled_out is not None and not bool(identified.all()):
+        filler = torch.diag_embed(flat.to(sizes.dtype))
+        relative, axes = eigh(whiten.mT @ rescale(information, scale) @ whiten + filler)
+        vanished = relative[:, 0] < min(max(1e-8, 100 * (tolerance or 0)), 1e-2)
+        if final.ruled_out is not None and not bool(complete.all()):
             vanished |= _moves_ruled_out(final.ruled_out, null - across, scale, inside)
         stopped = (status == Status.CONVERGED) | (status == Status.STALLED)
         stopped |= (status == Status.ITERATION_LIMIT) & ((gradient * scale).abs().amax(-1) < 1e-6)
         status = status.masked_fill(stopped & vanished, Status.NO_FINITE_MAXIMUM)
-    status = status.masked_fill(
-        (status == Status.CONVERGED) & ~identified.all(-1), Status.NOT_IDENTIFIED
-    )
-    found = Diagnosis(
-        status,
-        identified | (status != Status.NOT_IDENTIFIED).unsqueeze(-1),
-        at_bound,
-        scale,
-        null,
-        along,
-    )
+        if final.latent and final.hessian is not None:
+            basis = whiten @ axes * relative.clamp(min=1e-300).rsqrt().unsqueeze(1)
+            basis = torch.where((status == Status.CONVERGED).view(-1, 1, 1), basis, 0.0)
+            null = _with_hidden_directions(null, final, basis, scale)
+    found = Diagnosis(status, identified(), at_bound, scale, null, along)
     if final.hessian is not None:
         saddle = found.invert(-final.hessian)[:, 0, 0].isnan()
-        status.masked_fill_((status == Status.CONVERGED) & saddle, Status.NOT_A_MAXIMUM)
-    return found
+        status.masked_fill_((status == Status.CONVERGED) & complete & saddle, Status.NOT_A_MAXIMUM)
+    flagged = (status == Status.CONVERGED) & ~found.identified.all(-1)
+    status.masked_fill_(flagged, Status.NOT_IDENTIFIED)
+    return replace(found, identified=found.identified | ~flagged.unsqueeze(-1))
+
+
+def _with_hidden_directions(
+    null: Tensor, final: Evaluation, basis: Tensor, scale: Tensor
+) -> Tensor:
+    """Widen the projection ``null`` by the directions that only seeing the types would identify.
+
+    No agent's score and no gradient changes along them, as for the shares of two equal types. In
+    the ``basis`` [B, K, K], data with known types have unit information.
+    """
+    assert final.hessian is not None and final.outer is not None
+    hessian, outer = (
+        (basis.mT @ rescale(matrix, scale) @ basis).nan_to_num(0.0, 0.0, 0.0)
+        for matrix in (final.hessian, final.outer)
+    )
+    sizes, directions = eigh(hessian @ hessian + outer)
+    hidden = basis @ directions * (sizes < 1e-10).unsqueeze(1)
+    hidden = hidden / basis.square().sum((1, 2), keepdim=True).sqrt().clamp(min=1e-300)
+    sizes, directions = eigh(null + hidden @ hidden.mT)
+    return (directions * (sizes > 1e-13).unsqueeze(1)) @ directions.mT
 
 
 def _moves_ruled_out(ruled_out: Tensor, null: Tensor, scale: Tensor, inside: Tensor) -> Tensor:

@@ -183,7 +183,7 @@ class MixtureLikelihood:
         local = self._expand(form.own(theta), places.flatten())
         posterior = Posterior(form, theta, records, local)
         found = posterior.completed(theta, local, want)
-        found.value = posterior.terms.sum(1)
+        found.value, found.latent = posterior.terms.sum(1), True
         if want.outer or want.hessian:
             mixed = mix(form, theta, records, *by_record(local, records, len(theta)))
             scores = mixed.scores

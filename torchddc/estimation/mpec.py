@@ -31,6 +31,8 @@ from torchddc.numerics.steps import ascent
 from torchddc.solution.sensitivity import Expansion
 
 FEASIBLE = 1e-10
+# Beside values larger than this, the merit function cannot see the errors in the small ones.
+WIDEST = 1e6
 # The largest part of its distance from 1 that the discount factor covers in one step.
 TOWARDS_ONE = 0.5
 
@@ -80,8 +82,9 @@ class MPEC(Estimator):
         plan = _Step(problem, theta, value, near & (options.method == "auto"))
         done = plan.feasible & (plan.distance <= (options.tolerance or TOLERANCE))
         total = plan.found.value + plan.distance
-        moved, following, stuck = plan.take(total.isfinite() & ~done)
-        status = round_status(done, stuck, total)
+        wide = value.abs().amax(0) > WIDEST
+        moved, following, stuck = plan.take(total.isfinite() & ~done & ~wide)
+        status = round_status(done & ~wide, stuck | wide, total)
         going = status == RUNNING
         carried = [torch.where(going, following, value), plan.distance < 1]
         return torch.where(going.unsqueeze(1), moved, theta), carried, status

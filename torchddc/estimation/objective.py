@@ -155,7 +155,7 @@ def choice_terms(local: Expansion, counts: Tensor, want: Want) -> Evaluation:
     }
     if rest is not None:
         matrices["hessian"] = matrices["hessian"] + rest
-    return Evaluation(value, gradient * felt, wall=None, **matrices)
+    return Evaluation(value, gradient * felt, wall=None, latent=False, **matrices)
 
 
 class ChoiceLikelihood:

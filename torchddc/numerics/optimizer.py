@@ -22,6 +22,9 @@ METHODS = ("auto", "newton", "scoring", "bhhh", "lbfgs")
 TOLERANCE = 1e-12
 FIRST_RADIUS = 10.0
 SHORTEST_STEP = 1e-9
+# A search that finds no step within a thousandth of a standard error of the maximum has met the
+# likelihood's rounding error, as happens with a discount factor near 1.
+ROUNDING_DISTANCE = 1e-6
 DETOURS = 5
 # L-BFGS renews its base after this many steps, or after fewer and a large gain.
 OLD_STEPS, STALE_STEPS, STALE_GAIN = 15, 8, 200.0
@@ -73,7 +76,8 @@ class Evaluation:
     the outer product of scores. ``metric`` measures the mean squared change that a step makes in
     the model's indices; unlike the information, it does not vanish where choices become certain.
     It leaves out choices that were never taken and whose probability is zero to all digits, whose
-    own metric is ``ruled_out``. A ``wall`` limits the next step.
+    own metric is ``ruled_out``. A ``wall`` limits the next step. If ``latent``, the information
+    and the metric are those of data in which every agent's type is seen.
     """
 
     value: Tensor
@@ -84,6 +88,7 @@ class Evaluation:
     metric: Tensor | None = None
     ruled_out: Tensor | None = None
     wall: Wall | None = None
+    latent: bool = False
 
 
 class Objective(Protocol):
@@ -224,6 +229,7 @@ class _Run:
         done = distance <= self.tolerance
         if self.method == "lbfgs":  # only a fresh curvature may end the search
             done, stuck = done & (state["age"] == 0), stuck & ~_updated(state)
+        done |= stuck & (distance <= ROUNDING_DISTANCE)
         code = torch.where(stuck | distance.isnan(), Status.STALLED.value, RUNNING)
         code.masked_fill_(
             state["iterations"] >= self.options.max_iterations, Status.ITERATION_LIMIT

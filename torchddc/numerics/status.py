@@ -48,7 +48,8 @@ _ADVICE = {
     ),
     Status.NOT_IDENTIFIED: (
         "The likelihood is flat in some parameters. Drop them from the model, or fix them. If "
-        "their features are nearly collinear, as powers of a calendar year are, centre them."
+        "their features are nearly collinear, as powers of a calendar year are, centre them. "
+        "If they are the types', the data may not tell so many types apart."
     ),
     Status.NOT_A_MAXIMUM: "The search stopped at a saddle point. Try other starts.",
 }

@@ -1,0 +1,172 @@
+"""A status is true in any units, beside huge penalties, at walls and with latent types."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+
+import torchddc as ddc
+from tests import plain
+from tests.plain import array, close
+from tests.solution.test_extremes import with_ruin
+from torchddc.estimation.diagnosis import remarks
+from torchddc.model.model import form_of
+
+EXACT = [ddc.NFXP(), ddc.NPL(), ddc.MPEC()]
+
+
+def same_fit(fit, expected, tolerance=1e-5):
+    assert fit.converged.all() and expected.converged.all()
+    close(fit.params, expected.params.expand_as(fit.params), tolerance)
+    close(fit.std_errors / expected.std_errors, torch.ones_like(fit.std_errors), tolerance)
+
+
+@pytest.mark.parametrize("estimator", EXACT)
+@pytest.mark.parametrize("discount", [0.9999, "beta"])
+def test_a_state_of_ruin_does_not_change_the_fit(estimator, discount):
+    parameters = {"a": 1.0, "b": -1.0} | ({"beta": 0.7} if discount == "beta" else {})
+    features, f, _ = plain.random_parts(0, 6, 2)
+    shared = {"parameters": parameters, "discount": discount}
+    small = ddc.Model(utility=ddc.Linear(features), transitions=f, **shared)
+    panel = ddc.simulate(small, small.defaults, agents=1000, periods=20)
+    shifted = ddc.Panel.from_tensors(panel.state.view(1000, 20) + 1, panel.choice.view(1000, 20))
+    model = with_ruin(-1e10, 0, **shared)[0]
+    same_fit(ddc.estimate(model, shifted, estimator), ddc.estimate(small, panel), 1e-4)
+
+
+@pytest.mark.parametrize("penalty", [-4e5, -np.inf])
+@pytest.mark.parametrize("estimator", [*EXACT, ddc.EM()])
+def test_a_penalised_choice_is_an_unavailable_one(estimator, penalty):
+    features, f, _ = plain.random_parts(1)
+    available = np.arange(18).reshape(6, 3) % 4 > 0
+    types = ddc.Types({"a": (-1.0, 1.0)}) if isinstance(estimator, ddc.EM) else None
+    shared = {"parameters": {"a": 1.0, "b": 0.5}, "transitions": f, "discount": 0.9, "types": types}
+    barred = ddc.Model(utility=ddc.Linear(features), available=available, **shared)
+    model = ddc.Model(
+        utility=ddc.Linear(features, offset=np.where(available, 0, penalty)), **shared
+    )
+    panel = ddc.simulate(barred, barred.defaults, agents=100, periods=15)
+    same_fit(ddc.estimate(model, panel, estimator), ddc.estimate(barred, panel))
+
+
+def static(features):
+    """A binary logit in ``features`` [S, K], whose state never moves."""
+    states, size = features.shape
+    return ddc.Model(
+        parameters=list("abc"[:size]),
+        utility=ddc.Linear(np.stack([0 * features, features], 1)),
+        transitions=np.stack([np.eye(states)] * 2),
+        discount=0.9,
+    )
+
+
+def test_powers_of_calendar_years_are_identified():
+    years, rng = np.arange(2010.0, 2021)[:, None], np.random.default_rng(0)
+    panel = ddc.Panel.from_tensors(
+        rng.integers(11, size=(3000, 1)), rng.integers(2, size=(3000, 1))
+    )
+    raw, centred = (ddc.estimate(static((years - y) ** np.arange(3)), panel) for y in (0, 2015))
+    assert raw.converged
+    close((raw.params[2] - centred.params[2]) / centred.std_errors[2], 0, 1e-5)
+    close(raw.std_errors[2] / centred.std_errors[2], 1, 1e-3)
+
+
+def test_an_outlier_that_is_predicted_perfectly_leaves_a_finite_maximum():
+    state, choice = [[0]] * 4 + [[1]], [[1], [1], [1], [0], [1]]
+    fit = ddc.estimate(static(np.array([[1.0], [1e7]])), ddc.Panel.from_tensors(state, choice))
+    close(fit.params, [np.log(3)], 1e-6)
+    close(fit.std_errors, [np.sqrt(4 / 3)], 1e-6)
+
+
+@pytest.mark.parametrize("features", [[[1.0], [2.0]], [[1.0, 1.0], [1.0, 2.0]]])
+def test_a_start_deep_in_perfect_prediction_has_no_finite_maximum(features):
+    features = np.array(features)
+    both = features.shape[1] - 1  # with two parameters, state 0 sees both choices
+    panel = ddc.Panel.from_tensors([[0], [0], [1]], [[1], [1 - both], [1]])
+    fit = ddc.estimate(static(features), panel, start=[-1e4, 1e4][1 - both :])
+    assert fit.status == ddc.Status.NO_FINITE_MAXIMUM
+
+
+@pytest.mark.parametrize("increments", [(0.3, 0.7, 0.0), (0.3, 0.7, 0.0, 0.0)])
+@pytest.mark.parametrize("method", ["auto", "bhhh", "lbfgs"])
+def test_an_increment_that_the_sample_lacks_is_estimated_at_zero(increments, method):
+    """The reference is the model that lacks those increments."""
+    short = plain.small_bus(increments=(0.3, 0.7), free_increments=True)
+    panel = ddc.simulate(short, short.defaults, agents=60, periods=40, replications=2)
+    even = np.full(len(increments), 1 / len(increments))
+    model = plain.small_bus(increments=tuple(even), free_increments=True)
+    full = ddc.NFXP(likelihood="full", optimizer=method)
+    fit = ddc.estimate(model, panel, full, covariance="sandwich")
+    expected = ddc.estimate(short, panel, full, covariance="sandwich")
+    assert fit.converged.all()
+    close(fit.params[:, :3], expected.params, 1e-5)
+    close(fit.params[:, 2:4].sum(1), [1, 1], 1e-12)
+    close(fit.std_errors[:, :4] / expected.std_errors[:, [0, 1, 2, 2]], np.ones((2, 4)), 1e-5)
+
+
+def test_mpec_finds_a_discount_factor_from_any_start():
+    f, features = np.zeros((2, 3, 3)), np.zeros((3, 2, 1))
+    f[0, 0, 1] = f[1, 0, 2] = f[:, 1, 1] = f[:, 2, 2] = features[2, 1] = 1
+    model = ddc.Model(
+        parameters={"a": 0.5, "beta": 0.8},
+        utility=ddc.Linear(features),
+        transitions=f,
+        discount="beta",
+    )
+    panel = ddc.simulate(model, model.defaults, agents=1000, periods=5)
+    fit = ddc.estimate(model, panel, ddc.MPEC(), start=model.vector(beta=[0.1, 0.5, 0.999]))
+    counts = np.zeros((3, 2))
+    np.add.at(counts, (array(panel.state).ravel(), array(panel.choice).ravel()), 1)
+    odds = np.log(counts[:, 1] / counts[:, 0])
+    gain = np.logaddexp(0, odds[2]) - np.log(2)
+    close(fit.params, np.tile([odds[2], odds[0] / (odds[0] + gain)], (3, 1)), 1e-6)
+
+
+def test_npl_converges_at_the_highest_discount_factor():
+    links = {(0, 1): 1, (0, 2): 2, (1, 2): 0.5, (2, 1): 0.5, (1, 3): 2, (2, 3): 1, (1, 0): 1}
+    moves, available, minutes = np.zeros((4, 4, 4)), np.zeros((4, 4), bool), np.zeros((4, 4, 1))
+    for (i, j), time in (links | {(3, 3): 0}).items():
+        moves[j, i, j], available[i, j], minutes[i, j] = 1, True, -time
+    model = ddc.Model(
+        parameters={"time": 1.5},
+        utility=ddc.Linear(minutes),
+        transitions=moves,
+        available=available,
+        discount=1 - 1e-7,
+    )
+    panel = ddc.simulate(model, model.defaults, agents=200, periods=8, replications=20)
+    fit = ddc.estimate(model, panel, ddc.NPL(max_steps=15), start=[1.0])
+    same_fit(fit, ddc.estimate(model, panel))
+
+
+def coins(**options):
+    return static(np.ones((1, 1))).replace(types=ddc.Types({"a": (-1.0, 1.0)}), **options)
+
+
+@pytest.mark.parametrize("estimator", [ddc.NFXP(), ddc.EM()])
+def test_a_poor_start_does_not_kill_a_type(estimator):
+    model = coins()
+    panel = ddc.simulate(model, model.defaults, agents=200, periods=10)
+    pairs = itertools.combinations([-10.0, -4, 0, 4, 10], 2)
+    starts = [(*pair, logit) for pair in pairs for logit in (-5.0, 0, 5)] + [(-1, 1, 60)]
+    same_fit(ddc.estimate(model, panel, estimator, start=starts), ddc.estimate(model, panel))
+
+
+@pytest.mark.parametrize("estimator", [ddc.NFXP(), ddc.EM()])
+def test_types_that_the_data_cannot_tell_apart_are_not_identified(estimator):
+    once = ddc.Panel.from_tensors([[0]] * 50, [[0]] * 20 + [[1]] * 30)
+    fit = ddc.estimate(coins(), once, estimator, start=[[-1, 1, 0], [-2, 0.5, 1], [0, 2, -1]])
+    assert (fit.status == ddc.Status.NOT_IDENTIFIED).all() and fit.params.isnan().all()
+    alike = ddc.Panel.from_tensors([[0] * 4] * 50, [[0, 1, 1, 1]] * 50)
+    fit = ddc.estimate(coins(), alike, estimator)
+    assert fit.status == ddc.Status.NOT_IDENTIFIED and fit.params[2].isnan()
+    close(fit.params[:2], [np.log(3)] * 2, 1e-5)
+
+
+def test_a_discount_factor_above_one_gets_a_remark():
+    form = form_of(plain.small_bus(free_discount=True).replace(horizon=5))
+    params = torch.tensor([[4, 50, 3.67], [4, 50, 0.9], [np.nan] * 3], dtype=torch.float64)
+    assert "'discount' is 3.67, above 1" in remarks(form, params[0])[0]
+    assert "in 1 of 3 fits" in remarks(form, params)[0]
+    assert remarks(form, params[1:]) == remarks(form_of(plain.small_bus()), params[:, :2]) == []
