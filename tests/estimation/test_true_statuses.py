@@ -170,3 +170,26 @@ def test_a_discount_factor_above_one_gets_a_remark():
     assert "'discount' is 3.67, above 1" in remarks(form, params[0])[0]
     assert "in 1 of 3 fits" in remarks(form, params)[0]
     assert remarks(form, params[1:]) == remarks(form_of(plain.small_bus()), params[:, :2]) == []
+
+
+def test_mileage_that_always_rises_by_one_converges():
+    sure = plain.small_bus(increments=(0, 1.0, 0, 0))
+    panel = ddc.simulate(sure, sure.defaults, agents=300, periods=100, replications=4)
+    model = plain.small_bus(increments=(0.25,) * 4, free_increments=True)
+    fit, expected = (
+        ddc.estimate(model, panel, ddc.NFXP(likelihood="full")),
+        ddc.estimate(sure, panel),
+    )
+    close(fit.params, torch.cat([expected.params, fit.params.new_tensor([[0, 1, 0]] * 4)], 1), 1e-6)
+    close(fit.std_errors[:, :2], expected.std_errors, 1e-6)
+
+
+def test_mpec_keeps_each_members_iteration_limit():
+    model = plain.small_bus()
+    panel = ddc.simulate(model, model.defaults, agents=40, periods=40)
+    starts = [[4.0, 50.0], [60.0, 0.0]]
+    quick, slow = ddc.estimate(model, panel, ddc.MPEC(), start=starts).iterations.tolist()
+    limited = ddc.MPEC(optimizer=ddc.Optimizer(max_iterations=quick))
+    fit = ddc.estimate(model, panel, limited, start=starts)
+    assert fit.status.tolist() == [ddc.Status.CONVERGED, ddc.Status.ITERATION_LIMIT]
+    assert fit.iterations[1] == quick < slow

@@ -55,7 +55,7 @@ def _pressed_wall(theta: Tensor, final: Evaluation, box: Box) -> tuple[Tensor, T
     """The normal [B, K] of the wall that holds each member, or zero, and the gradient along it."""
     assert final.wall is not None
     slack, normal = final.wall
-    inner = normal * (box.free & (theta > box.lower) & (theta < box.upper))
+    inner = normal * (box.free & ~box.blocks(theta, normal))
     force = (-(final.gradient * inner).sum(-1) / inner.square().sum(-1)).unsqueeze(-1)
     held = (force > 0) & (slack <= 1e-10 * (normal * theta).abs().sum(-1)).unsqueeze(-1)
     return torch.where(held, normal, 0.0), final.gradient + torch.where(held, force * normal, 0.0)
@@ -79,12 +79,10 @@ def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | Non
     sizes, directions = eigh(_scaled(metric, scale, along))
     flat = sizes < SINGULAR * sizes.shape[-1]
     null = (directions * flat.unsqueeze(1)) @ directions.mT
-
-    def identified() -> Tensor:
-        return ~inside | ((null - across).diagonal(dim1=-2, dim2=-1) < 1e-8)
+    identified = _identified(null - across, inside)
 
     status = search.status.masked_fill(~final.value.isfinite(), Status.NOT_FINITE)
-    complete = identified().all(-1)
+    complete = identified.all(-1)
     if final.metric is not None:
         whiten = directions * torch.where(flat, 0.0, sizes.rsqrt()).unsqueeze(1)
         filler = torch.diag_embed(flat.to(sizes.dtype))
@@ -99,13 +97,19 @@ def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | Non
             basis = whiten @ axes * relative.clamp(min=1e-300).rsqrt().unsqueeze(1)
             basis = torch.where((status == Status.CONVERGED).view(-1, 1, 1), basis, 0.0)
             null = _with_hidden_directions(null, final, basis, scale)
-    found = Diagnosis(status, identified(), at_bound, scale, null, along)
+            identified = _identified(null - across, inside)
+    found = Diagnosis(status, identified, at_bound, scale, null, along)
     if final.hessian is not None:
         saddle = found.invert(-final.hessian)[:, 0, 0].isnan()
         status.masked_fill_((status == Status.CONVERGED) & complete & saddle, Status.NOT_A_MAXIMUM)
     flagged = (status == Status.CONVERGED) & ~found.identified.all(-1)
     status.masked_fill_(flagged, Status.NOT_IDENTIFIED)
     return replace(found, identified=found.identified | ~flagged.unsqueeze(-1))
+
+
+def _identified(null: Tensor, inside: Tensor) -> Tensor:
+    """The parameters [B, K] that have no part in the flat directions ``null``."""
+    return ~inside | (null.diagonal(dim1=-2, dim2=-1) < 1e-8)
 
 
 def _with_hidden_directions(

@@ -9,7 +9,6 @@ The end point is checked with the model solved exactly. Where it fails that chec
 function allowed no step, the search goes on by steps that keep the constraint, which are NFXP's.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -65,13 +64,14 @@ class MPEC(Estimator):
         search.iterations -= 1  # the last round only finds that there is nothing to do
         lost = (search.status == Status.STALLED) | (search.status == Status.NOT_FINITE)
         objective = ChoiceLikelihood(problem, guess=value.masked_fill(lost, 0))
-        left = options.max_iterations - int(search.iterations.min())
-        exact = problem.maximise(
-            objective,
-            torch.where(lost.unsqueeze(1), start, search.theta),
-            dataclasses.replace(options, max_iterations=left),
+        point = torch.where(lost.unsqueeze(1), start, search.theta)
+        exact = problem.maximise(objective, point, options)
+        spent = search.status == Status.ITERATION_LIMIT
+        search = Search(
+            torch.where(spent.unsqueeze(1), search.theta, exact.theta),
+            torch.where(spent, search.status, exact.status),
+            search.iterations + exact.iterations.masked_fill(spent, 0),
         )
-        search = Search(exact.theta, exact.status, search.iterations + exact.iterations)
         return Outcome(search, objective, retrace_likelihood(search.theta), options.tolerance)
 
     def _round(

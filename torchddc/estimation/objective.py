@@ -127,7 +127,8 @@ def choice_terms(local: Expansion, counts: Tensor, want: Want) -> Evaluation:
         if all(want):
             available = local.form.available
             offered = share if available is None else share * available.unsqueeze(-1)
-            weights["ruled_out"] = offered - weights["metric"]
+            if bool((ruled_out := offered - weights["metric"]).any()):
+                weights["ruled_out"] = ruled_out
     if want.outer:
         weights["outer"] = counts
     if want.hessian:
