@@ -62,10 +62,12 @@ def test_values_are_read_as_meant():
 
 
 def test_every_config_passes():
-    for group in ("model", "estimator"):
-        for name in {path.stem for path in (config.FOLDER / group).iterdir()} - {"custom"}:
-            given = OmegaConf.to_container(composed(f"{group}={name}")[group], resolve=True)
-            assert read(f"{group}={name}")[group] == given
+    estimators = ",".join(path.stem for path in (config.FOLDER / "estimator").iterdir())
+    base = read(f"estimator=[{estimators}]")
+    for path in (config.FOLDER / "model").iterdir():
+        if path.stem != "custom":
+            given = base | OmegaConf.to_container(OmegaConf.load(path))
+            assert checked(given) == given
 
 
 def test_the_users_own_annotations_count(tmp_path, monkeypatch):

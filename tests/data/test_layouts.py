@@ -65,6 +65,10 @@ def test_a_header_never_shifts_in_silence():
     body = FRAME.assign(group=1).to_csv(sep=" ", header=False, index=False)
     with pytest.raises(DataError, match="6 words, and its rows have 5"):
         ddc.read_panel(written("bus agent period state choice group\n" + body))
+    holed = FRAME.assign(wage=[1, None, 1, 1], hours=5, last=[1, 1, None, 1])
+    check(written(holed.drop(columns="wage").to_csv(sep=" ", index=False)))
+    with pytest.raises(DataError, match=r"Row 3 of .* an empty field between spaces"):
+        ddc.read_panel(written(holed.to_csv(sep=" ", index=False)), outcomes="wage")
 
 
 def test_columns_by_position():

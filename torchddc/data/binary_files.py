@@ -235,12 +235,15 @@ def _r(path: Path, request: Request, sheet: str | None) -> pd.DataFrame:
 
 def _matlab(path: Path, request: Request, sheet: str | None) -> pd.DataFrame:
     found = _library("scipy.io", path, "MATLAB").loadmat(path, simplify_cells=True)
-    if "__function_workspace__" in found:  # which holds the content of MATLAB's own classes
+    try:
+        return _choose(path, {n: v for n, v in found.items() if n[:2] != "__"}, request, sheet)
+    except DataError as error:
+        if "__function_workspace__" not in found:  # where MATLAB keeps objects of its own classes
+            raise
         raise DataError(
-            f"{path.name} holds a MATLAB table or other object, which only MATLAB reads. Use "
+            f"{error} It also holds a MATLAB table or other object, which only MATLAB reads: use "
             "writetable, or save plain vectors and matrices."
-        )
-    return _choose(path, {n: v for n, v in found.items() if n[:2] != "__"}, request, sheet)
+        ) from None
 
 
 def _numpy(path: Path, request: Request, sheet: str | None) -> pd.DataFrame:

@@ -51,7 +51,7 @@ def find_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     raise DataError(lacking_column(name, frame.columns))
 
 
-def lacking_column(name: Any, columns: Any) -> str:
+def lacking_column(name: Any, columns: Any, wide: bool = False) -> str:
     """The message for a column that is not among ``columns``."""
     names = list(columns)
     if is_position(name):
@@ -63,7 +63,9 @@ def lacking_column(name: Any, columns: Any) -> str:
         "choice": " Name its column with choice=...",
     }.get(name, "")
     stems = Counter(re.sub(r"[_.]?\d+$", "", plain(column)) for column in names)
-    if any(stem and count > (1 if stem == plain(name) else 4) for stem, count in stems.items()):
+    if not wide and any(
+        stem and count > (1 if stem == plain(name) else 4) for stem, count in stems.items()
+    ):
         hint += " For one row for each agent and numbered columns, say wide=True."
     return unknown("column", name, names[:80]) + hint
 

@@ -24,7 +24,7 @@ SIGNATURES = {
     "Excel": rb"\xd0\xcf\x11\xe0",
     "Stata": rb"<stata_dta>",
     "R": rb"RD[XAB][23]\r?\n|[XB]\n[\0\2\3]{4}|A\r?\n[23]\r?\n\d",
-    "MATLAB 7.3": rb"MATLAB 7\.3 MAT",
+    "MATLAB 7.3": rb"MATLAB 7\.3 MAT|MATLAB 7.{0,110}HDF5",
     "MATLAB": rb"MATLAB \d\.\d MAT",
     "SPSS": rb"\$FL[23]",
     "SPSS portable": rb".{0,200}SPSS PORT FILE",

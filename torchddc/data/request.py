@@ -143,7 +143,7 @@ class Request:
                 "0, as in agent=0, period=1, state=2, choice=3."
             )
         shown = header if is_position(name) else [cell[:40] for cell in cells]
-        return DataError(f"In {file}: {lacking_column(name, shown)}{hint}")
+        return DataError(f"In {file}: {lacking_column(name, shown, self.wide)}{hint}")
 
 
 def _counts_up(row: Sequence[Any]) -> bool:

@@ -130,6 +130,21 @@ def _parse(path: Path, encoding: str, skip: int, separator: str, **options: Any)
     return frame
 
 
+def _refuse_holes(path: Path, encoding: str, skip: int, width: int) -> None:
+    """Refuse a short row with a gap within it, where spaces separate: its fields would shift."""
+    with _open(path) as raw, io.TextIOWrapper(raw, encoding, newline=None) as file:
+        for row, line in enumerate(file, 1):
+            if (
+                row > skip
+                and "  " in line.strip()
+                and line.count(" ") + 1 == width > len(line.split())
+            ):
+                raise DataError(
+                    f"Row {row} of {path.name} has an empty field between spaces. Write a missing "
+                    "value as NA, or separate the fields by commas."
+                )
+
+
 def _read(
     path: Path,
     sample: str,
@@ -144,8 +159,8 @@ def _read(
         raise DataError(f"{path.name} is empty. Check the file.")
     if "\0" in sample:
         raise DataError(
-            f"{path.name} holds NUL characters, so it is not a table of text, and it is of no other "
-            "kind that is known. Save it as CSV, Parquet, Stata or Excel."
+            f"{path.name} holds NUL characters, so it is not a table of text, and it is of no "
+            "other kind that is known. Save it as CSV, Parquet, Stata or Excel."
         )
     lines = io.StringIO(sample.lstrip("\ufeff"), newline=None).readlines()
     if len(sample) > SAMPLE_BYTES / 8 and len(lines) > 2 and not lines[-1].endswith("\n"):
@@ -197,6 +212,8 @@ def _read(
             "that is wrong, name its encoding with encoding=...",
             DataWarning,
         )
+    if separator == " " and frame[len(header) - 1].hasnans:
+        _refuse_holes(path, encoding, skip, len(header))
     beyond = frame.iloc[:, len(header) :].notna().any(axis=1)
     if beyond.any():
         raise DataError(
