@@ -16,7 +16,7 @@ seed: 0
 transitions: null # the first stage: null (known), increments or frequencies
 start: null # one start, or a list of them; null is the truth, or with data the model's defaults
 fixed: null # a list of names, or values by name
-covariance: null # hessian, bhhh, sandwich or cluster
+covariance: null # hessian, bhhh, bhhh_agent, sandwich or cluster
 
 # With data
 bootstrap: 0 # resamples, whose spread replaces the standard errors
