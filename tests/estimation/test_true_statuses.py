@@ -193,3 +193,19 @@ def test_mpec_keeps_each_members_iteration_limit():
     fit = ddc.estimate(model, panel, limited, start=starts)
     assert fit.status.tolist() == [ddc.Status.CONVERGED, ddc.Status.ITERATION_LIMIT]
     assert fit.iterations[1] == quick < slow
+
+
+@pytest.mark.parametrize("estimator", [*EXACT, ddc.NFXP(optimizer="bhhh")])
+def test_rounding_errors_between_separate_classes_do_not_hold_up_the_search(estimator):
+    features, f, _ = plain.random_parts(3, 8, 2)
+    f[:, :4, 4:] = f[:, 4:, :4] = 0
+    model = ddc.Model(
+        parameters={"a": 1.0, "b": -0.5},
+        utility=ddc.Linear(features),
+        transitions=f / f.sum(-1, keepdims=True),
+        initial=np.full(8, 1 / 8),
+        discount=1 - 1e-7,
+    )
+    panel = ddc.simulate(model, model.defaults, agents=300, periods=6, replications=20)
+    expected = ddc.estimate(model.replace(discount=1 - 1e-5), panel)
+    same_fit(ddc.estimate(model, panel, estimator), expected, 1e-3)

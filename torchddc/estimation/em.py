@@ -13,7 +13,6 @@ from torchddc.errors import ModelError, check_count
 from torchddc.estimation.ccp import FromCCPs, require_logit
 from torchddc.estimation.mixture import MixtureLikelihood, Posterior, in_stable_order
 from torchddc.estimation.nfxp import retrace_likelihood
-from torchddc.estimation.npl import without_ruled_out
 from torchddc.estimation.objective import Expander
 from torchddc.estimation.problem import HALVINGS, Outcome, Problem, round_status
 from torchddc.estimation.revival import revive
@@ -65,8 +64,7 @@ class EM(FromCCPs):
     def _search(self, problem: Problem, start: Tensor) -> Search:
         types = problem.form.types
         assert types is not None
-        policy = without_ruled_out(problem, start, self._first_policy(problem))
-        policy = policy.unsqueeze(2).expand(-1, -1, types.count, -1)
+        policy = self._first_policy(problem).unsqueeze(2).expand(-1, -1, types.count, -1)
         advance = functools.partial(_round, tolerance=self._options.tolerance or TOLERANCE)
         return problem.in_rounds(advance, start, [policy], self.max_steps)[0]
 

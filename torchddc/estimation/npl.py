@@ -16,34 +16,11 @@ from torchddc.model.form import Form
 from torchddc.numerics.entry import public
 from torchddc.numerics.optimizer import Search
 from torchddc.numerics.status import RUNNING, Status
-from torchddc.solution.fixed_point import Solver, settle
 
 SETTLED = 1e-10
 # With a discount factor near 1, rounding alone moves the probabilities by more than SETTLED. A
 # change below this that has stopped shrinking is taken for rounding.
 ROUNDING = 1e-7
-
-# Only a model with a wider gap in utility than this is searched for choices that it rules out.
-PENALTY = 100.0
-
-
-def without_ruled_out(problem: Problem, start: Tensor, policy: Tensor) -> Tensor:
-    """``policy`` [A, N, B], less the choices that the model rules out at ``start`` [B, K].
-
-    A first stage gives some probability to a choice that a huge penalty forbids, or that leads to
-    one, and the value of such a policy says nothing about the parameters.
-    """
-    form, own = problem.form, problem.form.own(start)
-    model = form.primitives(own, problem.kernel_by_type)
-    penalised = model.utility < model.utility.amax((0, 1)) - PENALTY
-    if form.available is not None:
-        penalised &= form.available.unsqueeze(-1)
-    if not bool(penalised.any()):
-        return policy
-    ccp = settle(model.utility, model.discount, model.kernel, Solver()).ccp
-    ccp = ccp.unflatten(2, (len(start), -1)).mean(3)
-    kept = policy.masked_fill((ccp == 0) & (problem.counts == 0), 0)
-    return torch.where(kept.sum(0) > 0, kept / kept.sum(0), ccp)
 
 
 @public
@@ -82,7 +59,6 @@ class NPL(FromCCPs):
     def _run(self, problem: Problem, start: Tensor) -> Outcome:
         policy, tolerance = self._first_policy(problem), self._options.tolerance
         if self.steps is None:
-            policy = without_ruled_out(problem, start, policy)
             carried = [policy, torch.ones_like(start[:, 0])]
             search = problem.in_rounds(self._round, start, carried, self.max_steps)[0]
             return Outcome(

@@ -24,7 +24,7 @@ FIRST_RADIUS = 10.0
 SHORTEST_STEP = 1e-9
 # A search that finds no step within a thousandth of a standard error of the maximum has met the
 # likelihood's rounding error, as happens with a discount factor near 1.
-ROUNDING_DISTANCE = 1e-6
+ROUNDING_DISTANCE, ROUNDING_STEP = 1e-6, 1e-3
 DETOURS = 5
 # L-BFGS renews its base after this many steps, or after fewer and a large gain.
 OLD_STEPS, STALE_STEPS, STALE_GAIN = 15, 8, 200.0
@@ -229,7 +229,7 @@ class _Run:
         done = distance <= self.tolerance
         if self.method == "lbfgs":  # only a fresh curvature may end the search
             done, stuck = done & (state["age"] == 0), stuck & ~_updated(state)
-        done |= stuck & (distance <= ROUNDING_DISTANCE)
+        done |= (state["length"] < ROUNDING_STEP) & (distance <= ROUNDING_DISTANCE)
         code = torch.where(stuck | distance.isnan(), Status.STALLED.value, RUNNING)
         code.masked_fill_(
             state["iterations"] >= self.options.max_iterations, Status.ITERATION_LIMIT
