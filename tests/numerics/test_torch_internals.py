@@ -9,6 +9,7 @@ import torchddc as ddc
 from tests import plain
 from tests.plain import close
 from torchddc.numerics import torch_internals as internals
+from torchddc.numerics.tensors import as_list
 
 pytestmark = pytest.mark.real_device
 
@@ -47,6 +48,14 @@ def test_forward_mode_is_refused_if_its_depth_is_unknown(monkeypatch):
     monkeypatch.setattr(internals, "_functorch", None)
     with pytest.raises(ddc.errors.ModelError, match="Use reverse mode"):
         torch.func.jacfwd(lambda theta: ddc.solve(model, theta).value)(model.defaults)
+
+
+def test_indices_can_be_read_inside_a_transform():
+    def function(x):
+        assert as_list(torch.arange(3) + 1) == [1, 2, 3]
+        return x.sum()
+
+    torch.func.grad(function)(torch.ones(2))
 
 
 def test_edits_are_counted_or_assumed():

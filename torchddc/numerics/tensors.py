@@ -51,6 +51,14 @@ def bare(index: Tensor) -> Tensor:
     return untransformed(index)
 
 
+def as_list(vector: Tensor) -> list[Any]:
+    """``vector.tolist()``, which older releases of torch refuse inside ``torch.func``."""
+    try:
+        return vector.tolist()
+    except RuntimeError:
+        return [entry.item() for entry in vector]
+
+
 def broadcast_batches(**shapes: Sequence[int]) -> Shape:
     """Broadcast named batch shapes, naming them if they clash."""
     try:

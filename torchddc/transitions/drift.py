@@ -50,12 +50,14 @@ class BandPlan:
     """T cut into ``count`` blocks of ``width`` states. No link goes over ``reach`` states back.
 
     The stays and links ``inside`` blocks have flat places in [count, width, width], and the links
-    ``across`` to the block before have theirs in [count, width, reach].
+    ``across`` to the block before have theirs in [count, width, reach]. The solver writes out so
+    many ``numbers`` for each member.
     """
 
     count: int
     width: int
     reach: int
+    numbers: int
     inside: Tensor
     inside_places: Tensor
     across: Tensor
@@ -108,6 +110,7 @@ class Drift:
             count,
             width,
             reach,
+            numbers,
             inside,
             (row * width + offset)[inside],
             across,
