@@ -17,6 +17,38 @@ def close(actual, expected, tolerance=1e-9):
     np.testing.assert_allclose(array(actual), array(expected), rtol=tolerance, atol=tolerance)
 
 
+def close_in_units(actual, expected, units, tolerance):
+    """Equal within ``tolerance`` times ``units``, such as standard errors. NaN equals nothing."""
+    gap = (array(actual) - array(expected)) / array(units)
+    assert gap.size and (np.abs(gap) <= tolerance).all(), f"Gaps above {tolerance}:\n{gap}"
+
+
+def close_relative(actual, expected, tolerance=1e-9):
+    """Each entry is equal within a share of its own size, however small."""
+    close_in_units(actual, expected, np.abs(array(expected)), tolerance)
+
+
+def close_covariance(actual, expected, tolerance=1e-9):
+    """Covariances [..., K, K] are equal in units of the expected standard errors."""
+    errors = np.sqrt(np.diagonal(array(expected), axis1=-2, axis2=-1))
+    close_in_units(actual, expected, errors[..., None] * errors[..., None, :], tolerance)
+
+
+def recovers(fit, truth, errors, within=4):
+    """The fit lies ``within`` some ``errors`` of the truth. They must not be the fit's own."""
+    assert fit.converged.all()
+    close_in_units(fit.params, truth, errors, within)
+
+
+def information_errors(model, panel, **options):
+    """Standard errors from the agents' scores at the defaults, by finite differences."""
+    scores = finite_gradient(
+        lambda theta: ddc.log_likelihood(model, theta, panel, by_agent=True, **options),
+        model.defaults,
+    )
+    return np.sqrt(np.diag(np.linalg.inv(scores @ scores.T)))
+
+
 def policy_value(u, f, beta, ccp, scale=1.0):
     with np.errstate(divide="ignore", invalid="ignore"):
         flow = np.where(ccp > 0, ccp * (u + scale * (EULER - np.log(ccp))), 0).sum(1)

@@ -4,7 +4,7 @@ import torch
 
 import torchddc as ddc
 from tests import plain
-from tests.plain import array, close
+from tests.plain import array, close, close_relative
 from torchddc import analysis
 
 FEATURES, F, THETA = plain.random_parts(0)
@@ -81,12 +81,12 @@ def test_bands_agree_with_the_delta_method_and_use_the_first_stage():
         return ddc.stationary_distribution(own, theta) @ ddc.solve(own, theta).ccp[:, 1]
 
     delta = analysis.delta_method(fit, lambda p: share({**p, "RC": p["RC"] / 2}) - share(p))
-    close(band.estimate, delta.estimate)
+    close_relative(band.estimate, delta.estimate)
     close(
         torch.stack([band.lower - delta.lower, band.upper - delta.upper]) / delta.std_error, 0, 0.15
     )
     elasticity = analysis.elasticities(fit.model, fit, draws=20)
-    close(
+    close_relative(
         elasticity.estimate[1],
         plain.finite_gradient(share, fit.params) * array(fit.params / share(fit.params)),
         1e-6,

@@ -6,7 +6,7 @@ import torch
 
 import torchddc as ddc
 from tests import plain
-from tests.plain import array, close
+from tests.plain import array, close, close_covariance, close_relative
 from torchddc import analysis
 from torchddc.numerics.draws import RESAMPLING, generator
 
@@ -61,7 +61,9 @@ def test_the_sandwich_of_a_likelihood_is_the_textbook_one(bus):
     model, panel, _ = bus
     fit = ddc.estimate(model, panel, covariance="sandwich")
     bread = fit.covariances["hessian"]
-    close(fit.covariance, bread @ torch.linalg.inv(fit.covariances["bhhh"]) @ bread, 1e-7)
+    close_covariance(
+        fit.covariance, bread @ torch.linalg.inv(fit.covariances["bhhh"]) @ bread, 1e-7
+    )
     with pytest.raises(ddc.DDCError, match="was not computed"):
         bus[2].with_covariance("cluster")
 
@@ -82,7 +84,7 @@ def test_a_resample_equals_a_panel_of_copied_agents(bus, estimator):
     close(
         found.draws[17], ddc.estimate(model, ddc.Panel.from_frame(copied), estimator).params, 1e-5
     )
-    close(found.fit.covariance, np.cov(array(found.draws).T))
+    close_covariance(found.fit.covariance, np.cov(array(found.draws).T))
     close(found.interval(0.9).lower, np.sort(array(found.draws), 0)[4])
     assert "bootstrap over agents" in str(found)
 
@@ -101,10 +103,10 @@ def test_wald_likelihood_ratio_and_information_criteria(bus):
     gap = array(fit.params) - [4, 50]
     test = analysis.wald_test(fit, {"RC": 4, "theta11": 50})
     close(test.statistic, gap @ np.linalg.solve(array(fit.covariance), gap))
-    close(test.p_value, scipy.stats.chi2.sf(float(test.statistic), 2))
+    close_relative(test.p_value, scipy.stats.chi2.sf(float(test.statistic), 2))
     held = ddc.estimate(model, panel, fixed={"RC": 4.5})
     ratio = analysis.likelihood_ratio_test(held, fit)
-    close(
+    close_relative(
         ratio.p_value, scipy.stats.chi2.sf(2 * float(fit.log_likelihood - held.log_likelihood), 1)
     )
     close(held.aic, 2 - 2 * held.log_likelihood)
@@ -129,7 +131,7 @@ def test_the_delta_method_goes_through_the_solver_and_over_batches(bus):
         return ddc.solve(model, theta).ccp[10:12, 1]
 
     band, slope = analysis.delta_method(fit, hazard), plain.finite_gradient(hazard, fit.params)
-    close(band.std_error, np.sqrt(np.diag(slope.T @ array(fit.covariance) @ slope)), 1e-8)
+    close_relative(band.std_error, np.sqrt(np.diag(slope.T @ array(fit.covariance) @ slope)), 1e-8)
     both = analysis.delta_method(
         ddc.estimate(model, panel, start=[[1, 1], [np.nan, 1]]), lambda p: 2 * p["RC"]
     )

@@ -11,7 +11,7 @@ import torch
 import torchddc as ddc
 from tests import plain
 from tests.estimation.test_estimators import nonlinear
-from tests.plain import array, close
+from tests.plain import array, close, close_covariance, close_relative
 from tests.transitions.test_contract import Ring, case
 
 
@@ -25,7 +25,7 @@ def test_mpec_gives_nfxps_estimates_from_the_five_starts(discount):
     fit, nfxp = ddc.estimate(model, panel, ddc.MPEC(), start=starts), ddc.estimate(model, panel)
     assert fit.converged[:5].all() and (fit.status[5] == ddc.Status.NOT_FINITE).all()
     close(fit.params[:5], nfxp.params.expand(5, -1, -1), 1e-5)
-    close(fit.std_errors[0], nfxp.std_errors, 1e-5)
+    close_covariance(fit.covariance[0], nfxp.covariance, 1e-5)
 
 
 def test_mpec_on_rusts_data_and_on_a_nonlinear_model(data):
@@ -79,7 +79,10 @@ def test_forward_simulation_serves_nonlinear_utility_and_batches():
     )
     fit, other = ddc.estimate(linear, panel, estimator), ddc.estimate(curved, panel, estimator)
     close(other.params[:, 0].sinh(), fit.params[:, 0], 1e-6)
-    close(other.std_errors[:, 1], fit.std_errors[:, 1], 1e-5)
+    close_relative(*(f.covariances["hessian"][:, 1, 1] for f in (other, fit)), 1e-6)
+    # The sandwich differentiates the exact criterion, whose slope at a simulated estimate is not
+    # quite 0. So its curvature depends a little on how the parameters are written.
+    close_relative(other.std_errors[:, 1], fit.std_errors[:, 1], 1e-4)
     close(ddc.estimate(linear, panel[2], estimator).params, fit.params[2])
 
 
@@ -153,7 +156,9 @@ def test_one_column_for_each_kronecker_factor():
     fit = ddc.estimate(
         model, ddc.Panel.from_frame(frame, state=list("abcdef")), ddc.CCP(transitions="frequencies")
     )
-    assert ((fit.params - model.defaults).abs() < 3.5 * fit.std_errors).all()
+    errors = plain.information_errors(model, panel)
+    plain.recovers(fit, model.defaults, errors, 3.5)
+    close_relative(fit.std_errors, errors, 0.25)
 
 
 ESTIMATORS = [
@@ -200,14 +205,14 @@ def test_every_combination_works_or_is_refused_with_the_reason(horizon, shocks, 
         return
     model = build()
     panel = ddc.simulate(model, model.defaults, agents=300, periods=8)
+    errors = plain.information_errors(model, panel)
     for estimator in ESTIMATORS:
         if isinstance(estimator, ddc.NFXP) or (
             shocks == "logit" and types == isinstance(estimator, ddc.EM)
         ):
             fit = ddc.estimate(model, panel, estimator)
-            assert (
-                fit.converged and ((fit.params - model.defaults).abs() < 4 * fit.std_errors).all()
-            ), estimator
+            plain.recovers(fit, model.defaults, errors)
+            close_relative(fit.std_errors, errors, 0.5)
         else:
             with pytest.raises(ddc.errors.ModelError, match=r"[Uu]se N"):
                 ddc.estimate(model, panel, estimator)

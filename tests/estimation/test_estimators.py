@@ -5,7 +5,7 @@ import torch
 
 import torchddc as ddc
 from tests import plain
-from tests.plain import array, close
+from tests.plain import array, close, close_covariance, close_relative
 
 FEATURES, F, THETA = plain.random_parts(0)
 
@@ -47,11 +47,11 @@ def test_nfxp_matches_scipy_on_a_plain_likelihood():
     close(fit.params, best.x, 1e-6)
     close(fit.log_likelihood, -best.fun)
     scores = plain.finite_gradient(logs, best.x)
-    close(fit.covariances["bhhh"], np.linalg.inv(scores @ scores.T), 1e-8)
+    close_covariance(fit.covariances["bhhh"], np.linalg.inv(scores @ scores.T), 1e-8)
     hessian = plain.finite_gradient(
         lambda t: plain.finite_gradient(logs, t, 1e-4).sum(1), best.x, 1e-4
     )
-    close(fit.std_errors, np.sqrt(np.diag(np.linalg.inv(-hessian))), 1e-6)
+    close_relative(fit.std_errors, np.sqrt(np.diag(np.linalg.inv(-hessian))), 1e-6)
 
 
 @pytest.mark.parametrize("likelihood", ["choices", "full"])
@@ -60,7 +60,9 @@ def test_analytic_derivatives_match_autograd_for_a_nonlinear_model(likelihood, h
     model = nonlinear(horizon=horizon)
     panel = sample(model, agents=4000, periods=8)
     fit = ddc.estimate(model, panel, ddc.NFXP(likelihood=likelihood))
-    assert fit.converged and ((fit.params - model.defaults).abs() < 4 * fit.std_errors).all()
+    plain.recovers(
+        fit, model.defaults, plain.information_errors(model, panel, likelihood=likelihood)
+    )
 
     def total(theta):
         return ddc.log_likelihood(model, theta, panel, likelihood=likelihood)
@@ -68,7 +70,7 @@ def test_analytic_derivatives_match_autograd_for_a_nonlinear_model(likelihood, h
     close(total(fit.params), fit.log_likelihood)
     point = fit.params.requires_grad_()
     close(torch.autograd.grad(total(point), point)[0] * fit.std_errors, 0, 1e-5)
-    close(fit.covariance, np.linalg.inv(-plain.hessian_of(total, fit.params)), 1e-8)
+    close_covariance(fit.covariance, np.linalg.inv(-plain.hessian_of(total, fit.params)), 1e-8)
 
 
 @pytest.mark.parametrize("make", [plain.small_bus, nonlinear])
@@ -84,13 +86,13 @@ def test_ccp_maximises_the_pseudo_likelihood_and_npl_iterates_it(make):
         fit = ddc.estimate(model, panel, ddc.CCP() if steps == 1 else ddc.NPL(steps=2))
         close(pseudo(fit.params), fit.log_likelihood)
         close(plain.finite_gradient(pseudo, fit.params) * array(fit.std_errors), 0, 1e-4)
-        close(
+        close_covariance(
             fit.covariances["hessian"], np.linalg.inv(-plain.hessian_of(pseudo, fit.params)), 1e-6
         )
         ccp = ddc.phi(model, fit.params, ccp)
     npl, nfxp = ddc.estimate(model, panel, ddc.NPL()), ddc.estimate(model, panel)
     close((npl.params - nfxp.params) / nfxp.std_errors, 0, 1e-4)
-    close(npl.std_errors, nfxp.std_errors, 1e-4)
+    close_covariance(npl.covariance, nfxp.covariance, 1e-4)
 
 
 @pytest.mark.parametrize("method", ["auto", "newton", "scoring", "bhhh", "lbfgs"])
@@ -117,7 +119,7 @@ def test_a_batch_gives_what_a_loop_gives_in_any_chunks(estimator, transitions):
     for i, j in [(0, 0), (1, 2)]:
         single = ddc.estimate(model, panel[j], estimator, start=start[i, 0])
         close(fit[i, j].params, single.params, 1e-8)
-        close(fit.std_errors[i, j], single.std_errors, 1e-8)
+        close_relative(fit.std_errors[i, j], single.std_errors, 1e-8)
 
 
 def test_a_large_batch_of_shuffled_dense_models_equals_the_bus_model():
@@ -149,7 +151,8 @@ def test_bounds_and_fixed_parameters():
     fit = ddc.estimate(capped, panel)
     assert fit.converged and fit.at_bound.tolist() == [True, False] and "at bound" in str(fit)
     close(fit.params, held.params[0], 1e-6)
-    close(fit.std_errors, held.std_errors[0], 1e-6)
+    assert fit.std_errors[0].isnan()
+    close_relative(fit.std_errors[1], held.std_errors[0, 1], 1e-6)
     with pytest.raises(ddc.DDCError, match="'RC' lies outside its bounds"):
         ddc.estimate(capped, panel, start=[4, 0])
 
@@ -193,6 +196,6 @@ def test_the_discount_factor_is_estimated_along_its_curved_ridge(estimator):
     model = ddc.models.bus_engine(discount=0.975, free_discount=True)
     panel = sample(model, agents=2000, periods=120)
     fit = ddc.estimate(model, panel, estimator, start=[6, 3, 0.95])
-    assert fit.converged and ((fit.params - model.defaults).abs() < 3 * fit.std_errors).all()
+    plain.recovers(fit, model.defaults, plain.information_errors(model, panel), 3)
     hessian = plain.hessian_of(lambda theta: ddc.log_likelihood(model, theta, panel), fit.params)
-    close(fit.covariance, np.linalg.inv(-hessian), 1e-6)
+    close_covariance(fit.covariance, np.linalg.inv(-hessian), 1e-6)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchddc as ddc
-from tests.plain import close
+from tests.plain import close, close_covariance
 
 PRICES = [0.5, 1.0, 2.0]
 PRICE = [[0.5, 0.5, 0.0], [0.2, 0.5, 0.3], [0.2, 0.5, 0.3]]
@@ -41,7 +41,7 @@ def test_estimates_errors_and_counterfactuals_match(tmp_path, horizon, options, 
     )
     assert named.converged.all()
     close(named.params, numbered.params, 1e-6)
-    close(named.std_errors, numbered.std_errors, 1e-6)
+    close_covariance(named.covariance, numbered.covariance, 1e-6)
     close(named.transitions["wear"], numbered.transitions.factors[0])
     close(named.transitions["price"], numbered.transitions.factors[1][:, 0])
     named[1].save(tmp_path / "fit")
@@ -78,7 +78,7 @@ def test_other_estimators_and_types_match(estimator, options, types):
     )
     assert named.converged
     close(named.params, numbered.params, 1e-6)
-    close(named.std_errors, numbered.std_errors, 1e-6)
+    close_covariance(named.covariance, numbered.covariance, 1e-6)
 
 
 def test_a_forbidden_move_and_increments_are_refused():

@@ -4,7 +4,7 @@ import torch
 
 import torchddc as ddc
 from tests import plain
-from tests.plain import array, close
+from tests.plain import array, close, close_covariance
 
 FEATURES, F, _ = plain.random_parts(0)
 
@@ -58,16 +58,16 @@ def test_nfxp_and_em_agree_in_a_stable_order_with_the_true_curvature(horizon, tr
     assert fit.converged.all() and em.converged.all() and fit.best().starts_at_best == 2
     close(fit.params[1], fit.params[0], 1e-6)
     close(em.params, fit.params, 1e-5)
-    close(em.std_errors, fit.std_errors, 1e-5)
-    assert ((fit.params - model.defaults).abs() < 3.5 * fit.std_errors).all()
+    close_covariance(em.covariance, fit.covariance, 1e-5)
+    plain.recovers(fit, model.defaults, plain.information_errors(model, panel), 3.5)
     if transitions is None:
         bread = np.linalg.inv(
             -plain.hessian_of(lambda t: ddc.log_likelihood(model, t, panel), fit.params[0])
         )
         scores = array(ddc.analysis.scores(model, fit[0], panel))
-        close(fit.covariances["hessian"][0], bread, 1e-8)
-        close(fit.covariances["bhhh"][0], np.linalg.inv(scores.T @ scores), 1e-8)
-        close(fit.covariances["sandwich"][0], bread @ scores.T @ scores @ bread, 1e-7)
+        close_covariance(fit.covariances["hessian"][0], bread, 1e-8)
+        close_covariance(fit.covariances["bhhh"][0], np.linalg.inv(scores.T @ scores), 1e-8)
+        close_covariance(fit.covariances["sandwich"][0], bread @ scores.T @ scores @ bread, 1e-7)
 
 
 @pytest.mark.parametrize("estimator", [ddc.NFXP(), ddc.EM()])
