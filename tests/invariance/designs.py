@@ -1,0 +1,411 @@
+"""The grid of small designs on which every property in this folder is held.
+
+To add a feature, give it a level in one of the tables below, or an axis in ``AXES`` and a field in
+``Design``. If some combinations cannot work, say which in ``REFUSALS``. Only public names are used.
+
+Every model has six states (three levels of wear by two prices) and three choices.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchddc as ddc
+from tests.invariance.covering import covering
+
+PERIODS, AGENTS = 6, 300
+CHOICES = np.array(["keep", "mend", "sell"])
+_rng = np.random.default_rng(11)
+FEATURES = torch.tensor(_rng.normal(size=(6, 3, 2)))
+OFFSET = torch.tensor(_rng.normal(size=(6, 3)) / 4 + np.array([2, 2, 0, 0, -2, -2])[:, None])
+TERMINAL = torch.tensor(_rng.normal(size=6))
+WEAR_AFTER = np.array([[1, 2, 2], [0, 0, 1], [2, 1, 0]])
+WEAR = 0.85 * np.eye(3)[WEAR_AFTER] + 0.15 * _rng.dirichlet([3, 3, 3], (3, 3))
+PRICE = _rng.dirichlet([4, 4], (3, 2))
+NOISE = _rng.dirichlet(np.full(6, 3), (3, 6))
+MOVES = 0.8 * np.stack([np.kron(np.eye(3)[w], p) for w, p in zip(WEAR_AFTER, PRICE, strict=True)])
+ORIGIN = np.array([[0, 1, 2, 3, 4, 5], [0, 0, 0, 0, 0, 0], [3, 3, 2, 2, 1, 1]])
+AVAILABLE = np.ones((6, 3), bool)
+AVAILABLE[1, 1] = False
+INITIAL = np.array([0.3, 0.2, 0.1, 0.1, 0.2, 0.1])
+EMAX_DRAWS, RECORD_DRAWS = _rng.normal(size=(PERIODS, 24, 3)), _rng.normal(size=(24, 3))
+
+
+class View(NamedTuple):
+    """One way to write a design down. No result may depend on it.
+
+    ``tilt`` is the exception: it moves the features and the transitions, for their derivatives.
+    """
+
+    reverse_states: bool = False
+    choices: tuple = (0, 1, 2)
+    units: tuple = (1.0, 1.0)
+    weight_scale: float = 1.0
+    shuffle_agents: bool = False
+    shuffle_rows: bool = False
+    tilt: tuple = (0.0, 0.0)
+
+    @property
+    def states(self):
+        """The plain number of each state. Reversal also swaps the two components."""
+        return np.array([5, 3, 1, 4, 2, 0]) if self.reverse_states else np.arange(6)
+
+    def table(self, array):
+        """An array [S, A, ...] in this order."""
+        return array[self.states][:, list(self.choices)]
+
+    def chain(self, array):
+        """Probabilities [A, n, n], of the states or of one component, in this order."""
+        size = array.shape[-1]
+        order = self.states if size == 6 else np.arange(size)[:: -1 if self.reverse_states else 1]
+        array = torch.tensor(array[list(self.choices)][:, order][:, :, order])
+        return array + self.tilt[1] * (array.square() / array.square().sum(-1, True) - array)
+
+
+PLAIN = View()
+
+
+class Own(ddc.transitions.Operator):
+    states, choices = 6, 3
+
+    def __init__(self, matrix):
+        self.matrix = matrix
+
+    def expect(self, values):
+        return torch.einsum("ast,...t->...sa", self.matrix, values)
+
+    def draw(self, state, choice, uniform):
+        return (self.matrix[choice, state].cumsum(-1)[..., :-1] < uniform[..., None]).sum(-1)
+
+    def to(self, device):
+        return Own(self.matrix.to(device))
+
+
+def dense(view, noise=NOISE):
+    return view.chain(MOVES + 0.2 * noise)
+
+
+def sparse(view):
+    weight = view.chain(MOVES / 0.8)
+    index = weight.detach().topk(2).indices
+    return ddc.transitions.Sparse(index, weight.gather(-1, index))
+
+
+def increments(view):
+    steps = torch.tensor([[0.3, 0.5, 0.2], [0.2, -0.1, -0.1]], dtype=torch.float64)
+    return ddc.transitions.Increments(
+        steps[0] + view.tilt[1] * steps[1], ORIGIN[list(view.choices)]
+    )
+
+
+def kronecker(view):
+    factors = [view.chain(WEAR), view.chain(PRICE)]
+    return ddc.transitions.Kronecker(factors[::-1] if view.reverse_states else factors)
+
+
+def by_period(view):
+    return ddc.transitions.ByPeriod([dense(view, np.roll(NOISE, t, -1)) for t in range(PERIODS)])
+
+
+def function(view):
+    ends = dense(view), view.chain(NOISE)
+    return lambda p: torch.lerp(*(end.to(p["mix"].device) for end in ends), p["mix"].sigmoid())
+
+
+def named(view):
+    """Wear follows a law of motion, and the price a Markov chain. Some states come only later."""
+    after = torch.tensor(WEAR_AFTER)
+
+    def move(x, choice):
+        return {"wear": after.to(x["wear"].device)[list(CHOICES).index(choice), x["wear"].long()]}
+
+    step = -1 if view.reverse_states else 1
+    initial = {"wear": [0, 0, 2][::step], "price": [0, 1, 0][::step]}
+    return ddc.States(
+        initial=dict(list(initial.items())[::step]),
+        move=move,
+        markov={"price": ddc.Markov([0, 1][::step], view.chain(PRICE))},
+    )
+
+
+OPERATORS = {
+    "dense": dense,
+    "sparse": sparse,
+    "rising": increments,
+    "kronecker": kronecker,
+    "by_period": by_period,
+    "own": lambda view: Own(dense(view)),
+    "function": function,
+    "named": named,
+}
+
+
+def normal(view, wages=False):
+    """Own draws, whose columns follow the choices: the library's would be dealt out by position."""
+    order = list(view.choices)
+    options = {
+        "shocks": ddc.Normal(
+            sd={"keep": 1.0, "mend": 1.5, "sell": "sd" if wages else 0.8},
+            draws=EMAX_DRAWS[..., order],
+            likelihood_draws=RECORD_DRAWS[:, order],
+            smoothing=0.3,
+        )
+    }
+    if wages:
+        options |= {"parameters": {"pay": -0.5, "sd": 0.5}}
+        options |= {"log_wages": lambda p, x=None: {"sell": p["pay"]}}
+    return options
+
+
+# Each level gives arguments of Model. Its parameters are added to the others.
+SHOCKS = {
+    "logit": lambda view: {},
+    "scaled": lambda view: {"shocks": ddc.Logit(1.5)},
+    "normal": normal,
+    "wages": functools.partial(normal, wages=True),
+}
+TYPES = {
+    "alike": lambda view: {},
+    "types": lambda view: {
+        "types": ddc.Types(
+            {"b0": np.array([-2.0, 2.0]) / view.units[0]}, logits={"constant": [0.5]}
+        )
+    },
+}
+DISCOUNTS = {
+    "known": lambda view: {"discount": 0.7},
+    "free": lambda view: {"discount": "beta", "parameters": {"beta": 0.6}},
+}
+ESTIMATORS = {
+    "NFXP": ddc.NFXP,
+    "MPEC": ddc.MPEC,
+    "CCP": ddc.CCP,
+    "NPL": ddc.NPL,
+    "NPL2": functools.partial(ddc.NPL, steps=2),
+    "forward": functools.partial(ddc.ForwardSimulation, paths=40, periods=12),
+    "EM": ddc.EM,
+}
+AXES = {
+    "estimator": list(ESTIMATORS),
+    "operator": list(OPERATORS),
+    "horizon": ["infinite", "finite"],
+    "shocks": list(SHOCKS),
+    "types": list(TYPES),
+    "discount": list(DISCOUNTS),
+    "stage": ["given", "frequencies", "increments"],
+    "weights": ["unweighted", "frequency", "sampling"],
+    "records": ["balanced", "ragged"],
+    "covariance": ["default", "cluster"],
+}
+RISKY = [("types", "weights", "stage"), ("horizon", "weights", "stage")]
+
+
+class Design(NamedTuple):
+    estimator: str = "NFXP"
+    operator: str = "dense"
+    horizon: str = "infinite"
+    shocks: str = "logit"
+    types: str = "alike"
+    discount: str = "known"
+    stage: str = "given"
+    weights: str = "unweighted"
+    records: str = "balanced"
+    covariance: str = "default"
+
+    def __str__(self):
+        return "-".join(self)
+
+    @property
+    def logit(self):
+        return self.shocks in ("logit", "scaled")
+
+    @property
+    def precision(self):
+        """How near a search comes to the maximum, in standard errors. Simulated Emax has kinks."""
+        return 1e-4 if self.logit else 1e-3**0.5
+
+    @property
+    def two_step(self):
+        """Whether the criterion is a pseudo-likelihood."""
+        return self.estimator in ("CCP", "NPL2", "forward")
+
+    def model(self, view=PLAIN):
+        units = torch.tensor(view.units, dtype=torch.float64)
+        features = (FEATURES + view.tilt[0] * FEATURES.roll(1, 0)) * units
+        parameters = {"b0": 0.8 / view.units[0], "b1": -0.6 / view.units[1]}
+        options = {"choices": CHOICES[list(view.choices)].tolist()}
+        options |= {"horizon": PERIODS} if self.horizon == "finite" else {}
+        for part in (SHOCKS[self.shocks], TYPES[self.types], DISCOUNTS[self.discount]):
+            options |= part(view)
+            parameters |= options.pop("parameters", {})
+        parameters |= {"mix": -1.5} if self.operator == "function" else {}
+        moves = OPERATORS[self.operator](view)
+        if self.operator == "named":
+            options |= _by_name(features, moves)
+        else:
+            options |= _by_number(view, features, moves, list(parameters))
+            options |= {"terminal": TERMINAL[view.states]} if self.horizon == "finite" else {}
+        return ddc.Model(parameters=parameters, **options)
+
+    def panel(self, frame, view=PLAIN, **options):
+        frame = frame.assign(w=frame["w"] * view.weight_scale)
+        frame["state"] = np.argsort(view.states)[frame["state"]]
+        if view.shuffle_agents:
+            frame["agent"] = np.random.default_rng(1).permutation(AGENTS)[frame["agent"]]
+        if view.shuffle_rows:
+            frame = frame.sample(frac=1, random_state=2)
+        if self.weights != "unweighted":
+            options |= {"weight": "w", "weight_kind": self.weights}
+        return ddc.Panel.from_frame(
+            frame,
+            state=["wear", "price"] if self.operator == "named" else "state",
+            outcomes=["wage"] if "wage" in frame else None,
+            **options,
+        )
+
+    def estimate(self, model, panel, **options):
+        stage = None if self.stage == "given" else self.stage
+        full = self.operator == "function" and (self.estimator, self.types) == ("NFXP", "alike")
+        settings = {"likelihood": "full"} if full and not stage else {}
+        estimator = ESTIMATORS[self.estimator](transitions=stage, **settings)
+        covariance = None if self.covariance == "default" else self.covariance
+        fixed = ["mix"] if self.operator == "function" and not full else None
+        return ddc.estimate(model, panel, estimator, covariance=covariance, fixed=fixed, **options)
+
+
+def _by_number(view, features, moves, names):
+    padded = torch.nn.functional.pad(view.table(features), (0, len(names) - 2))
+    return {
+        "utility": ddc.Linear(padded, offset=view.table(OFFSET)),
+        "transitions": moves,
+        "available": view.table(AVAILABLE),
+        "initial": INITIAL[view.states],
+    }
+
+
+def _by_name(features, states):
+    def utility(p, x):
+        state = (2 * x["wear"] + x["price"]).long()
+        own, offset = features.to(state.device)[state], OFFSET.to(state.device)[state]
+        table = own[..., 0] * p["b0"] + own[..., 1] * p["b1"] + offset
+        return dict(zip(CHOICES.tolist(), table.unbind(-1), strict=True))
+
+    return {
+        "utility": utility,
+        "states": states,
+        "available": lambda x: {"mend": (x["wear"] != 0) | (x["price"] != 1)},
+    }
+
+
+@functools.cache
+def sample(design, seed=0):
+    """The design's records as a frame, with states by their plain number and choices by name."""
+    model, rng = design.model(), np.random.default_rng(seed)
+    panel = ddc.simulate(model, model.defaults, agents=AGENTS, periods=PERIODS, seed=seed)
+    frame = panel.to_frame(labels=True)
+    frame["choice"] = frame["choice"].astype(str)
+    weights = rng.integers(0, 4, AGENTS)
+    if design.weights == "sampling":
+        weights = weights * rng.uniform(0.5, 1.5, AGENTS)
+    frame["w"] = weights[frame["agent"]]
+    if design.operator == "named":
+        frame["state"] = (2 * frame["wear"] + frame["price"]).astype(int)
+    if design.records == "ragged":  # agents who leave early, and gaps
+        stays = frame["period"] < rng.integers(3, PERIODS + 4, AGENTS)[frame["agent"]]
+        frame = frame[stays & ((rng.random(len(frame)) > 0.05) | (frame["period"] == 0))]
+    return frame
+
+
+def expanded(frame):
+    """Each agent as often as its weight."""
+    copies = range(frame["w"].max())
+    return pd.concat(
+        [frame[frame["w"] > k].assign(agent=lambda f, k=k: f["agent"] + k * AGENTS) for k in copies]
+    )
+
+
+@functools.cache
+def fitted(design):
+    """The model, the panel and the fit, which all properties share."""
+    model, panel = design.model(), design.panel(sample(design))
+    return model, panel, design.estimate(model, panel)
+
+
+class Refusal(NamedTuple):
+    """Designs that cannot work, words of their error, and the changes that it advises."""
+
+    applies: Callable
+    words: str
+    advice: list
+
+
+REFUSALS = [
+    Refusal(
+        lambda d: d.operator == "by_period" and d.horizon == "infinite",
+        "ByPeriod.*horizon",
+        [{"horizon": "finite"}],
+    ),
+    Refusal(
+        lambda d: not d.logit and d.horizon == "infinite",
+        "Give horizon=T .* or use Logit",
+        [{"horizon": "finite"}, {"shocks": "logit"}],
+    ),
+    Refusal(
+        lambda d: not d.logit and d.operator in ("own", "function"),
+        "known numbers.*a tensor",
+        [{"operator": "dense"}],
+    ),
+    Refusal(
+        lambda d: not d.logit and d.estimator != "NFXP",
+        "needs logit shocks.*Use NFXP",
+        [{"estimator": "NFXP"}],
+    ),
+    Refusal(
+        lambda d: d.types != "alike" and d.estimator not in ("NFXP", "EM"),
+        "latent types. Use NFXP or EM",
+        [{"estimator": "NFXP"}, {"estimator": "EM"}],
+    ),
+    Refusal(
+        lambda d: d.types == "alike" and d.estimator == "EM",
+        "Without types, use NPL",
+        [{"estimator": "NPL"}],
+    ),
+    Refusal(
+        lambda d: d.estimator == "forward" and (d.discount == "free" or d.operator == "function"),
+        "ForwardSimulation.*CCP",
+        [{"estimator": "CCP"}],
+    ),
+    Refusal(
+        lambda d: not d.logit and d.stage != "given",
+        "takes the transitions as known",
+        [{"stage": "given"}],
+    ),
+    Refusal(
+        lambda d: d.operator in ("own", "function") and d.stage != "given",
+        "use transitions=None",
+        [{"stage": "given"}],
+    ),
+    Refusal(
+        lambda d: d.operator not in ("rising", "own", "function") and d.stage == "increments",
+        "increments.*'frequencies'",
+        [{"stage": "frequencies"}],
+    ),
+]
+
+
+def refusals(design):
+    return [refusal for refusal in REFUSALS if refusal.applies(design)]
+
+
+def grid(without=(), triples=(), refused=False):
+    """Designs that work, or that are ``refused``. The axes ``without`` stay at their default."""
+    axes = {name: levels for name, levels in AXES.items() if name not in without}
+    rows = covering(axes, lambda row: bool(refusals(Design(**row))) == refused, triples)
+    return [Design(**row) for row in rows]
+
+
+GRID = grid(triples=RISKY)
