@@ -5,23 +5,27 @@ import itertools
 import numpy as np
 
 
-def covering(axes, allowed, triples=()):
+def covering(axes, allowed, triples=(), free=()):
     """Rows, as dictionaries, that hold every pair and each of ``triples`` that ``allowed`` permits.
 
-    Each row is the one that holds most of what is still missing, so the result is deterministic.
+    ``allowed`` is not shown the axes in ``free``, which go with anything and so need not be
+    enumerated. Each row is the candidate that holds most of what is still missing.
     """
-    names, sizes = list(axes), [len(levels) for levels in axes.values()]
-    rows = [dict(zip(names, row, strict=True)) for row in itertools.product(*axes.values())]
-    keep = np.flatnonzero([bool(allowed(row)) for row in rows])
-    keep = np.random.default_rng(0).permutation(keep)
-    levels = dict(zip(names, np.unravel_index(keep, sizes), strict=True))
-    codes, count = [], 0
-    for group in [*itertools.combinations(names, 2), *triples]:
-        shape = [len(axes[name]) for name in group]
-        codes.append(count + np.ravel_multi_index([levels[name] for name in group], shape))
-        count += np.prod(shape)
-    codes, missing, chosen = np.array(codes), np.ones(count, bool), []
-    while (gain := missing[codes].sum(0)).any():
-        missing[codes[:, gain.argmax()]] = False
-        chosen.append(rows[keep[gain.argmax()]])
+    rng, bound = np.random.default_rng(0), [name for name in axes if name not in free]
+    rows = itertools.product(*(axes[name] for name in bound))
+    keep = np.flatnonzero([allowed(dict(zip(bound, row, strict=True))) for row in rows])
+    places = np.unravel_index(rng.permutation(keep), [len(axes[name]) for name in bound])
+    levels = dict(zip(bound, places, strict=True))
+    missing = {}
+    for group in [*itertools.combinations(axes, 2), *triples]:
+        missing[group] = np.zeros([len(axes[name]) for name in group], bool)
+        missing[group][tuple(levels.get(name, slice(None)) for name in group)] = True
+    chosen = []
+    while any(table.any() for table in missing.values()):
+        levels |= {n: rng.integers(len(axes[n]), size=len(keep)) for n in axes if n in free}
+        gain = sum(table[tuple(levels[n] for n in group)] for group, table in missing.items())
+        best = {name: levels[name][gain.argmax()] for name in axes}
+        for group, table in missing.items():
+            table[tuple(best[name] for name in group)] = False
+        chosen.append({name: axes[name][level] for name, level in best.items()})
     return chosen

@@ -17,7 +17,7 @@ import torch
 import torchddc as ddc
 from tests.invariance.covering import covering
 
-PERIODS, AGENTS = 6, 300
+HORIZON, PERIODS, AGENTS = 4, 6, 400
 CHOICES = np.array(["keep", "mend", "sell"])
 _rng = np.random.default_rng(11)
 FEATURES = torch.tensor(_rng.normal(size=(6, 3, 2)))
@@ -32,7 +32,7 @@ ORIGIN = np.array([[0, 1, 2, 3, 4, 5], [0, 0, 0, 0, 0, 0], [3, 3, 2, 2, 1, 1]])
 AVAILABLE = np.ones((6, 3), bool)
 AVAILABLE[1, 1] = False
 INITIAL = np.array([0.3, 0.2, 0.1, 0.1, 0.2, 0.1])
-EMAX_DRAWS, RECORD_DRAWS = _rng.normal(size=(PERIODS, 24, 3)), _rng.normal(size=(24, 3))
+EMAX_DRAWS, RECORD_DRAWS = _rng.normal(size=(HORIZON, 24, 3)), _rng.normal(size=(24, 3))
 
 
 class View(NamedTuple):
@@ -108,7 +108,7 @@ def kronecker(view):
 
 
 def by_period(view):
-    return ddc.transitions.ByPeriod([dense(view, np.roll(NOISE, t, -1)) for t in range(PERIODS)])
+    return ddc.transitions.ByPeriod([dense(view, np.roll(NOISE, t, -1)) for t in range(HORIZON)])
 
 
 def function(view):
@@ -189,6 +189,7 @@ ESTIMATORS = {
     "forward": functools.partial(ddc.ForwardSimulation, paths=40, periods=12),
     "EM": ddc.EM,
 }
+WEIGHT_KINDS = {"frequency": "frequency", "sampling": "sampling", "by_record": "sampling"}
 AXES = {
     "estimator": list(ESTIMATORS),
     "operator": list(OPERATORS),
@@ -197,10 +198,13 @@ AXES = {
     "types": list(TYPES),
     "discount": list(DISCOUNTS),
     "stage": ["given", "frequencies", "increments"],
-    "weights": ["unweighted", "frequency", "sampling"],
-    "records": ["balanced", "ragged"],
+    "weights": ["unweighted", *WEIGHT_KINDS],
+    "ccp": ["auto", "logit", "kernel", "frequencies"],
+    "records": ["balanced", "ragged", "late"],
     "covariance": ["default", "cluster"],
 }
+# No level of these axes is ever refused.
+FREE = ("ccp", "records", "covariance")
 RISKY = [("types", "weights", "stage"), ("horizon", "weights", "stage")]
 
 
@@ -213,6 +217,7 @@ class Design(NamedTuple):
     discount: str = "known"
     stage: str = "given"
     weights: str = "unweighted"
+    ccp: str = "auto"
     records: str = "balanced"
     covariance: str = "default"
 
@@ -238,7 +243,7 @@ class Design(NamedTuple):
         features = (FEATURES + view.tilt[0] * FEATURES.roll(1, 0)) * units
         parameters = {"b0": 0.8 / view.units[0], "b1": -0.6 / view.units[1]}
         options = {"choices": CHOICES[list(view.choices)].tolist()}
-        options |= {"horizon": PERIODS} if self.horizon == "finite" else {}
+        options |= {"horizon": HORIZON} if self.horizon == "finite" else {}
         for part in (SHOCKS[self.shocks], TYPES[self.types], DISCOUNTS[self.discount]):
             options |= part(view)
             parameters |= options.pop("parameters", {})
@@ -259,7 +264,7 @@ class Design(NamedTuple):
         if view.shuffle_rows:
             frame = frame.sample(frac=1, random_state=2)
         if self.weights != "unweighted":
-            options |= {"weight": "w", "weight_kind": self.weights}
+            options |= {"weight": "w", "weight_kind": WEIGHT_KINDS[self.weights]}
         return ddc.Panel.from_frame(
             frame,
             state=["wear", "price"] if self.operator == "named" else "state",
@@ -271,6 +276,7 @@ class Design(NamedTuple):
         stage = None if self.stage == "given" else self.stage
         full = self.operator == "function" and (self.estimator, self.types) == ("NFXP", "alike")
         settings = {"likelihood": "full"} if full and not stage else {}
+        settings |= {} if self.estimator in ("NFXP", "MPEC") else {"ccp": self.ccp}
         estimator = ESTIMATORS[self.estimator](transitions=stage, **settings)
         covariance = None if self.covariance == "default" else self.covariance
         fixed = ["mix"] if self.operator == "function" and not full else None
@@ -305,18 +311,23 @@ def _by_name(features, states):
 def sample(design, seed=0):
     """The design's records as a frame, with states by their plain number and choices by name."""
     model, rng = design.model(), np.random.default_rng(seed)
-    panel = ddc.simulate(model, model.defaults, agents=AGENTS, periods=PERIODS, seed=seed)
+    periods = model.horizon or PERIODS
+    panel = ddc.simulate(model, model.defaults, agents=AGENTS, periods=periods, seed=seed)
     frame = panel.to_frame(labels=True)
     frame["choice"] = frame["choice"].astype(str)
     weights = rng.integers(0, 4, AGENTS)
     if design.weights == "sampling":
         weights = weights * rng.uniform(0.5, 1.5, AGENTS)
     frame["w"] = weights[frame["agent"]]
+    if design.weights == "by_record":
+        frame["w"] = rng.uniform(0.2, 3, len(frame)) * (rng.random(len(frame)) > 0.1)
     if design.operator == "named":
         frame["state"] = (2 * frame["wear"] + frame["price"]).astype(int)
     if design.records == "ragged":  # agents who leave early, and gaps
-        stays = frame["period"] < rng.integers(3, PERIODS + 4, AGENTS)[frame["agent"]]
+        stays = frame["period"] < rng.integers(2, periods + 4, AGENTS)[frame["agent"]]
         frame = frame[stays & ((rng.random(len(frame)) > 0.05) | (frame["period"] == 0))]
+    if design.records == "late":  # some agents are first seen in period 1
+        frame = frame[(frame["period"] > 0) | (rng.random(len(frame)) > 0.2)]
     return frame
 
 
@@ -394,6 +405,11 @@ REFUSALS = [
         "increments.*'frequencies'",
         [{"stage": "frequencies"}],
     ),
+    Refusal(
+        lambda d: d.weights == "by_record" and (d.types != "alike" or not d.logit),
+        "weight changes within the agent",
+        [{"weights": "sampling"}],
+    ),
 ]
 
 
@@ -404,7 +420,7 @@ def refusals(design):
 def grid(without=(), triples=(), refused=False):
     """Designs that work, or that are ``refused``. The axes ``without`` stay at their default."""
     axes = {name: levels for name, levels in AXES.items() if name not in without}
-    rows = covering(axes, lambda row: bool(refusals(Design(**row))) == refused, triples)
+    rows = covering(axes, lambda row: bool(refusals(Design(**row))) == refused, triples, FREE)
     return [Design(**row) for row in rows]
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchddc as ddc
-from tests.invariance.designs import GRID, PLAIN, View, expanded, fitted, grid, sample
+from tests.invariance.designs import GRID, PLAIN, WEIGHT_KINDS, View, expanded, fitted, grid, sample
 from tests.plain import array, close, close_covariance, close_in_units, close_relative
 from torchddc import analysis
 
@@ -83,7 +83,7 @@ def test_a_counterfactual_that_changes_nothing_gives_zero(design):
 def rewritten(design):
     """Every change of the view that leaves this design the same."""
     changes = {"units": (1e3, 1e-2), "shuffle_agents": True, "shuffle_rows": True}
-    if design.weights == "sampling":
+    if WEIGHT_KINDS.get(design.weights) == "sampling":
         changes["weight_scale"] = 1e4
     # Forward simulation turns a uniform number into a choice or a state by cumulating probabilities
     # in their order, so another order gives other paths.
@@ -175,7 +175,7 @@ def quantities(design, model, theta):
     return found
 
 
-@over(grid(without=("estimator", "stage", "covariance")))
+@over(grid(without=("estimator", "stage", "ccp", "covariance")))
 def test_gradients_equal_finite_differences_or_raise(design):
     """In the parameters, the features and the transitions. Only normal shocks may refuse."""
     plain = design.model()

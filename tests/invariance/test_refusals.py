@@ -5,10 +5,9 @@ import re
 import pytest
 
 import torchddc as ddc
-from tests.invariance.designs import REFUSALS, Design, fitted, grid, refusals
+from tests.invariance.designs import FREE, REFUSALS, Design, fitted, grid, refusals
 
-# The data's axes play no part in what is refused.
-REFUSED = grid(without=("weights", "records", "covariance"), refused=True)
+REFUSED = grid(without=FREE, refused=True)
 
 
 def refusal_of(design):
