@@ -72,7 +72,7 @@ def claim_device(name: str) -> Iterator[torch.device]:
     holds.
     """
     device, count = resolve_device(name), torch.cuda.device_count()
-    if name in ("auto", "cuda") and count > 1:
+    if name in ("auto", "cuda") and device.type == "cuda" and count > 1:
         visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
         for index in range(count):
             card = visible[index] if len(visible) >= count else index

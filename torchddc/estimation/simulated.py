@@ -20,6 +20,7 @@ from torchddc.model.form import Form
 from torchddc.numerics.derivatives import pushforward, unit_steps
 from torchddc.numerics.draws import LIKELIHOOD, normal_draws
 from torchddc.numerics.held import constant
+from torchddc.numerics.tensors import as_list
 from torchddc.solution.covariance import spread
 from torchddc.solution.induction import Induction, induction_of
 from torchddc.solution.links import Links
@@ -108,7 +109,7 @@ class SimulatedRecords:
         numbers = torch.arange(1 + len(induction.paid), device=form.device)
         self._of_kind = (self.kind.unsqueeze(2) == numbers).double()
         offsets = constant(tuple(form.grid.offsets), torch.long, form.device)
-        bounds = torch.searchsorted(self.cells, offsets).tolist()
+        bounds = as_list(torch.searchsorted(self.cells, offsets))
         self.parts = [slice(begin, end) for begin, end in itertools.pairwise(bounds)]
         self.links: dict[int, Links] = {
             t: induction.links[t].of(self.cells[part] - induction.offsets[t])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchddc.model.parameters import Named
 from torchddc.numerics.held import constant
-from torchddc.numerics.tensors import FLOAT
+from torchddc.numerics.tensors import FLOAT, as_list
 
 Cells = slice | Tensor
 
@@ -135,7 +135,7 @@ class NamedGrid(Grid):
 
     @functools.cached_property
     def _box(self) -> list[tuple[int, int]]:
-        return list(zip(self.codes.amin(1).tolist(), self.codes.amax(1).tolist(), strict=True))
+        return list(zip(as_list(self.codes.amin(1)), as_list(self.codes.amax(1)), strict=True))
 
     def _key(self, codes: Sequence[Tensor] | Tensor) -> Tensor:
         """One number that sorts as the variables do; -1 outside their ranges."""
@@ -163,7 +163,7 @@ class NamedGrid(Grid):
 
     def _find(self, period: Tensor, key: Tensor) -> Tensor:
         found = torch.full_like(key, -1)
-        for t in [0] if self.horizon is None else period.unique().tolist():
+        for t in [0] if self.horizon is None else as_list(period.unique()):
             keys = self._key(self.codes[:, self.span(t)])
             place = torch.searchsorted(keys, key.contiguous()).clamp(max=len(keys) - 1)
             match = (keys[place] == key) & ((period == t) | (self.horizon is None))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchddc.errors import ModelError
 from torchddc.numerics.closures import agree
+from torchddc.numerics.tensors import as_list
 
 # Draws can coincide, so a function that touches a global generator is called many more times.
 REPEATS, REPEATS_IF_SUSPECT = 2, 200
@@ -23,7 +24,7 @@ def _generators() -> tuple[object, ...]:
     """The states of the global generators."""
     own = np.random.get_state(legacy=False)["state"]
     numpy = [np.asarray(part).tobytes() for part in own.values()]
-    return torch.get_rng_state().tolist(), numpy, random.getstate()
+    return as_list(torch.get_rng_state()), numpy, random.getstate()
 
 
 def check_not_random(what: str, call: Callable[[], Sequence[Tensor]]) -> None:

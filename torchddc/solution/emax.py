@@ -159,7 +159,7 @@ class WinningSums:
         self.owners = tuple(row[0] for row in sums)
         _, self.shock, self.normal, self._scale, rank = torch.tensor(sums).T.to(form.device)
         self._order = rank.argsort()
-        self.entries = rank.new_tensor([a * count + k for a, k in flat])
+        self.entries = torch.tensor([a * count + k for a, k in flat]).to(form.device)
 
     def weights(self, means: Tensor, wage: Tensor) -> tuple[Tensor, Tensor]:
         """From the sums [B, Q, n], the derivatives of Emax in each base and log wage [B, A + W, n],

@@ -40,7 +40,8 @@ class Induction:
         shocks, kernel, grid = form.shocks, form.dynamics.template, form.grid
         assert isinstance(shocks, Normal) and isinstance(kernel, StagedKernel)
         self.form: Form = weakref.proxy(form)
-        self.shocks, self.paid, self.fusion = shocks, tuple(form.rewards.paid), Fusion(shocks.fused)
+        self.shocks, self.paid = shocks, tuple(form.rewards.paid)
+        self.fusion = Fusion(shocks.fused, form.device)
         self.periods, self._sums = len(grid.sizes), WinningSums(form, shocks, self.paid)
         self.offsets = [*grid.offsets, grid.cells + kernel.stages[-1].targets]
         self.paid_index = constant(self.paid, torch.long, form.device)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchddc.errors import OptionError
 from torchddc.model.form import Form, Primitives
 from torchddc.numerics.tensors import Shape, as_tensor, flatten_batch
+from torchddc.numerics.torch_internals import is_transformed
 
 
 def publish(form: Form, inner: Tensor, batch: Shape) -> Tensor:
@@ -36,7 +37,7 @@ def internalise(form: Form, table: Tensor, batch: Shape) -> Tensor:
 
 def check_ccp(form: Form, ccp: Tensor) -> None:
     """Refuse choice probabilities [A, N, B] that are not probabilities of available choices."""
-    if torch._C._functorch.is_functorch_wrapped_tensor(ccp):
+    if is_transformed(ccp):
         return
     bad = (ccp < 0).any(0) | ((ccp.sum(0) - 1).abs() > 1e-5)
     if form.available is not None:

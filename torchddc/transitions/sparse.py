@@ -206,6 +206,9 @@ class SparseKernel(Kernel):
             "blocked": 2 * min(self.states, costs.BLOCK),
             "krylov": 50,
         }
+        on_gpu = self.weight.device.type != "cpu"
+        if on_gpu and solver == "blocked" and self.drift and self.drift.bands:
+            width["blocked"] = 3 * self.drift.bands.numbers // self.states
         return moves + 8.0 * self.states * (width.get(solver, 0) + 3 * rank)
 
     @functools.cached_property
