@@ -31,8 +31,8 @@ def plain_contraction(size, device):
     residual guarantees that to be.
     """
     model = build("entry", size, device)
-    solution, form = ddc.solve(model, model.defaults), model._form
-    utility, discount, kernel, _ = form.primitives(model.defaults[None], form.dynamics.template)
+    solution, spec = ddc.solve(model, model.defaults), model._spec
+    utility, discount, kernel, _ = spec.primitives(model.defaults[None], spec.dynamics.template)
     wanted = max(float(solution.residual) / (1 - 0.99), 1e-12 * float(solution.value.abs().max()))
 
     def iterate():

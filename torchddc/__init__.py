@@ -3,24 +3,32 @@
 from torchddc.numerics.startup import collector_paused
 
 with collector_paused():
-    from torchddc import analysis, datasets, errors, models, montecarlo, report, transitions
+    from torchddc import (
+        analysis,
+        datasets,
+        errors,
+        first_stage,
+        models,
+        montecarlo,
+        report,
+        transitions,
+    )
     from torchddc.data.files import bin_states, read_panel
     from torchddc.data.panel import Panel
     from torchddc.data.simulate import simulate
     from torchddc.errors import DDCError
-    from torchddc.estimation import first_stage
-    from torchddc.estimation.ccp import CCP
-    from torchddc.estimation.em import EM
     from torchddc.estimation.estimate import estimate
-    from torchddc.estimation.fit import Fit, load
-    from torchddc.estimation.forward import ForwardSimulation
-    from torchddc.estimation.likelihood import log_likelihood
-    from torchddc.estimation.mpec import MPEC
-    from torchddc.estimation.nfxp import NFXP
-    from torchddc.estimation.npl import NPL
+    from torchddc.estimation.estimators.ccp import CCP
+    from torchddc.estimation.estimators.em import EM
+    from torchddc.estimation.estimators.forward import ForwardSimulation
+    from torchddc.estimation.estimators.mpec import MPEC
+    from torchddc.estimation.estimators.nfxp import NFXP
+    from torchddc.estimation.estimators.npl import NPL
+    from torchddc.estimation.likelihood.function import log_likelihood
+    from torchddc.estimation.results.fit import Fit, load
     from torchddc.model.model import Model
     from torchddc.model.parameters import Parameter
-    from torchddc.model.shocks import Logit, Normal
+    from torchddc.model.shocks.normal import Logit, Normal
     from torchddc.model.states import Markov, States
     from torchddc.model.types import Types
     from torchddc.model.utility import Linear

@@ -6,7 +6,7 @@ import torch
 import torchddc as ddc
 from tests import plain
 from tests.plain import close
-from torchddc.estimation.forward import Visits
+from torchddc.estimation.estimators.forward import Visits
 
 FEATURES = torch.tensor(plain.random_parts(0)[0])
 

@@ -86,9 +86,9 @@ PLACES = {
 
 
 def welfare(model):
-    form = model._form
-    value = ddc.solve(model, model.defaults)._value[: form.grid.sizes[0]]
-    return (form.first_mass(model.defaults[None]) * value).sum()
+    spec = model._spec
+    value = ddc.solve(model, model.defaults)._value[: spec.space.sizes[0]]
+    return (spec.first_mass(model.defaults[None]) * value).sum()
 
 
 def results(model):

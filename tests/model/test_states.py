@@ -146,7 +146,7 @@ def test_a_state_that_cannot_be_reached_names_its_row():
     ],
 )
 def test_a_bad_law_of_motion_is_refused(move, options, message, monkeypatch):
-    monkeypatch.setattr("torchddc.model.enumeration.LONGEST_PATH", 50)
+    monkeypatch.setattr("torchddc.model.compiled.enumeration.LONGEST_PATH", 50)
     given = {"utility": lambda p, x: {}, "states": ddc.States(initial={"n": 0}, move=move)}
     with pytest.raises(ddc.DDCError, match=message):
         ddc.Model(parameters=[], choices=["a", "b"], discount=0.9, **given | options)

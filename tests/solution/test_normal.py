@@ -187,12 +187,12 @@ def test_gradients_reach_tensors_that_the_functions_hold():
     close(bonus.grad, theta.grad[1])
 
 
-def static(rewards, **shocks):
-    names = [f"c{i}" for i in range(len(rewards))]
+def static(payoffs, **shocks):
+    names = [f"c{i}" for i in range(len(payoffs))]
     return ddc.Model(
         parameters=[],
         choices=names,
-        utility=lambda p: np.array([rewards]),
+        utility=lambda p: np.array([payoffs]),
         transitions=np.ones((len(names), 1, 1)),
         shocks=ddc.Normal(**{"sd": dict.fromkeys(names, 1.0)} | shocks),
         discount=0.5,
@@ -287,18 +287,18 @@ def test_estimation_recovers_the_truth_and_reports_correlations(tmp_path):
 
 
 def test_the_search_keeps_a_full_correlation_matrix_positive():
-    from torchddc.estimation.chart import Chart
     from torchddc.estimation.estimate import start_and_box
+    from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
 
-    form = ddc.models.keane_wolpin_94(horizon=1)._form
-    chart = Chart(form, start_and_box(form, None, None)[1])
-    point = form.defaults.repeat(200, 1)
+    spec = ddc.models.keane_wolpin_94(horizon=1)._spec
+    transform = CorrelationTransform(spec, start_and_box(spec, None, None)[1])
+    point = spec.defaults.repeat(200, 1)
     point[:, -6:] = torch.tensor(np.random.default_rng(0).uniform(-0.99, 0.99, (200, 6)))
-    theta, matrix = chart.parameters(point), np.tile(np.eye(4), (200, 1, 1))
+    theta, matrix = transform.parameters(point), np.tile(np.eye(4), (200, 1, 1))
     for k, (i, j) in enumerate(itertools.combinations(range(4), 2)):
         matrix[:, i, j] = matrix[:, j, i] = array(theta[:, 21 + k])
     assert np.linalg.eigvalsh(matrix).min() > 0
-    close(chart.coordinates(theta), point, 1e-7)
+    close(transform.coordinates(theta), point, 1e-7)
 
 
 def test_a_start_without_a_covariance_fails_alone():

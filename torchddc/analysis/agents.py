@@ -10,24 +10,29 @@ from torch import Tensor
 
 from torchddc.analysis.fitted import Fitted
 from torchddc.data.panel import Panel
-from torchddc.data.records import Records
+from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError, check_count
-from torchddc.estimation.fit import Fit
-from torchddc.estimation.likelihood import check_likelihood, flatten, log_likelihood, type_terms
-from torchddc.estimation.mixture import by_record, mix
-from torchddc.estimation.moves import Moves
-from torchddc.estimation.simulated import SimulatedRecords
-from torchddc.model.model import Model, form_of
-from torchddc.model.shocks import Logit, Normal
+from torchddc.estimation.likelihood.function import (
+    check_likelihood,
+    flatten,
+    log_likelihood,
+    type_terms,
+)
+from torchddc.estimation.likelihood.mixture import by_record, mix
+from torchddc.estimation.likelihood.moves import Moves
+from torchddc.estimation.likelihood.simulated.records import SimulatedRecords
+from torchddc.estimation.results.fit import Fit
+from torchddc.model.model import Model, spec_of
+from torchddc.model.shocks.normal import Logit, Normal
 from torchddc.numerics.derivatives import gradient, jacobian
 from torchddc.numerics.entry import public
-from torchddc.solution.induction import induction_of
-from torchddc.solution.sensitivity import Expansion
+from torchddc.solution.closed_form.analytic import Linearisation
+from torchddc.solution.simulated.induction import induction_of
 
 
-def _move_scores(local: Expansion, records: Records) -> Tensor:
+def _move_scores(local: Linearisation, records: EncodedPanel) -> Tensor:
     """The derivatives [B, R, K] of the log probability of the move that follows each record."""
-    moves = Moves(local.form, records)
+    moves = Moves(local.spec, records)
     with torch.enable_grad():
         logs = moves.log_probability(local.live.kernel, moves.counts(records))
         table = torch.nn.functional.pad(jacobian(logs, local.theta), (0, 0, 0, 0, 0, 1))
@@ -43,27 +48,27 @@ def scores(model: Model, theta: Any, panel: Panel) -> Tensor:
     ``theta`` may be a fit. If that maximised the full likelihood, the moves count too.
     """
     fitted = Fitted(model, theta)
-    form = fitted.form
+    spec = fitted.spec
     batch, flat, kernel, records = flatten(
-        form, fitted.theta, fitted.records(panel), panel.batch_shape
+        spec, fitted.theta, fitted.records(panel), panel.batch_shape
     )
-    check_likelihood(form, records)
-    own = form.own(flat)
-    if isinstance(form.shocks, Normal):
+    check_likelihood(spec, records)
+    own = spec.own(flat)
+    if isinstance(spec.shocks, Normal):
         terms, slopes = SimulatedRecords(
-            form, records, len(own), len(own) // len(flat)
+            spec, records, len(own), len(own) // len(flat)
         ).terms_and_scores(own)
     else:
-        local = Expansion(form, own, kernel)
+        local = Linearisation(spec, own, kernel)
         terms, slopes = by_record(local, records, len(flat))
-        if fitted.full_likelihood and form.dynamics.parametric:
+        if fitted.full_likelihood and spec.dynamics.parametric:
             slopes = slopes + _move_scores(local, records)
-    if form.types is None and isinstance(form.shocks, Logit):
+    if spec.types is None and isinstance(spec.shocks, Logit):
         found = records.by_agent(
             slopes if records.weight is None else slopes * records.weight.unsqueeze(2)
         )
     else:
-        found = records.agent_weight.unsqueeze(2) * mix(form, flat, records, terms, slopes).scores
+        found = records.agent_weight.unsqueeze(2) * mix(spec, flat, records, terms, slopes).scores
     return found.reshape(*batch, *found.shape[1:])
 
 
@@ -74,24 +79,24 @@ def posterior_types(model: Model, theta: Any, panel: Panel) -> Tensor:
     ``panel.ids``. ``theta`` may be a fit.
     """
     fitted = Fitted(model, theta)
-    form = fitted.form
-    if form.types is None:
+    spec = fitted.spec
+    if spec.types is None:
         raise ModelError("The model has no latent types. Give it types=Types(...).")
     batch, flat, kernel, records = flatten(
-        form, fitted.theta, fitted.records(panel), panel.batch_shape
+        spec, fitted.theta, fitted.records(panel), panel.batch_shape
     )
-    check_likelihood(form, records)
-    return type_terms(form, flat, kernel, records).softmax(2).reshape(*batch, records.agents, -1)
+    check_likelihood(spec, records)
+    return type_terms(spec, flat, kernel, records).softmax(2).reshape(*batch, records.agents, -1)
 
 
 def _simulated_results(
     model: Model, point: Tensor, panel: Panel | None, inverse: Tensor | None
 ) -> Tensor:
     """The initial value, the log-likelihood, and a Newton step by the ``inverse`` curvature."""
-    form = form_of(model)
+    spec = spec_of(model)
     with torch.no_grad():
-        values = induction_of(form).values(form.own(point[None]))[:, form.grid.span(0)]
-    found = [(values.T * form.first_mass(point[None])).sum().reshape(1)]
+        values = induction_of(spec).values(spec.own(point[None]))[:, spec.space.span(0)]
+    found = [(values.T * spec.first_mass(point[None])).sum().reshape(1)]
     if panel is not None:
         with torch.enable_grad():
             at = point.clone().requires_grad_(inverse is not None)

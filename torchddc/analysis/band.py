@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ConvergenceWarning, warn
-from torchddc.estimation.fit import critical_value
+from torchddc.estimation.results.fit import critical_value
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchddc.model.form import Form
-from torchddc.model.shocks import Logit
-from torchddc.solution.equations import choice_values, implicit_values
-from torchddc.solution.fixed_point import Solver
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.shocks.normal import Logit
+from torchddc.solution.closed_form.fixed_point import Solver
+from torchddc.solution.closed_form.implicit import choice_values, implicit_values
 from torchddc.solution.layout import level
-from torchddc.solution.normal import normal_values, winning_shares
+from torchddc.solution.simulated.values import normal_values, winning_shares
 from torchddc.solution.stationary import long_run
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.staged import StagedKernel
@@ -28,27 +28,31 @@ class Behaviour:
     """
 
     def __init__(
-        self, form: Form, theta: Tensor, initial: Tensor | None = None, kernel: Kernel | None = None
+        self,
+        spec: Specification,
+        theta: Tensor,
+        initial: Tensor | None = None,
+        kernel: Kernel | None = None,
     ) -> None:
-        self.form, self.count, own = form, len(theta), form.own(theta)
+        self.spec, self.count, own = spec, len(theta), spec.own(theta)
         if kernel is not None:
-            member = torch.arange(len(own), device=form.device)
+            member = torch.arange(len(own), device=spec.device)
             kernel = kernel.select(member // (len(own) // len(theta)))
-        if isinstance(form.shocks, Logit):
-            model = form.primitives(own, kernel or form.dynamics.kernel())
+        if isinstance(spec.shocks, Logit):
+            model = spec.primitives(own, kernel or spec.dynamics.kernel())
             found, self.kernel = implicit_values(model, Solver()), model.kernel
-            value = (found.value + level(form, model, found.gain)) * model.scale
+            value = (found.value + level(spec, model, found.gain)) * model.scale
             self.value = torch.where(found.converged, value, torch.nan)
             self.ccp = torch.where(
                 found.converged, choice_values(model, found.value).softmax(0), torch.nan
             )
         else:
-            values, self.kernel = normal_values(form, own), form.dynamics.template
+            values, self.kernel = normal_values(spec, own), spec.dynamics.template
             self.value, self.ccp = (
-                values[:, : form.grid.cells].T,
-                winning_shares(form, own, values),
+                values[:, : spec.space.cells].T,
+                winning_shares(spec, own, values),
             )
-        self.start = form.first_mass(theta, initial)
+        self.start = spec.first_mass(theta, initial)
 
     def total(self, array: Tensor) -> Tensor:
         """Sum [..., M] over types, to [..., B]."""
@@ -60,7 +64,7 @@ class Behaviour:
         for t in range(periods):
             ccp, stage = self.ccp, self.kernel
             if isinstance(stage, StagedKernel):
-                ccp, stage = ccp[:, self.form.grid.span(t)], stage.stages[t]
+                ccp, stage = ccp[:, self.spec.space.span(t)], stage.stages[t]
             yield mass, self.total((flow := mass * ccp).sum(1))
             mass = stage.push(flow)
 
@@ -68,7 +72,7 @@ class Behaviour:
         """The stationary mass [N, M] and its choice shares [A, B]. With a finite horizon there is
         no such mass, and the shares are the mean over periods.
         """
-        horizon = self.form.grid.horizon
+        horizon = self.spec.space.horizon
         if horizon is not None:
             return None, torch.stack([shares for _, shares in self.path(horizon)]).mean(0)
         mass = long_run(self.kernel, self.ccp, self.start) * self.start.sum(0)

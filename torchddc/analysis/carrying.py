@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchddc.model.model import Model, form_of
+from torchddc.model.model import Model, spec_of
 from torchddc.transitions.operators import (
     ByPeriod,
     Increments,
@@ -29,10 +29,10 @@ class Carry(Protocol):
 def carrier(changed: Model, baselines: Sequence[Model], estimated: Any) -> Carry | None:
     """How ``changed`` takes ``estimated``, or None if it shares no part with the ``baselines``."""
     if changed.states is None:
-        if isinstance(estimated, dict) or form_of(changed).dynamics.parametric:
+        if isinstance(estimated, dict) or spec_of(changed).dynamics.parametric:
             return None
         known = [model.transitions for model in baselines]
-        return _carrier(changed.transitions, known, estimated, len(form_of(changed).choices))
+        return _carrier(changed.transitions, known, estimated, len(spec_of(changed).choices))
     chains = changed.states.markov
     kept = [
         name

@@ -14,17 +14,17 @@ from torch import Tensor
 from torchddc.analysis.carrying import carrier
 from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
-from torchddc.data.records import Records
+from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import FREQUENCY
 from torchddc.errors import FirstStageWarning, FitWarning, OptionError, check_count, warn
-from torchddc.estimation.covariance import ROBUST
-from torchddc.estimation.criteria import FULL_LIKELIHOOD
-from torchddc.estimation.fit import Fit
-from torchddc.estimation.transition_stage import kernel_of, tables_of, with_tables
+from torchddc.estimation.first_stage.transitions import kernel_of, tables_of, with_tables
+from torchddc.estimation.results.covariance import ROBUST
+from torchddc.estimation.results.criteria import FULL_LIKELIHOOD
+from torchddc.estimation.results.fit import Fit
+from torchddc.model.compiled.specification import Specification
 from torchddc.model.derived import before_first_stage, with_transitions
-from torchddc.model.form import Form
-from torchddc.model.model import Model, form_of
-from torchddc.model.shocks import Logit
+from torchddc.model.model import Model, spec_of
+from torchddc.model.shocks.normal import Logit
 from torchddc.numerics.draws import PARAMETERS, normal_draws
 from torchddc.numerics.linalg import eigh, rescale, solve_positive, unit_scale
 from torchddc.numerics.memory import require
@@ -60,24 +60,24 @@ class Scenario(NamedTuple):
     ``transitions`` holds a first stage's estimate and draws, with the batch axis [1 + D].
     """
 
-    form: Form
+    spec: Specification
     theta: Tensor
     transitions: Any = None
 
     def kernel(self, begin: int, end: int) -> Kernel | None:
         """The transitions of these members of the flattened batch, unless they are shared."""
         members = torch.arange(begin, end, device=self.theta.device)
-        each, dynamics = math.prod(self.theta.shape[1:-1]), self.form.dynamics
+        each, dynamics = math.prod(self.theta.shape[1:-1]), self.spec.dynamics
         if self.transitions is not None:
             drawn = map_batch(self.transitions, lambda table: table[members // each])
-            return kernel_of(self.form, drawn)
+            return kernel_of(self.spec, drawn)
         own = dynamics.kernel() if dynamics.batch else None
         return own and own.select(members % each)
 
     def member_bytes(self) -> float:
         """The working memory that one member's transitions need."""
         if self.transitions is None:
-            return self.form.dynamics.template.member_bytes()
+            return self.spec.dynamics.template.member_bytes()
         kernel = self.kernel(0, 2)
         assert kernel is not None
         return kernel.member_bytes() + 16.0 * sum(t[..., 0].numel() for t in kernel.tensors)
@@ -96,7 +96,7 @@ class Fitted:
         self.fit = fit = theta if isinstance(theta, Fit) else None
         if fit is None:
             self.model = self._declared = model
-            self.theta = form_of(model).vector(theta).detach()
+            self.theta = spec_of(model).vector(theta).detach()
             return
         fit._check_model(model)
         if not fit.batch_shape and not bool(fit.converged):
@@ -109,9 +109,9 @@ class Fitted:
         self.model, self.theta = self.fit._fitted(self._declared), self.fit.params
 
     @property
-    def form(self) -> Form:
+    def spec(self) -> Specification:
         """The model in the library's layout."""
-        return form_of(self.model)
+        return spec_of(self.model)
 
     @property
     def full_likelihood(self) -> bool:
@@ -125,7 +125,7 @@ class Fitted:
                 "This takes one parameter vector or one fit. Pick a member, as in fit[0] or "
                 "fit.best()."
             )
-        if transitions and self.form.dynamics.batch:
+        if transitions and self.spec.dynamics.batch:
             raise OptionError(
                 "This takes one set of transitions, without batch axes. Pick a member, as in "
                 "fit[0].model."
@@ -138,27 +138,27 @@ class Fitted:
         unstated = isinstance(panel, Panel) and panel.weight is not None and not panel.weight_kind
         return dataclasses.replace(panel, weight_kind=kind) if unstated and kind else panel
 
-    def records(self, panel: Panel) -> Records:
+    def records(self, panel: Panel) -> EncodedPanel:
         """The panel's records."""
-        return encode(self.form, self.with_weight_kind(panel), FREQUENCY)
+        return encode(self.spec, self.with_weight_kind(panel), FREQUENCY)
 
     def draws(self, draws: Any, seed: int) -> Scenario:
         """The estimate, and a number of ``draws`` from its distribution or the user's own [D, K].
 
         The first stage's transitions are drawn too, with their covariance with the parameters.
         """
-        form, point, fit = self.form, self.theta, self.fit
+        spec, point, fit = self.spec, self.theta, self.fit
         own = None
         if getattr(draws, "ndim", 0):
-            own = form.vector(draws, "draws").detach().reshape(-1, len(point))
+            own = spec.vector(draws, "draws").detach().reshape(-1, len(point))
         else:
             check_count("draws", draws, 0)
         count = draws if own is None else len(own)
         if fit is None or count == 0:
             theta = point.unsqueeze(0) if own is None else torch.cat([point.unsqueeze(0), own])
-            batch = form.dynamics.batch
+            batch = spec.dynamics.batch
             theta = theta.view(len(theta), *[1] * len(batch), -1).expand(-1, *batch, -1)
-            return Scenario(form, theta)
+            return Scenario(spec, theta)
         unknown = fit.covariance.diagonal().isnan() & ~fit.at_bound
         if own is None and bool(unknown.any()):
             warn(
@@ -166,12 +166,12 @@ class Fitted:
                 "Use another kind, by fit.with_covariance, or pass your own draws.",
                 FitWarning,
             )
-            return Scenario(form, point.unsqueeze(0))
+            return Scenario(spec, point.unsqueeze(0))
         drawn, tables = _joint_draws(fit, count, seed, own)
         if own is None:
-            drawn = torch.where(fit.fixed, point, drawn.clamp(form.lower, form.upper))
+            drawn = torch.where(fit.fixed, point, drawn.clamp(spec.lower, spec.upper))
         transitions = with_tables(fit.transitions, tables) if tables else None
-        return Scenario(form, torch.cat([point.unsqueeze(0), drawn]), transitions)
+        return Scenario(spec, torch.cat([point.unsqueeze(0), drawn]), transitions)
 
     def changed(self, baseline: Scenario, changes: Any) -> Scenario:
         """The ``baseline``'s draws in a changed model, with what it keeps of the first stage."""
@@ -183,7 +183,7 @@ class Fitted:
         estimated = None if fit is None else fit.transitions
         if fit is None or not estimated:
             model = self.model.replace(**changes) if isinstance(changes, Mapping) else changes
-            return Scenario(form_of(model.to(self.model.device)), baseline.theta)
+            return Scenario(spec_of(model.to(self.model.device)), baseline.theta)
         if isinstance(changes, Mapping):
             model, replaced = self._declared.replace(**changes), "transitions" in changes
         else:
@@ -199,16 +199,16 @@ class Fitted:
                     "it from fit.model.",
                     FirstStageWarning,
                 )
-            return Scenario(form_of(model), baseline.theta)
-        form, drawn = form_of(with_transitions(model, carry(estimated))), baseline.transitions
-        if drawn is not None and not isinstance(form.shocks, Logit):
+            return Scenario(spec_of(model), baseline.theta)
+        spec, drawn = spec_of(with_transitions(model, carry(estimated))), baseline.transitions
+        if drawn is not None and not isinstance(spec.shocks, Logit):
             warn(
                 "Normal shocks take one set of transitions, so the changed model's bands leave out "
                 "the first stage's error.",
                 FirstStageWarning,
             )
             drawn = None
-        return Scenario(form, baseline.theta, drawn and carry(drawn, len(baseline.theta)))
+        return Scenario(spec, baseline.theta, drawn and carry(drawn, len(baseline.theta)))
 
 
 def _joint_draws(

@@ -10,29 +10,31 @@ from torch import Tensor
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Fitted
 from torchddc.data.panel import Panel
-from torchddc.data.records import Records
+from torchddc.data.records import EncodedPanel
 from torchddc.errors import OptionError, check_name
-from torchddc.estimation.likelihood import check_likelihood, record_terms, type_design
-from torchddc.model.form import Form
+from torchddc.estimation.likelihood.function import check_likelihood, record_terms, type_design
+from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model
 from torchddc.numerics.entry import public
 
 
-def _type_chances(form: Form, theta: Tensor, records: Records) -> tuple[Tensor, Tensor]:
+def _type_chances(
+    spec: Specification, theta: Tensor, records: EncodedPanel
+) -> tuple[Tensor, Tensor]:
     """Each record's type probabilities [R, types]: at the start, and given the agent's past."""
-    if form.types is None:
+    if spec.types is None:
         ones = theta.new_ones(len(records.agent), 1)
         return ones, ones
-    check_likelihood(form, records)
-    prior = form.types.log_shares(theta, type_design(form, records))[0][records.agent]
-    terms = record_terms(form, form.own(theta), form.dynamics.kernel(), records, False)[0].T
+    check_likelihood(spec, records)
+    prior = spec.types.log_shares(theta, type_design(spec, records))[0][records.agent]
+    terms = record_terms(spec, spec.own(theta), spec.dynamics.kernel(), records, False)[0].T
     past = terms.cumsum(0) - terms
     return prior.exp(), (
         prior + past - past[torch.searchsorted(records.agent, records.agent)]
     ).softmax(1)
 
 
-def _whole_paths(agents: Behaviour, records: Records, mass: Tensor, column: Tensor) -> Tensor:
+def _whole_paths(agents: Behaviour, records: EncodedPanel, mass: Tensor, column: Tensor) -> Tensor:
     """The expected counts [A, N, C], had each agent followed the model from their first record.
 
     ``mass`` [R, types] is each record's weight by type, and ``column`` [R] its place among C.
@@ -63,26 +65,26 @@ def goodness_of_fit(model: Model, theta: Any, panel: Panel, *, by: str = "period
         by: ``"period"``, ``"state"``, or a named state variable.
     """
     fitted = Fitted(model, theta).single()
-    form, theta = fitted.form, fitted.theta.unsqueeze(0)
-    grid, records, every = form.grid, fitted.records(panel), slice(None)
-    check_name("grouping", by, ("period", "state", *grid.names))
+    spec, theta = fitted.spec, fitted.theta.unsqueeze(0)
+    space, records, every = spec.space, fitted.records(panel), slice(None)
+    check_name("grouping", by, ("period", "state", *space.names))
     if panel.batch_shape:
         raise OptionError("goodness_of_fit takes one sample. Pick one, as in panel[0].")
-    agents, cell = Behaviour(form, theta), records.cell[0]
+    agents, cell = Behaviour(spec, theta), records.cell[0]
     weight = (
         torch.ones_like(cell, dtype=theta.dtype) if records.weight is None else records.weight[0]
     )
-    prior, current = _type_chances(form, theta, records)
-    if by == "period" and grid.horizon is None:
+    prior, current = _type_chances(spec, theta, records)
+    if by == "period" and space.horizon is None:
         values, group = records.period.unique(return_inverse=True)
         paths = _whole_paths(agents, records, weight.unsqueeze(1) * prior, group).sum(1)
     else:
         labels = (
-            grid.period(every)
+            space.period(every)
             if by == "period"
-            else grid.state(every)
+            else space.state(every)
             if by == "state"
-            else grid.columns(every)[by]
+            else space.columns(every)[by]
         )
         values, of_cell = labels.unique(return_inverse=True)
         paths = _whole_paths(agents, records, weight.unsqueeze(1) * prior, torch.zeros_like(cell))[
@@ -103,7 +105,7 @@ def goodness_of_fit(model: Model, theta: Any, panel: Panel, *, by: str = "period
     frame = pd.DataFrame(
         {
             by: values.cpu().numpy().repeat(records.choices),
-            "choice": np.array(form.choices * len(values)),
+            "choice": np.array(spec.choices * len(values)),
             "records": observed.sum(0).cpu().numpy().repeat(records.choices),
             **{
                 name: (table / table.sum(0)).T.flatten().cpu().numpy()

@@ -12,12 +12,12 @@ from torch import Tensor
 from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
 from torchddc.analysis.fitted import held_names, square_root
 from torchddc.data.panel import Panel
-from torchddc.data.records import Records
+from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, OptionError, check_count
 from torchddc.estimation.estimate import Fixed, Run, fit_records, prepare
-from torchddc.estimation.fit import Fit
 from torchddc.estimation.problem import Estimator
-from torchddc.model.model import Model, form_of
+from torchddc.estimation.results.fit import Fit
+from torchddc.model.model import Model, spec_of
 from torchddc.numerics.draws import PARAMETERS, RESAMPLING, generator, normal_draws
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length
@@ -47,7 +47,7 @@ class Bootstrap:
         )
 
 
-def _resampled(records: Records, seed: int, sample: int, numbers: range) -> Records:
+def _resampled(records: EncodedPanel, seed: int, sample: int, numbers: range) -> EncodedPanel:
     """One sample's records, with a row of weights for each resample.
 
     An agent who stands for several is drawn as each of them would be.
@@ -97,14 +97,14 @@ def bootstrap(
     """
     check_count("resamples", resamples, 2)
     model, records = prepare(model, panel, estimator, "bootstrap")
-    run, form = Run(start, fixed, bootstrapped=True), form_of(model)
+    run, spec = Run(start, fixed, bootstrapped=True), spec_of(model)
     fit = fit_records(model, records, panel.batch_shape, estimator, run)
-    if fit.batch_shape != panel.batch_shape or form.dynamics.batch:
+    if fit.batch_shape != panel.batch_shape or spec.dynamics.batch:
         raise OptionError(
             "bootstrap takes one start and one set of transitions. Pass start=fit.best().params."
         )
     size = len(fit.names)
-    length = chunk_length(32.0 * len(records.agent), form.device)
+    length = chunk_length(32.0 * len(records.agent), spec.device)
     draws, status = [], []
     for sample, point in enumerate(fit.params.reshape(-1, size)):
         own = records.select(records.agent.new_tensor([sample]))

@@ -11,11 +11,11 @@ from torchddc.analysis.band import Band
 from torchddc.analysis.fitted import free_names
 from torchddc.data.weights import SAMPLING
 from torchddc.errors import FirstStageWarning, OptionError, warn
-from torchddc.estimation.covariance import ROBUST
-from torchddc.estimation.criteria import LIKELIHOODS
-from torchddc.estimation.fit import Fit, critical_value
+from torchddc.estimation.results.covariance import ROBUST
+from torchddc.estimation.results.criteria import LIKELIHOODS
+from torchddc.estimation.results.fit import Fit, critical_value
+from torchddc.model.compiled.promotion import promoted
 from torchddc.model.parameters import ByName
-from torchddc.model.promotion import promoted
 from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import eigh, rescale, solve_positive, unit_scale

@@ -14,10 +14,10 @@ from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Fitted, Scenario
 from torchddc.errors import ModelError, OptionError, check_count, check_name
-from torchddc.model.build import initial_distribution
-from torchddc.model.form import Form
-from torchddc.model.grid import NamedGrid
-from torchddc.model.model import Model, logit_form
+from torchddc.model.compiled.build import initial_distribution
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.compiled.state_space import NamedSpace
+from torchddc.model.model import Model, closed_form_spec
 from torchddc.model.parameters import ByName
 from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
@@ -90,25 +90,27 @@ def _outcomes(
     scenario: Scenario, start: Tensor | None, periods: int | None, by_state: bool
 ) -> dict[str, Tensor]:
     """Each field of ``Outcomes``, with the batch axes of the scenario's parameters."""
-    form, theta = scenario.form, scenario.theta
-    batch, flat, grid = tuple(theta.shape[:-1]), theta.reshape(-1, theta.shape[-1]), form.grid
-    types: Shape = () if form.types is None else (form.types.count,)
-    length = periods or grid.horizon or 0
-    if grid.horizon is not None and length > grid.horizon:
+    spec, theta = scenario.spec, scenario.theta
+    batch, flat, space = tuple(theta.shape[:-1]), theta.reshape(-1, theta.shape[-1]), spec.space
+    types: Shape = () if spec.types is None else (spec.types.count,)
+    length = periods or space.horizon or 0
+    if space.horizon is not None and length > space.horizon:
         raise OptionError(
-            f"periods={length} is beyond the model's horizon. Ask for at most {grid.horizon}."
+            f"periods={length} is beyond the model's horizon. Ask for at most {space.horizon}."
         )
     if by_state:
-        numbers = math.prod((*types, *grid.shape)) * (len(form.choices) + 2) + length * grid.states
+        numbers = (
+            math.prod((*types, *space.shape)) * (len(spec.choices) + 2) + length * space.states
+        )
         require(
             40.0 * len(flat) * numbers,
-            form.device,
+            spec.device,
             "Keeping bands for every state",
             "Pass by_state=False, or fewer draws.",
         )
 
     def work(begin: int, end: int) -> dict[str, Tensor]:
-        agents = Behaviour(form, flat[begin:end], start, scenario.kernel(begin, end))
+        agents = Behaviour(spec, flat[begin:end], start, scenario.kernel(begin, end))
         own = (end - begin, *types)
         mass, shares = agents.long_run()
         found = {"shares": shares.T, "welfare": agents.welfare}
@@ -117,32 +119,34 @@ def _outcomes(
             found["share_path"] = torch.stack([shares for _, shares in steps]).permute(2, 0, 1)
         if by_state:
             found |= {
-                "ccp": publish(form, agents.ccp, own),
-                "value": publish(form, agents.value, own),
+                "ccp": publish(spec, agents.ccp, own),
+                "value": publish(spec, agents.value, own),
             }
             if mass is not None:
                 found["distribution"] = agents.total(mass).T
             if steps:
-                found["path"] = path = flat.new_zeros(end - begin, length, grid.states)
+                found["path"] = path = flat.new_zeros(end - begin, length, space.states)
                 for t, (mass, _) in enumerate(steps):
-                    path[:, t, grid.state(grid.span(0 if grid.horizon is None else t))] = (
+                    path[:, t, space.state(space.span(0 if space.horizon is None else t))] = (
                         agents.total(mass).T
                     )
         return found
 
-    arrays = 8 * len(form.choices) + (grid.horizon is None) * length
-    size = math.prod(types) * (scenario.member_bytes() + 8.0 * grid.cells * arrays)
-    chunks = list(in_chunks(work, len(flat), chunk_length(size, form.device)))
+    arrays = 8 * len(spec.choices) + (space.horizon is None) * length
+    size = math.prod(types) * (scenario.member_bytes() + 8.0 * space.cells * arrays)
+    chunks = list(in_chunks(work, len(flat), chunk_length(size, spec.device)))
     return {
         name: torch.cat([chunk[name] for chunk in chunks]).unflatten(0, batch) for name in chunks[0]
     }
 
 
-def _changed_parameters(form: Form, changed: Form, theta: Tensor, parameters: Any) -> Tensor:
+def _changed_parameters(
+    spec: Specification, changed: Specification, theta: Tensor, parameters: Any
+) -> Tensor:
     """[1 + D, ..., K'] from the draws [1 + D, K]. New parameters take their defaults."""
     rows = []
     for draw in theta:
-        p = ByName(form.names, draw)
+        p = ByName(spec.names, draw)
         given = parameters(p) if callable(parameters) else parameters or {}
         if not isinstance(given, Mapping):
             raise OptionError(
@@ -161,16 +165,18 @@ def _changed_parameters(form: Form, changed: Form, theta: Tensor, parameters: An
     return torch.stack(rows)
 
 
-def _first_states(initial: Any, form: Form, changed: Form) -> tuple[Tensor | None, Tensor | None]:
+def _first_states(
+    initial: Any, spec: Specification, changed: Specification
+) -> tuple[Tensor | None, Tensor | None]:
     """Where agents start in each model. A number is that of a state in the baseline."""
     if initial is None:
         return None, None
-    start, grid = initial_distribution(initial, form.grid), changed.grid
-    if isinstance(initial, Mapping) or not (form.grid.names and isinstance(grid, NamedGrid)):
-        return start, initial_distribution(initial, grid)
+    start, space = initial_distribution(initial, spec.space), changed.space
+    if isinstance(initial, Mapping) or not (spec.space.names and isinstance(space, NamedSpace)):
+        return start, initial_distribution(initial, space)
     cells = start.nonzero().squeeze(1)
-    if set(grid.names) <= set(form.grid.names):
-        places = grid.locate(torch.zeros_like(cells), form.grid.columns(cells))
+    if set(space.names) <= set(spec.space.names):
+        places = space.locate(torch.zeros_like(cells), spec.space.columns(cells))
         if bool((places >= 0).all()):
             return start, torch.zeros_like(changed.initial).index_add_(0, places, start[cells])
     raise OptionError(
@@ -232,11 +238,11 @@ def counterfactual(
     fitted = Fitted(model, theta).single()
     baseline = fitted.draws(draws, seed)
     changed = fitted.changed(baseline, changes)
-    form, other, points = baseline.form, changed.form, baseline.theta
-    if other.dynamics.batch or form.choices != other.choices:
+    spec, other, points = baseline.spec, changed.spec, baseline.theta
+    if other.dynamics.batch or spec.choices != other.choices:
         raise OptionError("Both models need the same choices, and transitions without batch axes.")
-    changed = changed._replace(theta=_changed_parameters(form, other, points, parameters))
-    starts = _first_states(initial, form, other)
+    changed = changed._replace(theta=_changed_parameters(spec, other, points, parameters))
+    starts = _first_states(initial, spec, other)
     before = _outcomes(baseline, starts[0], periods, by_state)
     after = _outcomes(changed, starts[1], periods, by_state)
     lost = (before["welfare"] + after["welfare"].reshape(len(points), -1).sum(1)).isnan()
@@ -245,11 +251,11 @@ def counterfactual(
             "The model cannot be solved in one of the scenarios. Check the new parameters' values."
         )
     warn_of_lost_draws(lost[1:], UNSOLVED)
-    pairs = zip(*(f.grid.columns(slice(None)).values() for f in (form, other)), strict=False)
+    pairs = zip(*(f.space.columns(slice(None)).values() for f in (spec, other)), strict=False)
     gaps = _differences(
         before,
         after,
-        (form.grid.sizes, form.grid.names) == (other.grid.sizes, other.grid.names)
+        (spec.space.sizes, spec.space.names) == (other.space.sizes, other.space.names)
         and all(torch.equal(a, b) for a, b in pairs),
     )
     bands = [
@@ -259,7 +265,7 @@ def counterfactual(
         }
         for found in (before, after, gaps)
     ]
-    return Counterfactual(form.choices, *(Outcomes(**band) for band in bands))
+    return Counterfactual(spec.choices, *(Outcomes(**band) for band in bands))
 
 
 @public
@@ -279,20 +285,20 @@ def elasticities(
     """
     check_name("quantity", of, ("shares", "welfare"))
     fitted = Fitted(model, theta).single(transitions=False)
-    form, scenario = logit_form(fitted.model, "elasticities"), fitted.draws(draws, seed)
+    spec, scenario = closed_form_spec(fitted.model, "elasticities"), fitted.draws(draws, seed)
     batch, points = scenario.theta.shape[:-1], scenario.theta.flatten(0, -2)
 
     def work(begin: int, end: int) -> Tensor:
         with torch.enable_grad():
             point = points[begin:end].clone().requires_grad_()
-            agents = Behaviour(form, point, None, scenario.kernel(begin, end))
+            agents = Behaviour(spec, point, None, scenario.kernel(begin, end))
             rows = agents.long_run()[1] if of == "shares" else agents.welfare.unsqueeze(0)
             return torch.stack(
                 [gradient(row, point) * point / row.unsqueeze(1) for row in rows], 1
             ).detach()
 
-    size = scenario.member_bytes() + 400.0 * len(form.choices) * form.grid.cells
-    found = torch.cat(list(in_chunks(work, len(points), chunk_length(size, form.device))))
+    size = scenario.member_bytes() + 400.0 * len(spec.choices) * spec.space.cells
+    found = torch.cat(list(in_chunks(work, len(points), chunk_length(size, spec.device))))
     found = (found if of == "shares" else found[:, 0]).unflatten(0, batch)
     warn_of_lost_draws(found[1:].flatten(1).isnan().all(1), UNSOLVED)
     return percentile_band(found[0], found[1:], level, even=isinstance(draws, int))

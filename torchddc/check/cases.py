@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from torchddc.data.simulate import simulate
-from torchddc.estimation.ccp import CCP
-from torchddc.estimation.em import EM
 from torchddc.estimation.estimate import estimate
-from torchddc.estimation.forward import ForwardSimulation
-from torchddc.estimation.likelihood import log_likelihood
-from torchddc.estimation.mpec import MPEC
-from torchddc.estimation.nfxp import NFXP
-from torchddc.estimation.npl import NPL
+from torchddc.estimation.estimators.ccp import CCP
+from torchddc.estimation.estimators.em import EM
+from torchddc.estimation.estimators.forward import ForwardSimulation
+from torchddc.estimation.estimators.mpec import MPEC
+from torchddc.estimation.estimators.nfxp import NFXP
+from torchddc.estimation.estimators.npl import NPL
+from torchddc.estimation.likelihood.function import log_likelihood
 from torchddc.estimation.problem import Estimator
 from torchddc.model.model import Model
 from torchddc.model.utility import Linear

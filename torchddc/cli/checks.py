@@ -16,9 +16,9 @@ from torchddc.cli.value_types import conformed
 from torchddc.data.files import read_panel
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_count, check_name
-from torchddc.estimation.covariance import KINDS
+from torchddc.estimation.results.covariance import KINDS
 from torchddc.model.model import Model
-from torchddc.model.shocks import Normal
+from torchddc.model.shocks.normal import Normal
 from torchddc.montecarlo.run import monte_carlo
 
 READERS: dict[str, Callable[..., Panel]] = {

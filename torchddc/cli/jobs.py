@@ -13,9 +13,9 @@ from torchddc.cli.config import Config, build, build_estimators, build_model
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_count
 from torchddc.estimation.estimate import estimate, start_and_box
-from torchddc.estimation.fit import Fit
-from torchddc.estimation.nfxp import NFXP
-from torchddc.model.model import Model, form_of
+from torchddc.estimation.estimators.nfxp import NFXP
+from torchddc.estimation.results.fit import Fit
+from torchddc.model.model import Model, spec_of
 from torchddc.montecarlo.identity import digest
 from torchddc.montecarlo.run import monte_carlo
 from torchddc.montecarlo.store import slug
@@ -123,7 +123,7 @@ def _starts(config: Config, model: Model) -> tuple[int, ...]:
             raise OptionError(
                 f"With data, fixed.{name} must be one number. For several, sweep over it with -m."
             )
-    return tuple(start_and_box(form_of(model), config["start"], config["fixed"])[0].shape[:-1])
+    return tuple(start_and_box(spec_of(model), config["start"], config["fixed"])[0].shape[:-1])
 
 
 def estimation(config: Config, device: torch.device, folder: Path, alone: bool) -> str | None:
@@ -137,7 +137,7 @@ def estimation(config: Config, device: torch.device, folder: Path, alone: bool) 
         config["counterfactual"]
     )
     panel, fits = _panel(config["data"]), {}
-    if batch := panel.batch_shape or form_of(model).dynamics.batch:
+    if batch := panel.batch_shape or spec_of(model).dynamics.batch:
         raise OptionError(
             f"This is a batch {list(batch)} of different models or samples, and the command "
             "reports one fit. Sweep over them with -m, or use estimate in Python."

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchddc.data import weights
 from torchddc.data.columns import WHOLE, plain
 from torchddc.data.panel import Panel, describe
-from torchddc.data.records import Records
+from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
-from torchddc.model.form import Form
-from torchddc.model.grid import NamedGrid
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.numerics.torch_internals import edit_count
 from torchddc.transitions.kronecker import KroneckerKernel
 
@@ -23,16 +23,18 @@ from torchddc.transitions.kronecker import KroneckerKernel
 class _Encoded:
     """A panel's records for one model, by kind of weights, and the columns that they came from."""
 
-    form: weakref.ref[Form]
+    spec: weakref.ref[Specification]
     columns: list[Tensor]
     stamp: list[object]
-    by_kind: dict[str | None, Records] = field(default_factory=dict)
+    by_kind: dict[str | None, EncodedPanel] = field(default_factory=dict)
 
 
 _ENCODED: weakref.WeakKeyDictionary[Panel, _Encoded] = weakref.WeakKeyDictionary()
 
 
-def encode(form: Form, panel: Panel, presumed: str | None = weights.FREQUENCY) -> Records:
+def encode(
+    spec: Specification, panel: Panel, presumed: str | None = weights.FREQUENCY
+) -> EncodedPanel:
     """The panel's records on the model's device. They are kept until a column changes.
 
     Weights of no stated kind are read as ``presumed``; see ``weights.kind_of``.
@@ -49,25 +51,25 @@ def encode(form: Form, panel: Panel, presumed: str | None = weights.FREQUENCY) -
     stamp += [(id(c), object() if c.is_inference() else edit_count(c)) for c in columns]
     known = _ENCODED.get(panel)
     followed = any(column.requires_grad for column in columns)
-    if known is None or known.form() is not form or known.stamp != stamp or followed:
-        known = _ENCODED[panel] = _Encoded(weakref.ref(form), columns, stamp)
+    if known is None or known.spec() is not spec or known.stamp != stamp or followed:
+        known = _ENCODED[panel] = _Encoded(weakref.ref(spec), columns, stamp)
     kind = weights.kind_of(panel.weight, panel.weight_kind, presumed)
     if kind not in known.by_kind:
         # The records keep a copy of the panel, so that they do not keep their own key alive.
-        found = _encode(form, dataclasses.replace(panel.to(form.device)))
+        found = _encode(spec, dataclasses.replace(panel.to(spec.device)))
         weight = None if found.weight is None else weights.scaled(found.weight, kind)
         known.by_kind[kind] = dataclasses.replace(found, weight=weight, weight_kind=kind)
     return known.by_kind[kind]
 
 
-def _encode(form: Form, panel: Panel) -> Records:
+def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
     def flat(tensor: Tensor) -> Tensor:
         return tensor.reshape(-1, len(panel.agent))
 
     choice = flat(panel.choice)
-    raw = Records(
-        form.grid.cells,
-        len(form.choices),
+    raw = EncodedPanel(
+        spec.space.cells,
+        len(spec.choices),
         panel.agent,
         panel.period,
         choice,
@@ -77,33 +79,33 @@ def _encode(form: Form, panel: Panel) -> Records:
         {name: flat(tensor) for name, tensor in panel.outcomes.items()},
         functools.partial(describe, panel),
     )
-    choice = _choices(form, panel, raw)
+    choice = _choices(spec, panel, raw)
     variables = {name: flat(tensor) for name, tensor in panel.variables.items()}
     cell = _cells(
-        form,
+        spec,
         raw,
         None if panel.state is None else flat(panel.state),
         variables,
         "index" in panel._source,
     )
-    if form.available is not None:
+    if spec.available is not None:
         raw.refuse(
-            ~form.available[choice, cell],
+            ~spec.available[choice, cell],
             "choice",
             lambda p, r: (
-                f"choice {form.choices[int(choice[p, r])]} is not available in that state. "
+                f"choice {spec.choices[int(choice[p, r])]} is not available in that state. "
                 "Correct the record, or the model's available."
             ),
         )
         if raw.present is not None:
-            choice = torch.where(raw.present, choice, form.available.to(torch.int8).argmax(0)[cell])
+            choice = torch.where(raw.present, choice, spec.available.to(torch.int8).argmax(0)[cell])
     if not bool((raw.observations > 0).all()):
         raise DataError("A sample has no record with a weight above zero. Check the weights.")
     return dataclasses.replace(raw, cell=cell, choice=choice)
 
 
 def _within(
-    raw: Records, values: Tensor, count: int, column: str, what: str, remedy: str
+    raw: EncodedPanel, values: Tensor, count: int, column: str, what: str, remedy: str
 ) -> Tensor:
     """``values`` [P, R] as whole numbers from 0 to ``count`` - 1."""
     if not values.is_floating_point() and bool((values.amin() >= 0) & (values.amax() < count)):
@@ -119,9 +121,9 @@ def _within(
     return inside
 
 
-def _holds_names(form: Form, panel: Panel, raw: Records) -> bool:
+def _holds_names(spec: Specification, panel: Panel, raw: EncodedPanel) -> bool:
     """Whether numbers in the data are choices' names, such as hours of "0" and "40", not places."""
-    places = {int(n): i for i, n in enumerate(form.choices) if n.isdigit() and WHOLE.fullmatch(n)}
+    places = {int(n): i for i, n in enumerate(spec.choices) if n.isdigit() and WHOLE.fullmatch(n)}
     if all(number == place for number, place in places.items()):
         return False
     seen = (raw.choice if raw.present is None else raw.choice[raw.present]).unique().tolist()
@@ -130,7 +132,7 @@ def _holds_names(form: Form, panel: Panel, raw: Records) -> bool:
         return as_names or len(places) == raw.choices
     if as_names and not panel._source.get("digits") and any(places[n] != n for n in seen):
         warn(
-            f"The choices are called {', '.join(form.choices)}, and the data's numbers are read as "
+            f"The choices are called {', '.join(spec.choices)}, and the data's numbers are read as "
             "places in that list, from 0. If they are the names, make the column text; or give "
             "the choices names that are not numbers.",
             DataWarning,
@@ -138,9 +140,9 @@ def _holds_names(form: Form, panel: Panel, raw: Records) -> bool:
     return as_names and bool(panel._source.get("digits"))
 
 
-def _choices(form: Form, panel: Panel, raw: Records) -> Tensor:
-    known = {plain(name): i for i, name in enumerate(form.choices)} | {
-        n: i for i, n in enumerate(form.choices)
+def _choices(spec: Specification, panel: Panel, raw: EncodedPanel) -> Tensor:
+    known = {plain(name): i for i, name in enumerate(spec.choices)} | {
+        n: i for i, n in enumerate(spec.choices)
     }
     labels, coded = (
         panel.labels if panel._source.get("text") else None,
@@ -157,7 +159,7 @@ def _choices(form: Form, panel: Panel, raw: Records) -> Tensor:
             tuple(coded.get(code, f"code {code}") for code in found.tolist()),
             dataclasses.replace(raw, choice=place),
         )
-    if labels is None and "index" in panel._source and _holds_names(form, panel, raw):
+    if labels is None and "index" in panel._source and _holds_names(spec, panel, raw):
         found, place = raw.choice.unique(return_inverse=True)
         labels, raw = tuple(map(str, found.tolist())), dataclasses.replace(raw, choice=place)
     if labels is None:
@@ -165,12 +167,12 @@ def _choices(form: Form, panel: Panel, raw: Records) -> Tensor:
             raw, raw.choice, raw.choices, "choice", "choice", "Number the choices from 0."
         )
     places = [known.get(label, known.get(plain(label), -1)) for label in labels]
-    choice = torch.tensor(places, device=form.device)[raw.choice]
+    choice = torch.tensor(places, device=spec.device)[raw.choice]
     raw.refuse(
         choice < 0,
         "choice",
         lambda p, r: (
-            unknown("choice", labels[int(raw.choice[p, r])], form.choices)
+            unknown("choice", labels[int(raw.choice[p, r])], spec.choices)
             + " Give the model choices=[...] with the names in the data."
         ),
     )
@@ -178,49 +180,49 @@ def _choices(form: Form, panel: Panel, raw: Records) -> Tensor:
 
 
 def _cells(
-    form: Form,
-    raw: Records,
+    spec: Specification,
+    raw: EncodedPanel,
     state: Tensor | None,
     variables: dict[str, Tensor],
     numbered_by_user: bool,
 ) -> Tensor:
-    grid, period = form.grid, raw.period.expand_as(raw.choice)
-    if grid.horizon is not None:
+    space, period = spec.space, raw.period.expand_as(raw.choice)
+    if space.horizon is not None:
         period = _within(
             raw,
             period,
-            grid.horizon,
+            space.horizon,
             "period",
             "period",
             "Count periods from the model's first, as 0.",
         )
     remedy = "Number the states from 0; bin_states bins a continuous one."
-    if isinstance(grid, NamedGrid) and (state is None or set(variables) - {"state"}):
+    if isinstance(space, NamedSpace) and (state is None or set(variables) - {"state"}):
         given = {plain(name): name for name in variables}
-        if missing := [name for name in grid.names if plain(name) not in given]:
+        if missing := [name for name in space.names if plain(name) not in given]:
             raise DataError(
                 f"The panel lacks the state variables {', '.join(missing)}; it has "
                 f"{', '.join(variables)}. "
                 "Read it with state={variable: column, ...}."
             )
-        values = {name: variables.get(name, variables[given[plain(name)]]) for name in grid.names}
+        values = {name: variables.get(name, variables[given[plain(name)]]) for name in space.names}
         cell, column = (
-            grid.locate(period, values),
-            ", ".join(given[plain(name)] for name in grid.names),
+            space.locate(period, values),
+            ", ".join(given[plain(name)] for name in space.names),
         )
     else:
         column = next(iter(variables)) if len(variables) == 1 else "state"
         if state is None:
-            state = variables[column] if len(variables) == 1 else _combine(form, raw, variables)
+            state = variables[column] if len(variables) == 1 else _combine(spec, raw, variables)
         values = {"state": state}
-        if grid.names and numbered_by_user:
+        if space.names and numbered_by_user:
             warn(
                 "The data give state numbers, which depend on how a model orders its states. To be "
-                f"safe, read the named columns instead: state={list(grid.names)}.",
+                f"safe, read the named columns instead: state={list(space.names)}.",
                 DataWarning,
             )
-        cell = grid.cell(period, _within(raw, state, grid.states, column, "state", remedy))
-    if not grid.names:
+        cell = space.cell(period, _within(raw, state, space.states, column, "state", remedy))
+    if not space.names:
         return cell
     raw.refuse(
         cell < 0,
@@ -228,16 +230,16 @@ def _cells(
         lambda p, r: (
             "the model cannot reach "
             + ", ".join(f"{n}={v[p, r].item():g}" for n, v in values.items())
-            + ("" if grid.horizon is None else " in that period")
+            + ("" if space.horizon is None else " in that period")
             + ". Correct the record, or add to the model's initial states."
         ),
     )
     return cell.clamp(min=0)
 
 
-def _combine(form: Form, raw: Records, variables: dict[str, Tensor]) -> Tensor:
+def _combine(spec: Specification, raw: EncodedPanel, variables: dict[str, Tensor]) -> Tensor:
     """State numbers from one column for each Kronecker factor."""
-    kernel = form.dynamics.template.first_period
+    kernel = spec.dynamics.template.first_period
     if not isinstance(kernel, KroneckerKernel) or len(kernel.sizes) != len(variables):
         raise DataError(
             f"The panel has the state columns {', '.join(variables)}, and the model's states are "

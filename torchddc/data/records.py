@@ -15,7 +15,7 @@ from torchddc.numerics.tensors import FLOAT
 
 
 @dataclass(frozen=True, eq=False)
-class Records:
+class EncodedPanel:
     """R records for each of P samples.
 
     ``cell``, ``choice`` and each outcome are [P, R], or [1, R] if the samples differ only in

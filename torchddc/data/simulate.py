@@ -9,19 +9,19 @@ from torch import Tensor
 
 from torchddc.data.panel import Panel, balanced
 from torchddc.errors import ModelError, OptionError, check_count
-from torchddc.model.build import initial_distribution
-from torchddc.model.form import Form, Members
-from torchddc.model.model import Model, form_of
-from torchddc.model.shocks import Logit
+from torchddc.model.compiled.build import initial_distribution
+from torchddc.model.compiled.specification import Members, Specification
+from torchddc.model.model import Model, spec_of
+from torchddc.model.shocks.normal import Logit
 from torchddc.numerics.draws import cumulate, pick
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
 from torchddc.numerics.streams import Streams
 from torchddc.numerics.tensors import flatten_batch
-from torchddc.solution.covariance import spread
-from torchddc.solution.fixed_point import Solver, settle
-from torchddc.solution.induction import induction_of
-from torchddc.solution.normal import values_at
+from torchddc.solution.closed_form.fixed_point import Solver, solve_values
+from torchddc.solution.simulated.induction import induction_of
+from torchddc.solution.simulated.shock_covariance import shock_covariance
+from torchddc.solution.simulated.values import values_at
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.staged import StagedKernel
 
@@ -39,32 +39,32 @@ def _check_solved(solved: Tensor) -> None:
 
 
 def _logit(
-    form: Form, members: Members, types: int, periods: int, draws: Streams
+    spec: Specification, members: Members, types: int, periods: int, draws: Streams
 ) -> tuple[Rule, Kernel]:
-    utility, discount, kernel, _ = form.primitives(members.theta, members.kernel)
-    found = settle(utility, discount, kernel, Solver())
+    utility, discount, kernel, _ = spec.primitives(members.theta, members.kernel)
+    found = solve_values(utility, discount, kernel, Solver())
     _check_solved(found.converged)
     cumulative = cumulate(found.ccp.unflatten(2, (-1, types)).permute(0, 3, 1, 2).flatten(1, 2))
     uniform = draws.uniform(periods)
 
     def behave(period: int, cell: Tensor, kind: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        row = cell if types == 1 else cell + kind * form.grid.cells
+        row = cell if types == 1 else cell + kind * spec.space.cells
         return pick(cumulative, row, uniform[period]), {}
 
     return behave, kernel
 
 
 def _normal(
-    form: Form, members: Members, types: int, periods: int, draws: Streams
+    spec: Specification, members: Members, types: int, periods: int, draws: Streams
 ) -> tuple[Rule, Kernel]:
-    induction, theta, count = induction_of(form), members.theta, len(form.choices)
-    values, shocks = induction.values(theta), spread(form, theta)
+    induction, theta, count = induction_of(spec), members.theta, len(spec.choices)
+    values, shocks = induction.values(theta), shock_covariance(spec, theta)
     _check_solved(values.sum(1).isfinite())
-    factor, paid = shocks.factor(), form.initial.new_tensor(induction.paid).long()
+    factor, paid = shocks.factor(), spec.initial.new_tensor(induction.paid).long()
     normal = draws.normal(periods, count + 1)
 
     def behave(period: int, cell: Tensor, kind: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        states, place = (cell - form.grid.offsets[period]).unique(return_inverse=True)
+        states, place = (cell - spec.space.offsets[period]).unique(return_inverse=True)
         member = kind + types * torch.arange(cell.shape[1], device=cell.device)
         base, wage = (
             part.mT[member, place] for part in values_at(induction, theta, values, period, states)
@@ -73,7 +73,7 @@ def _normal(
         offers = wage * shock[..., paid].exp()
         choice = (base + shock.index_copy(2, paid, offers)).argmax(2)
         outcomes = {
-            f"shock_{name}": own for name, own in zip(form.choices, shock.unbind(2), strict=True)
+            f"shock_{name}": own for name, own in zip(spec.choices, shock.unbind(2), strict=True)
         }
         if induction.paid:
             earned = torch.full_like(shock, torch.nan).index_copy(2, paid, offers)
@@ -84,7 +84,7 @@ def _normal(
             }
         return choice, outcomes
 
-    return behave, form.dynamics.template
+    return behave, spec.dynamics.template
 
 
 def _move(
@@ -128,16 +128,16 @@ def simulate(
         A panel whose outcomes hold each agent's ``type`` if there are types, and with normal shocks
         the ``wage`` and each choice's shock.
     """
-    form = form_of(model)
-    grid = form.grid
-    periods = grid.horizon if periods is None else periods
+    spec = spec_of(model)
+    space = spec.space
+    periods = space.horizon if periods is None else periods
     if periods is None:
         raise OptionError("The horizon is infinite, so simulate needs periods=...")
     check_count("agents", agents)
     check_count("periods", periods)
-    if grid.horizon is not None and periods > grid.horizon:
+    if space.horizon is not None and periods > space.horizon:
         raise OptionError(
-            f"periods={periods} is beyond the model's horizon. Ask for at most {grid.horizon}."
+            f"periods={periods} is beyond the model's horizon. Ask for at most {space.horizon}."
         )
     numbers = replications
     if not isinstance(numbers, range):
@@ -145,33 +145,33 @@ def simulate(
         numbers = range(numbers or 1)
     if not numbers or min(numbers) < 0:
         raise OptionError(f"replications must be a range of numbers from 0 up, not {numbers}.")
-    members, types = form.members(theta), 1 if form.types is None else form.types.count
-    batch = members.shape if form.types is None else members.shape[:-1]
+    members, types = spec.members(theta), 1 if spec.types is None else spec.types.count
+    batch = members.shape if spec.types is None else members.shape[:-1]
     count = math.prod(batch)
     records = float(count) * len(numbers) * agents * periods
     require(
         48 * records,
-        form.device,
+        spec.device,
         f"A panel of {records:,.0f} records",
         "Simulate a range of replications at a time.",
     )
 
-    draws = Streams(seed, numbers, agents, form.device)
+    draws = Streams(seed, numbers, agents, spec.device)
     opening, moving = draws.uniform(2), draws.uniform(periods)
-    behave, kernel = (_logit if isinstance(form.shocks, Logit) else _normal)(
-        form, members, types, periods, draws
+    behave, kernel = (_logit if isinstance(spec.shocks, Logit) else _normal)(
+        spec, members, types, periods, draws
     )
-    start = form.initial if initial is None else initial_distribution(initial, grid)
-    kind = torch.zeros(len(numbers) * agents, count, dtype=torch.long, device=form.device)
+    start = spec.initial if initial is None else initial_distribution(initial, space)
+    kind = torch.zeros(len(numbers) * agents, count, dtype=torch.long, device=spec.device)
     state = pick(cumulate(start.view(-1, 1, 1)), kind, opening[0])
     history: dict[str, list[Tensor]] = {}
-    if form.types is not None:
-        mass = form.first_mass(flatten_batch(form.vector(theta), 1, batch), start)
+    if spec.types is not None:
+        mass = spec.first_mass(flatten_batch(spec.vector(theta), 1, batch), start)
         kind = pick(cumulate(mass.unflatten(1, (count, types)).permute(2, 0, 1)), state, opening[1])
         history["type"] = [kind] * periods
     for t in range(periods):
         staged = isinstance(kernel, StagedKernel)
-        cell = state + grid.offsets[t] if staged else state
+        cell = state + space.offsets[t] if staged else state
         choice, outcomes = behave(t, cell, kind)
         for name, values in {"cell": cell, "choice": choice, **outcomes}.items():
             history.setdefault(name, []).append(values)
@@ -185,10 +185,10 @@ def simulate(
     }
     cell = found.pop("cell")
     return Panel(
-        **balanced(agents, periods, form.device),
-        state=cell if grid.horizon is None else grid.state(cell),
+        **balanced(agents, periods, spec.device),
+        state=cell if space.horizon is None else space.state(cell),
         choice=found.pop("choice"),
-        variables=grid.columns(cell),
+        variables=space.columns(cell),
         outcomes=found,
-        labels=None if model.choices is None else form.choices,
+        labels=None if model.choices is None else spec.choices,
     )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
-from torchddc.data.records import Records
+from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import FREQUENCY, SAMPLING
 from torchddc.errors import (
     ModelError,
@@ -19,27 +19,33 @@ from torchddc.errors import (
     check_count,
     check_name,
 )
-from torchddc.estimation.covariance import KINDS, ROBUST, check_weights, covariances, default_kind
-from torchddc.estimation.criteria import FULL_LIKELIHOOD, LIKELIHOODS
-from torchddc.estimation.diagnosis import diagnose, report_infinite_utility
-from torchddc.estimation.diagnosis import remarks as remarks_on
-from torchddc.estimation.fit import Fit
-from torchddc.estimation.likelihood import check_likelihood
+from torchddc.estimation.estimators.nfxp import NFXP
+from torchddc.estimation.first_stage.transition_checks import review_transitions
+from torchddc.estimation.first_stage.transition_error import TableError, independent_moves, slopes
+from torchddc.estimation.first_stage.transitions import estimate_transitions, kernel_of
+from torchddc.estimation.likelihood.function import check_likelihood
+from torchddc.estimation.likelihood.moves import warn_of_forbidden_moves
+from torchddc.estimation.likelihood.simulated.objective import SimulatedLikelihood
 from torchddc.estimation.monitor import Monitor
-from torchddc.estimation.moves import warn_of_forbidden_moves
-from torchddc.estimation.nfxp import NFXP
 from torchddc.estimation.problem import Estimator, Problem
-from torchddc.estimation.simulated_objective import SimulatedLikelihood
-from torchddc.estimation.transition_checks import review_transitions
-from torchddc.estimation.transition_error import TableError, independent_moves, slopes
-from torchddc.estimation.transition_stage import estimate_transitions, kernel_of
+from torchddc.estimation.results.covariance import (
+    KINDS,
+    ROBUST,
+    check_weights,
+    covariances,
+    default_kind,
+)
+from torchddc.estimation.results.criteria import FULL_LIKELIHOOD, LIKELIHOODS
+from torchddc.estimation.results.diagnosis import diagnose, report_infinite_utility
+from torchddc.estimation.results.diagnosis import remarks as remarks_on
+from torchddc.estimation.results.fit import Fit
+from torchddc.model.compiled.specification import Specification
 from torchddc.model.derived import before_first_stage
-from torchddc.model.form import Form
-from torchddc.model.model import Model, form_of
-from torchddc.model.shocks import Logit
+from torchddc.model.model import Model, spec_of
+from torchddc.model.shocks.normal import Logit
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length, in_chunks, require
-from torchddc.numerics.optimizer import Want
+from torchddc.numerics.optimizer import Needed
 from torchddc.numerics.status import Status
 from torchddc.numerics.steps import Box
 from torchddc.numerics.storage import PathLike
@@ -50,7 +56,7 @@ from torchddc.numerics.tensors import (
     flatten_batch,
     member_index,
 )
-from torchddc.solution.sensitivity import Expansion
+from torchddc.solution.closed_form.analytic import Linearisation
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.operators import map_batch
 
@@ -110,60 +116,62 @@ def estimate(
 
 def prepare(
     model: Model, panel: Panel, estimator: Estimator | None, covariance: str | None
-) -> tuple[Model, Records]:
+) -> tuple[Model, EncodedPanel]:
     """The model to fit, and the panel's checked records.
 
     Weights of no stated kind are read as the kind for which ``covariance`` holds.
     """
     staged = getattr(estimator, "transitions", None)
     model = before_first_stage(model) if staged else model
-    form = form_of(model)
+    spec = spec_of(model)
     presumed = covariance and (SAMPLING if covariance in ROBUST else FREQUENCY)
-    records = encode(form, panel, presumed)
+    records = encode(spec, panel, presumed)
     uses_moves = staged or getattr(estimator, "likelihood", "") == "full"
-    if "index" in panel._source and (form.grid.names or not uses_moves):
-        warn_of_forbidden_moves(form, records)
+    if "index" in panel._source and (spec.space.names or not uses_moves):
+        warn_of_forbidden_moves(spec, records)
     return model, records
 
 
-def start_and_box(form: Form, start: Any, fixed: Fixed) -> tuple[Tensor, Box]:
+def start_and_box(spec: Specification, start: Any, fixed: Fixed) -> tuple[Tensor, Box]:
     """The checked starts [..., K], with the fixed values in them, and the bounds."""
-    theta = (form.defaults if start is None else form.vector(start, "start")).detach()
+    theta = (spec.defaults if start is None else spec.vector(start, "start")).detach()
     held = [fixed] if isinstance(fixed, str) else list(fixed or ())
     for name in held:
-        check_name("parameter", name, form.names)
+        check_name("parameter", name, spec.names)
     if isinstance(fixed, Mapping):
-        columns = dict(zip(form.names, theta.unbind(-1), strict=True))
-        theta = form.vector(
+        columns = dict(zip(spec.names, theta.unbind(-1), strict=True))
+        theta = spec.vector(
             columns | {n: as_tensor(v, "fixed").detach() for n, v in fixed.items()}, "fixed"
         )
-    if len(set(held)) == len(form.names):
+    if len(set(held)) == len(spec.names):
         raise ModelError(
             "There is no free parameter to estimate. To evaluate the model, use log_likelihood."
         )
-    free = torch.tensor([name not in held for name in form.names]).to(form.device)
+    free = torch.tensor([name not in held for name in spec.names]).to(spec.device)
     outside = (
-        (((theta < form.lower) | (theta > form.upper)) & free).reshape(-1, len(form.names)).any(0)
+        (((theta < spec.lower) | (theta > spec.upper)) & free).reshape(-1, len(spec.names)).any(0)
     )
     if bool(outside.any()):
         k = int(outside.nonzero()[0])
         raise OptionError(
-            f"A start of {form.names[k]!r} lies outside its bounds, {float(form.lower[k]):.8g} to "
-            f"{float(form.upper[k]):.8g}. Start between them."
+            f"A start of {spec.names[k]!r} lies outside its bounds, {float(spec.lower[k]):.8g} to "
+            f"{float(spec.upper[k]):.8g}. Start between them."
         )
-    bounded = bool((free & (form.lower.isfinite() | form.upper.isfinite())).any())
-    return theta, Box(form.lower, form.upper, free, bounded)
+    bounded = bool((free & (spec.lower.isfinite() | spec.upper.isfinite())).any())
+    return theta, Box(spec.lower, spec.upper, free, bounded)
 
 
-def member_bytes(form: Form, records: Records, kernel: Kernel | None, robust: bool) -> float:
+def member_bytes(
+    spec: Specification, records: EncodedPanel, kernel: Kernel | None, robust: bool
+) -> float:
     """Roughly the working memory of one fit."""
-    size, types = len(form.declared), 1 if form.types is None else form.types.count
-    if not isinstance(form.shocks, Logit):
-        by_record = 4 * size + 6 * len(form.choices) * (2 + len(form.choices))
-        return 8.0 * types * (3 * form.grid.cells + len(records.agent) * by_record)
-    kernel = form.dynamics.template if kernel is None else kernel
-    own = kernel.member_bytes() + 8.0 * len(form.choices) * form.grid.cells * (8 + 4 * size)
-    if form.dynamics.parametric:
+    size, types = len(spec.declared), 1 if spec.types is None else spec.types.count
+    if not isinstance(spec.shocks, Logit):
+        by_record = 4 * size + 6 * len(spec.choices) * (2 + len(spec.choices))
+        return 8.0 * types * (3 * spec.space.cells + len(records.agent) * by_record)
+    kernel = spec.dynamics.template if kernel is None else kernel
+    own = kernel.member_bytes() + 8.0 * len(spec.choices) * spec.space.cells * (8 + 4 * size)
+    if spec.dynamics.parametric:
         own += 8.0 * (4 + size) * sum(tensor.numel() for tensor in kernel.tensors)
     if types > 1:
         own = types * (own + 32.0 * len(records.agent) * (1 + size))
@@ -177,26 +185,26 @@ def _fit_chunk(
 ) -> dict[str, Tensor]:
     """Fit some members. With estimated ``transitions``, the slopes in their tables are found."""
     start = problem.start
-    outcome = estimator._run(problem, start)
-    search, chart = outcome.search, outcome.chart
-    theta, box = search.theta, problem.box if chart is None else chart.box
-    final = outcome.objective(theta, problem.everyone, Want(True, True, True))
-    if isinstance(outcome.objective, SimulatedLikelihood) and not kind.startswith("bhhh"):
+    maximum = estimator._run(problem, start)
+    search, transform = maximum.search, maximum.transform
+    theta, box = search.theta, problem.box if transform is None else transform.box
+    final = maximum.objective(theta, problem.everyone, Needed(True, True, True))
+    if isinstance(maximum.objective, SimulatedLikelihood) and not kind.startswith("bhhh"):
         assert final.outer is not None
-        final.hessian = outcome.objective.hessian(
+        final.hessian = maximum.objective.hessian(
             theta, final.outer, box, box.free & ~box.blocks(theta, final.gradient)
         )
-    diagnosis = diagnose(search, final, box, outcome.tolerance)
-    matrices = covariances(problem, outcome, final, diagnosis, estimator.transitions, kind)
-    if outcome.noise is not None:
-        extra = matrices["hessian"] @ outcome.noise @ matrices["hessian"]
+    diagnosis = diagnose(search, final, box, maximum.tolerance)
+    matrices = covariances(problem, maximum, final, diagnosis, estimator.transitions, kind)
+    if maximum.noise is not None:
+        extra = matrices["hessian"] @ maximum.noise @ matrices["hessian"]
         matrices = {name: matrix + extra for name, matrix in matrices.items()}
         matrices["_simulation"] = extra
-    if chart is not None:
-        theta, slope = chart.parameters(theta), chart.slope(theta)
+    if transform is not None:
+        theta, slope = transform.parameters(theta), transform.slope(theta)
         matrices = {name: slope @ matrix @ slope.mT for name, matrix in matrices.items()}
     if transitions:
-        local = Expansion(problem.form, problem.form.own(theta), problem.kernel_by_type)
+        local = Linearisation(problem.spec, problem.spec.own(theta), problem.kernel_by_type)
         found = slopes(problem, theta, local, transitions, diagnosis.invert)
         matrices |= {f"slope {i}": slope for i, slope in enumerate(found)}
     return matrices | {
@@ -211,17 +219,17 @@ def _fit_chunk(
 
 @torch.no_grad()
 def fit_records(
-    model: Model, records: Records, samples: Shape, estimator: Estimator | None, run: Run
+    model: Model, records: EncodedPanel, samples: Shape, estimator: Estimator | None, run: Run
 ) -> Fit:
     """``estimate``, for records whose batch has the shape ``samples``."""
     start, fixed, covariance, chunk_size, progress, checkpoint, bootstrapped, resampled = run
-    began, form = time.perf_counter(), form_of(model)
+    began, spec = time.perf_counter(), spec_of(model)
     estimator = NFXP() if estimator is None else estimator
     if not isinstance(estimator, Estimator):
         raise OptionError(
             f"estimator must be an object such as NFXP(), CCP() or NPL(), not {estimator!r}."
         )
-    kind = covariance or default_kind(form, estimator, records.weight_kind)
+    kind = covariance or default_kind(spec, estimator, records.weight_kind)
     check_name("covariance", kind, [name for name in KINDS if name != "bootstrap"])
     if kind == "bhhh_agent" and estimator._describe()[1] not in LIKELIHOODS:
         raise OptionError(
@@ -229,34 +237,34 @@ def fit_records(
         )
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
-    theta, box = start_and_box(form, start, fixed)
+    theta, box = start_and_box(spec, start, fixed)
     batch = broadcast_batches(
-        start=theta.shape[:-1], panel=samples, transitions=form.dynamics.batch
+        start=theta.shape[:-1], panel=samples, transitions=spec.dynamics.batch
     )
     if not resampled:
         check_weights(kind, records.weight_kind)
         check_likelihood(
-            form, records, estimator._describe()[1] == FULL_LIKELIHOOD and form.types is None
+            spec, records, estimator._describe()[1] == FULL_LIKELIHOOD and spec.types is None
         )
-        estimator._check(form, records)
+        estimator._check(spec, records)
 
-    sample, kernel = member_index(samples, batch, form.device), form.dynamics.kernel()
-    source, stage, remarks = member_index(form.dynamics.batch, batch, form.device), None, []
-    declared = source.view(batch) if form.dynamics.batch else None
+    sample, kernel = member_index(samples, batch, spec.device), spec.dynamics.kernel()
+    source, stage, remarks = member_index(spec.dynamics.batch, batch, spec.device), None, []
+    declared = source.view(batch) if spec.dynamics.batch else None
     if estimator.transitions is not None:
-        stage = estimate_transitions(form, records, estimator.transitions)
-        kernel, source = kernel_of(form, stage.transitions), sample
-        remarks += [] if resampled else review_transitions(form, records, stage)
+        stage = estimate_transitions(spec, records, estimator.transitions)
+        kernel, source = kernel_of(spec, stage.transitions), sample
+        remarks += [] if resampled else review_transitions(spec, records, stage)
 
     def by_member(table: Tensor) -> Tensor:
         return table.reshape((*samples, *table.shape[1:])).expand((*batch, *table.shape[1:]))
 
     theta = flatten_batch(theta, 1, batch)
-    size = member_bytes(form, records, kernel, kind in (*ROBUST, "bhhh_agent"))
-    size += estimator._member_bytes(form, records)
+    size = member_bytes(spec, records, kernel, kind in (*ROBUST, "bhhh_agent"))
+    size += estimator._member_bytes(spec, records)
     require(
         size / 2,
-        form.device,
+        spec.device,
         "One fit of this model",
         "Use fewer states, or Sparse or Kronecker transitions.",
     )
@@ -268,7 +276,7 @@ def fit_records(
     options = estimator._options
     identity: dict[str, object] = {
         "parameters": [
-            name for name, free in zip(form.names, box.free.tolist(), strict=True) if free
+            name for name, free in zip(spec.names, box.free.tolist(), strict=True) if free
         ],
         "starts": None
         if checkpoint is None
@@ -276,8 +284,8 @@ def fit_records(
         "optimizer": [options.method, options.memory],
     }
     monitor = Monitor(progress, checkpoint, identity)
-    resume = monitor.resume(form.device)
-    length = len(theta) if checkpoint is not None else chunk_size or chunk_length(size, form.device)
+    resume = monitor.resume(spec.device)
+    length = len(theta) if checkpoint is not None else chunk_size or chunk_length(size, spec.device)
 
     def work(begin: int, end: int) -> dict[str, Tensor]:
         if checkpoint is not None and end - begin < len(theta):
@@ -289,7 +297,7 @@ def fit_records(
         if stage is not None and not resampled:
             transitions = map_batch(stage.transitions, lambda table: table[chosen])
         problem = Problem(
-            form, records, chosen, own, box, theta[begin:end], monitor, resume, remarks
+            spec, records, chosen, own, box, theta[begin:end], monitor, resume, remarks
         )
         return _fit_chunk(problem, estimator, kind, transitions)
 
@@ -300,9 +308,9 @@ def fit_records(
     }
     matrices = {name: found.pop(name) for name in KINDS if name in found}
     if bool((found["status"] == Status.NOT_FINITE).all()):
-        report_infinite_utility(form, theta[:1])
+        report_infinite_utility(spec, theta[:1])
     converged = (found["status"] == Status.CONVERGED).unsqueeze(-1)
-    remarks += remarks_on(form, torch.where(converged & box.free, found["last_params"], torch.nan))
+    remarks += remarks_on(spec, torch.where(converged & box.free, found["last_params"], torch.nan))
     errors = [
         TableError(
             by_member(independent_moves(records, tally, bootstrapped or kind == "cluster")),
@@ -312,7 +320,7 @@ def fit_records(
     ]
     name, criterion = estimator._describe()
     return Fit(
-        names=form.names,
+        names=spec.names,
         estimator=name,
         criterion=criterion,
         fixed=~box.free,

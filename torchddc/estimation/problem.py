@@ -10,13 +10,13 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchddc.data.records import Records
+from torchddc.data.records import EncodedPanel
 from torchddc.errors import OptionError, StorageError, check_name
-from torchddc.estimation.chart import Chart
-from torchddc.estimation.transition_stage import METHODS
-from torchddc.model.form import Form
+from torchddc.estimation.first_stage.transitions import METHODS
+from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
+from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.optimizer import METHODS as OPTIMIZERS
-from torchddc.numerics.optimizer import Objective, Optimizer, Search, State, Want, maximise
+from torchddc.numerics.optimizer import Needed, Objective, Optimizer, Search, State, maximise
 from torchddc.numerics.status import RUNNING, Status
 from torchddc.numerics.steps import Box
 from torchddc.numerics.tensors import take
@@ -31,7 +31,7 @@ class Problem:
     """A flat batch of B fits.
 
     Attributes:
-        form: The model.
+        spec: The model.
         data: The records of every sample.
         sample: Each member's sample [B].
         kernel: The transitions, known or from a first stage; None if they depend on parameters.
@@ -42,8 +42,8 @@ class Problem:
         remarks: What a reader of the estimates should know. Estimators add to it.
     """
 
-    form: Form
-    data: Records
+    spec: Specification
+    data: EncodedPanel
     sample: Tensor
     kernel: Kernel | None
     box: Box
@@ -58,16 +58,16 @@ class Problem:
         return take(self.data.counts, self.sample).expand(-1, -1, len(self.sample))
 
     @functools.cached_property
-    def records(self) -> Records:
+    def records(self) -> EncodedPanel:
         """Each member's records, or the one sample that all share."""
         return self.data.select(self.sample)
 
     @property
     def kernel_by_type(self) -> Kernel | None:
         """The transitions of the B types members, in which each type counts as one."""
-        if self.kernel is None or self.form.types is None:
+        if self.kernel is None or self.spec.types is None:
             return self.kernel
-        return self.kernel.select(self.everyone.repeat_interleave(self.form.types.count))
+        return self.kernel.select(self.everyone.repeat_interleave(self.spec.types.count))
 
     @property
     def everyone(self) -> Tensor:
@@ -84,7 +84,7 @@ class Problem:
     def maximise(self, objective: Objective, start: Tensor, options: Optimizer) -> Search:
         """Run the optimiser within this problem's bounds."""
         if (saved := self.resume) is not None:
-            value = objective(saved["theta"], saved["member"], Want()).value
+            value = objective(saved["theta"], saved["member"], Needed()).value
             if not torch.allclose(value, saved["value"], rtol=1e-9, atol=0, equal_nan=True):
                 raise StorageError(
                     "The checkpoint belongs to another model or other data: its likelihood differs "
@@ -132,23 +132,23 @@ def round_status(done: Tensor, stuck: Tensor, value: Tensor) -> Tensor:
 
 # Given a problem whose weights and transitions are differentiable, and a function that makes the
 # maximiser ``theta`` of a criterion differentiable, the estimate as a function of those weights.
-Retrace = Callable[[Problem, Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]], Tensor]
+Reweighting = Callable[[Problem, Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]], Tensor]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Maximum:
     """Where the ``search`` ended, and the ``objective`` whose curvature gives standard errors.
 
-    ``noise`` [B, K, K] is the covariance that simulation adds to the gradient. With a ``chart``,
+    ``noise`` [B, K, K] is the covariance that simulation adds to the gradient. With a ``transform``,
     the search and the objective are in its coordinates.
     """
 
     search: Search
     objective: Objective
-    retrace: Retrace
+    reweigh: Reweighting
     tolerance: float | None
     noise: Tensor | None = None
-    chart: Chart | None = None
+    transform: CorrelationTransform | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -187,14 +187,14 @@ class Estimator(abc.ABC):
         """Whether the estimate depends on a first stage of choice probabilities."""
         return False
 
-    def _check(self, form: Form, records: Records) -> None:
+    def _check(self, spec: Specification, records: EncodedPanel) -> None:
         """Refuse a model or data that this estimator cannot fit."""
         return
 
-    def _member_bytes(self, form: Form, records: Records) -> float:
+    def _member_bytes(self, spec: Specification, records: EncodedPanel) -> float:
         """Working memory for each member, beyond what the likelihood's derivatives need."""
         return 0.0
 
     @abc.abstractmethod
-    def _run(self, problem: Problem, start: Tensor) -> Outcome:
+    def _run(self, problem: Problem, start: Tensor) -> Maximum:
         """Estimate from ``start`` [B, K]."""

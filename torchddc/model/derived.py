@@ -10,8 +10,8 @@ from typing import Any, Self
 from torch import Tensor
 
 from torchddc.errors import OptionError
-from torchddc.model.build import Placement
-from torchddc.model.model import Model, form_of
+from torchddc.model.compiled.build import Placement
+from torchddc.model.model import Model, spec_of
 from torchddc.model.parameters import Parameter
 from torchddc.model.states import Markov
 from torchddc.numerics.tensors import Shape, as_tensor, flatten_batch
@@ -22,7 +22,7 @@ _DECLARED: weakref.WeakKeyDictionary[Model, Model] = weakref.WeakKeyDictionary()
 
 def before_first_stage(model: Model, wanted: bool = True) -> Model:
     """If ``wanted``, the model from which ``with_transitions`` made this one, if any."""
-    form_of(model)
+    spec_of(model)
     return _DECLARED.get(model, model) if wanted else model
 
 
@@ -47,11 +47,11 @@ def _with_batch(model: Model, transitions: Any) -> Model:
 
 
 def _with_matrices(model: Model, estimated: Mapping[str, Tensor]) -> Model:
-    space, states = model._placement.space, model.states
-    assert space is not None and states is not None
+    enumeration, states = model._placement.enumeration, model.states
+    assert enumeration is not None and states is not None
     batches = set()
     for name, matrix in estimated.items():
-        declared = space.chains[name].matrix if name in space.chains else None
+        declared = enumeration.chains[name].matrix if name in enumeration.chains else None
         if declared is None or matrix.shape[-declared.ndim :] != declared.shape:
             raise OptionError(
                 "The fit's Markov matrices do not match the model's. Pass its own model."
@@ -75,10 +75,11 @@ def _with_matrices(model: Model, estimated: Mapping[str, Tensor]) -> Model:
             name: Markov(own.values, matrices[name][0]) for name, own in states.markov.items()
         }
         object.__setattr__(changed, "states", dataclasses.replace(states, markov=markov))
-    space = dataclasses.replace(
-        space, kernel=space.chains.kernel(space.kernel, space.grid, matrices)
+    enumeration = dataclasses.replace(
+        enumeration,
+        kernel=enumeration.chains.kernel(enumeration.kernel, enumeration.space, matrices),
     )
-    changed._build(dataclasses.replace(model._placement, space=space))
+    changed._build(dataclasses.replace(model._placement, enumeration=enumeration))
     return changed
 
 
@@ -90,7 +91,7 @@ class _BatchOfChains(Model):
 
     def _build(self, placement: Placement) -> None:
         super()._build(placement)
-        self._form.dynamics.batch = self._batch
+        self._spec.dynamics.batch = self._batch
 
     def replace(self, **changes: Any) -> Self:
         if changes.keys() & {"states", "choices", "available", "horizon", "terminal", "shocks"}:
@@ -103,7 +104,7 @@ class _BatchOfChains(Model):
 
 def with_members(model: Model, members: Tensor) -> Model:
     """The model with some ``members`` [...] of its flattened batch of transitions."""
-    batch = form_of(model).dynamics.batch
+    batch = spec_of(model).dynamics.batch
     if not batch:
         return model
 

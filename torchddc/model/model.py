@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import DDCError, ModelError, OptionError, check_name
-from torchddc.model.build import Placement, build, check_declaration, declared_parameters
-from torchddc.model.enumeration import enumerate_states
-from torchddc.model.form import Form
+from torchddc.model.compiled.build import Placement, build, check_declaration, declared_parameters
+from torchddc.model.compiled.enumeration import enumerate_states
+from torchddc.model.compiled.specification import Specification
 from torchddc.model.parameters import Parameter
-from torchddc.model.shocks import Logit, Normal
+from torchddc.model.shocks.normal import Logit, Normal
 from torchddc.model.states import States
 from torchddc.model.types import Types
 from torchddc.model.utility import Linear
@@ -89,7 +89,7 @@ class Model:
     initial: Any = None
     types: Types | None = None
     _placement: Placement = field(init=False)
-    _form: Form = field(init=False)
+    _spec: Specification = field(init=False)
     _seal: Seal = field(init=False)
 
     def __post_init__(self) -> None:
@@ -114,9 +114,9 @@ class Model:
         object.__setattr__(self, "parameters", declared_parameters(self))
         check_declaration(self)
         try:
-            if self.states is not None and placement.space is None:
+            if self.states is not None and placement.enumeration is None:
                 choices, types = list(self.choices or ()), self.types.count if self.types else 1
-                space = enumerate_states(
+                enumeration = enumerate_states(
                     self.states,
                     choices,
                     self.available,
@@ -124,8 +124,8 @@ class Model:
                     self.terminal is not None,
                     types,
                 )
-                placement = dataclasses.replace(placement, space=space)
-            form = build(self, placement)
+                placement = dataclasses.replace(placement, enumeration=enumeration)
+            spec = build(self, placement)
         except (RuntimeError, IndexError, TypeError) as error:
             if isinstance(error, DDCError) or out_of_memory(error):
                 raise
@@ -136,32 +136,32 @@ class Model:
                 f"A function of the model failed: {str(error).rstrip('.')}. {advice}"
             ) from error
         object.__setattr__(self, "_placement", placement)
-        object.__setattr__(self, "_form", form)
+        object.__setattr__(self, "_spec", spec)
         object.__setattr__(self, "_seal", Seal([getattr(self, name) for name in self._options()]))
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the K parameters, in the order of a parameter vector."""
-        return self._form.names
+        return self._spec.names
 
     @property
     def defaults(self) -> Tensor:
         """The default parameters [K]."""
-        return self._form.defaults.clone()
+        return self._spec.defaults.clone()
 
     @property
     def device(self) -> torch.device:
         """Where the model is solved."""
-        return self._form.device
+        return self._spec.device
 
     def vector(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Tensor:
         """The defaults with some values changed by name; arrays give a batch [..., K]."""
-        return self._form.vector({**(values or {}), **more})
+        return self._spec.vector({**(values or {}), **more})
 
     @public
     def state_frame(self) -> pd.DataFrame:
         """The reachable states: period (if finite), state number and any named variables."""
-        return pd.DataFrame(state_columns(self._form))
+        return pd.DataFrame(state_columns(self._spec))
 
     def replace(self, **changes: Any) -> Self:
         """A model with some of the constructor's arguments changed."""
@@ -170,7 +170,7 @@ class Model:
         placement = self._placement
         spatial = {"states", "choices", "available", "horizon", "terminal"}
         if changes.keys() & spatial or not self._seal.intact:
-            placement = dataclasses.replace(placement, space=None)
+            placement = dataclasses.replace(placement, enumeration=None)
         changed._build(placement)
         return changed
 
@@ -182,24 +182,24 @@ class Model:
         device = resolve_device(device)
         if device == self.device:
             return self
-        form_of(self)
+        spec_of(self)
         moved = copy.copy(self)
         moved._build(dataclasses.replace(self._placement, device=device))
         return moved
 
     def __repr__(self) -> str:
-        form = self._form
-        types = "" if form.types is None else f", {form.types.count} types"
+        spec = self._spec
+        types = "" if spec.types is None else f", {spec.types.count} types"
         horizon = "infinite horizon" if self.horizon is None else f"{self.horizon} periods"
-        states = form.grid.cells if form.grid.names else form.grid.states
+        states = spec.space.cells if spec.space.names else spec.space.states
         return (
-            f"Model({states:,} states, {len(form.choices)} choices, {horizon}, "
+            f"Model({states:,} states, {len(spec.choices)} choices, {horizon}, "
             f"{type(self.shocks).__name__.lower()} shocks{types}, parameters: "
-            f"{', '.join(form.names)})"
+            f"{', '.join(spec.names)})"
         )
 
 
-def form_of(model: Model) -> Form:
+def spec_of(model: Model) -> Specification:
     """The checked form of a model."""
     if not isinstance(model, Model):
         raise OptionError(f"The first argument must be a Model, not {type(model).__name__}.")
@@ -208,23 +208,23 @@ def form_of(model: Model) -> Form:
             "An array of this model was changed after the model was built. Build the model again; "
             "for a variant, edit a clone of the array and pass it to model.replace."
         )
-    return model._form
+    return model._spec
 
 
-def logit_form(model: Model, what: str) -> Form:
+def closed_form_spec(model: Model, what: str) -> Specification:
     """The form of a model that ``what`` requires to have logit shocks."""
-    form = form_of(model)
-    if not isinstance(form.shocks, Logit):
+    spec = spec_of(model)
+    if not isinstance(spec.shocks, Logit):
         raise ModelError(
             f"{what} needs logit shocks, whose choice probabilities have a closed form. With "
             "normal shocks use solve, simulate, log_likelihood and NFXP."
         )
-    return form
+    return spec
 
 
-def state_columns(form: Form, cells: slice | Tensor = slice(None)) -> dict[str, Any]:
+def state_columns(spec: Specification, cells: slice | Tensor = slice(None)) -> dict[str, Any]:
     """The columns that identify cells in a data frame."""
-    grid = form.grid
-    columns = {} if grid.horizon is None else {"period": grid.period(cells)}
-    columns |= {"state": grid.state(cells), **grid.columns(cells)}
+    space = spec.space
+    columns = {} if space.horizon is None else {"period": space.period(cells)}
+    columns |= {"state": space.state(cells), **space.columns(cells)}
     return {name: column.cpu().numpy() for name, column in columns.items()}

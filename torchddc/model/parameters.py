@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
-from torchddc.model.randomness import REMEDY
+from torchddc.model.compiled.randomness import REMEDY
 from torchddc.numerics.entry import public
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchddc.model.model import Model, form_of
+from torchddc.model.model import Model, spec_of
 
 MOST_CELLS = 10_000
 
@@ -21,19 +21,19 @@ def _summary(array: Tensor) -> Tensor:
 @torch.no_grad()
 def signature(model: Model, point: Tensor, transitions: bool) -> Signature:
     """The signature at the parameters ``point`` [K], with that of the ``transitions`` if wanted."""
-    form = form_of(model)
-    grid, own = form.grid, form.own(point.to(form.device).unsqueeze(0))
-    cells = torch.arange(0, grid.cells, 1 + grid.cells // MOST_CELLS, device=form.device)
+    spec = spec_of(model)
+    space, own = spec.space, spec.own(point.to(spec.device).unsqueeze(0))
+    cells = torch.arange(0, space.cells, 1 + space.cells // MOST_CELLS, device=spec.device)
     parts = {
-        "states": torch.tensor([grid.cells, grid.horizon or 0]),
-        "utility": form.rewards.at(own, cells),
-        "discount factor": form.scalar(form.discount, own),
-        "available choices": cells[:0] if form.available is None else ~form.available[:, cells],
-        "terminal value": own[:0] if form.terminal is None else form.terminal(own),
+        "states": torch.tensor([space.cells, space.horizon or 0]),
+        "utility": spec.payoffs.at(own, cells),
+        "discount factor": spec.scalar(spec.discount, own),
+        "available choices": cells[:0] if spec.available is None else ~spec.available[:, cells],
+        "terminal value": own[:0] if spec.terminal is None else spec.terminal(own),
     }
-    if transitions and not form.dynamics.batch:
-        kernel = form.dynamics.kernel() or form.dynamics.at(own)[0]
-        probe = torch.arange(kernel.targets, dtype=own.dtype, device=form.device).square().sin()
+    if transitions and not spec.dynamics.batch:
+        kernel = spec.dynamics.kernel() or spec.dynamics.at(own)[0]
+        probe = torch.arange(kernel.targets, dtype=own.dtype, device=spec.device).square().sin()
         parts["transitions"] = kernel.expect(probe.unsqueeze(1))[:, cells]
     return {"point": point.detach().cpu()} | {name: _summary(part) for name, part in parts.items()}
 

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from torchddc.errors import ModelError
-from torchddc.model.grid import nearest_code
+from torchddc.model.compiled.state_space import nearest_code
 from torchddc.numerics.entry import public
 from torchddc.numerics.held import followed, hold, hold_attribute, hold_each, holds, read
 from torchddc.numerics.tensors import as_tensor

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchddc.errors import check_name
 from torchddc.model.model import Model
 from torchddc.model.parameters import Parameter
-from torchddc.model.shocks import Normal
+from torchddc.model.shocks.normal import Normal
 from torchddc.model.states import States
 from torchddc.model.types import Types
 from torchddc.models import keane_wolpin_tables as tables

@@ -1,7 +1,7 @@
 """A toy life-cycle model with normal shocks."""
 
 from torchddc.model.model import Model
-from torchddc.model.shocks import Normal
+from torchddc.model.shocks.normal import Normal
 from torchddc.model.states import States
 from torchddc.numerics.entry import public
 

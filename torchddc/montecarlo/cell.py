@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchddc.errors import OptionError, check_count
 from torchddc.estimation.estimate import Fixed, start_and_box
-from torchddc.estimation.fit import Fit
-from torchddc.model.model import Model, form_of
+from torchddc.estimation.results.fit import Fit
+from torchddc.model.model import Model, spec_of
 from torchddc.numerics.status import Status
 
 
@@ -32,8 +32,8 @@ class Cell:
 
     @property
     def labels(self) -> dict[str, Any]:
-        form = form_of(self.model)
-        discount = float(form.scalar(form.discount, form.own(self.truth[None]))[0])
+        spec = spec_of(self.model)
+        discount = float(spec.scalar(spec.discount, spec.own(self.truth[None]))[0])
         return {"agents": self.agents, "periods": self.periods, "discount": discount}
 
     def rows(self, label: str, numbers: Sequence[int], measured: Mapping[str, Any]) -> pd.DataFrame:
@@ -115,9 +115,9 @@ def cells_of(
     for beta in swept("discount", discount):
         own, truth = (
             model,
-            model.defaults if theta is None else form_of(model).vector(theta).detach().clone(),
+            model.defaults if theta is None else spec_of(model).vector(theta).detach().clone(),
         )
-        if truth.ndim != 1 or form_of(model).dynamics.batch:
+        if truth.ndim != 1 or spec_of(model).dynamics.batch:
             raise OptionError(
                 "monte_carlo takes one true parameter vector [K] and one set of transitions."
             )
@@ -126,7 +126,7 @@ def cells_of(
         elif beta is not None:
             own = model.replace(discount=float(beta))
         _check_finite("theta", truth, model)
-        starts, box = start_and_box(form_of(own), truth if start is None else start, fixed)
+        starts, box = start_and_box(spec_of(own), truth if start is None else start, fixed)
         _check_finite("start and fixed", starts, model)
         held = [name for name, free in zip(model.names, box.free.tolist(), strict=True) if not free]
         for agents, periods in sizes:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError
-from torchddc.model.form import Form
-from torchddc.model.model import Model, form_of
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.model import Model, spec_of
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.custom import CustomKernel
@@ -83,17 +83,17 @@ def _layout(kernel: Kernel, device: torch.device) -> Iterator[Any]:
             yield from _own_draws(stage, device)
 
 
-def _values(form: Form, theta: Tensor) -> Iterator[Any]:
+def _values(spec: Specification, theta: Tensor) -> Iterator[Any]:
     """What the model's functions and tensors give in every cell, at ``theta`` [1, K]."""
-    members = form.members(theta)
-    block = BLOCK if form.grid.names else form.grid.cells  # numbered states come all at once
-    for begin in range(0, form.grid.cells, block):
-        yield _rounded(form.rewards.at(members.theta, slice(begin, begin + block)))
-    yield _rounded(form.first_mass(theta))
-    if form.terminal is not None:
-        yield _rounded(form.terminal(members.theta))
+    members = spec.members(theta)
+    block = BLOCK if spec.space.names else spec.space.cells  # numbered states come all at once
+    for begin in range(0, spec.space.cells, block):
+        yield _rounded(spec.payoffs.at(members.theta, slice(begin, begin + block)))
+    yield _rounded(spec.first_mass(theta))
+    if spec.terminal is not None:
+        yield _rounded(spec.terminal(members.theta))
     if members.kernel is None:
-        yield from _probabilities(form.dynamics.at(members.theta)[0], form.device)
+        yield from _probabilities(spec.dynamics.at(members.theta)[0], spec.device)
 
 
 def _probabilities(kernel: Kernel, device: torch.device) -> Iterator[Any]:
@@ -104,26 +104,34 @@ def _probabilities(kernel: Kernel, device: torch.device) -> Iterator[Any]:
             yield _rounded(stage.expect(2 + torch.cat([states.square().sin(), states], 1)))
 
 
-def _description(form: Form, theta: Tensor) -> Iterator[Any]:
-    grid, kernel = form.grid, form.dynamics.kernel()
-    yield form.names, form.defaults, form.lower, form.upper, form.choices, grid.sizes, grid.horizon
-    yield form.available, form.discount, form.shocks, form.rewards.paid, grid.names
-    for begin in range(0, grid.cells, BLOCK):
-        yield grid.columns(slice(begin, begin + BLOCK))
-    yield {name: _rounded(chain.matrix) for name, chain in (form.chains or {}).items()}
-    if form.types is not None:
-        yield _rounded(form.types.design(grid.variables(grid.span(0))))
-    yield from _layout(kernel or form.dynamics.template, form.device)
+def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
+    space, kernel = spec.space, spec.dynamics.kernel()
+    yield (
+        spec.names,
+        spec.defaults,
+        spec.lower,
+        spec.upper,
+        spec.choices,
+        space.sizes,
+        space.horizon,
+    )
+    yield spec.available, spec.discount, spec.shocks, spec.payoffs.paid, space.names
+    for begin in range(0, space.cells, BLOCK):
+        yield space.columns(slice(begin, begin + BLOCK))
+    yield {name: _rounded(chain.matrix) for name, chain in (spec.chains or {}).items()}
+    if spec.types is not None:
+        yield _rounded(spec.types.design(space.variables(space.span(0))))
+    yield from _layout(kernel or spec.dynamics.template, spec.device)
     if kernel is not None:
-        yield from _probabilities(kernel, form.device)
+        yield from _probabilities(kernel, spec.device)
 
-    wobble = torch.arange(1, len(theta) + 1, dtype=FLOAT, device=form.device).sin()
+    wobble = torch.arange(1, len(theta) + 1, dtype=FLOAT, device=spec.device).sin()
     stride = (1 + wobble.square()) * (1 + theta.abs())
-    yield from _values(form, theta.unsqueeze(0))
+    yield from _values(spec, theta.unsqueeze(0))
     # A search may go far from the truth, where two functions that agree near it can differ.
     for step in (0.1 * wobble * theta, 0.01 * stride, stride, -stride, 5 * wobble * stride):
         try:
-            yield from _values(form, (theta + step).clamp(form.lower, form.upper).unsqueeze(0))
+            yield from _values(spec, (theta + step).clamp(spec.lower, spec.upper).unsqueeze(0))
         except (ArithmeticError, ValueError, RuntimeError) as error:
             if out_of_memory(error):
                 raise
@@ -133,4 +141,4 @@ def _description(form: Form, theta: Tensor) -> Iterator[Any]:
 @torch.no_grad()
 def model_digest(model: Model, theta: Tensor) -> str:
     """The model's structure, and its functions' values at ``theta`` and at five other points."""
-    return digest([digest(plain_data(part)) for part in _description(form_of(model), theta)])
+    return digest([digest(plain_data(part)) for part in _description(spec_of(model), theta)])

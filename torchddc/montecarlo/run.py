@@ -15,7 +15,7 @@ from torchddc.data.simulate import simulate
 from torchddc.errors import CellWarning, DataError, OptionError, check_count, warn
 from torchddc.estimation.estimate import Fixed, estimate
 from torchddc.estimation.problem import Estimator
-from torchddc.model.model import Model, form_of
+from torchddc.model.model import Model, spec_of
 from torchddc.montecarlo import pace
 from torchddc.montecarlo.cell import Cell, cells_of, listed, swept
 from torchddc.montecarlo.identity import model_digest, plain_data
@@ -37,7 +37,7 @@ class _Task:
         self.cell, self.label, self.estimator, self.store = cell, label, estimator, store
         self.lacking = set(numbers) - store.done
         self.failures: list[pd.DataFrame] = []
-        size = form_of(cell.model).grid.cells + cell.agents * cell.periods
+        size = spec_of(cell.model).space.cells + cell.agents * cell.periods
         self.pace = pace.Pace(size * len(cell.starts))
 
     def fit(self, panel: Panel, numbers: list[int]) -> None:
@@ -201,7 +201,7 @@ def monte_carlo(
             f"memory must be a positive, finite number of gigabytes, not {memory!r}. Leave it out "
             "for a budget that suits the device."
         )
-    form_of(model)
+    spec_of(model)
     model = model if device is None else model.to(device)
     cells = cells_of(model, theta, start, fixed, discount, sizes, covariance=covariance, seed=seed)
     frames, hidden = [], None if progress is None else not progress

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchddc.errors import OptionError
-from torchddc.estimation.fit import critical_value
+from torchddc.estimation.results.fit import critical_value
 from torchddc.numerics.entry import public
 
 MEASURED = [

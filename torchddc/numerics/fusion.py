@@ -16,7 +16,7 @@ BREAK_EVEN, GPU_BREAK_EVEN = 4e10, 2e12
 # Below this, a call is too small to gain, and odd sizes would only cause more compilations.
 SMALLEST = 2**16
 
-Kernel = Callable[..., Any]
+Loop = Callable[..., Any]
 
 
 OPTIONS = {
@@ -36,7 +36,7 @@ def _accepted(name: str, value: Any) -> bool:
 
 
 @functools.cache
-def _compiled(function: Kernel) -> Kernel:
+def _compiled(function: Loop) -> Loop:
     options: dict[str, Any] = {k: v for k, v in OPTIONS.items() if _accepted(k, v)}
     return torch.compile(function, options=options)
 
@@ -62,7 +62,7 @@ class Fusion:
         chosen = self._work > break_even if self._choice is None else self._choice
         return chosen and size >= SMALLEST and not Fusion.broken
 
-    def __call__(self, function: Kernel, varying: dict[int, int], *arguments: Any) -> Any:
+    def __call__(self, function: Loop, varying: dict[int, int], *arguments: Any) -> Any:
         """Call the fused ``function``. ``varying`` maps arguments to their axis of changing length.
 
         Without a working compiler this says so once, and calls the function as it is.

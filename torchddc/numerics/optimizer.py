@@ -60,7 +60,7 @@ class Optimizer:
             raise OptionError(f"tolerance must be positive, not {self.tolerance!r}.")
 
 
-class Want(NamedTuple):
+class Needed(NamedTuple):
     """The matrices that an evaluation must include."""
 
     information: bool = False
@@ -94,7 +94,7 @@ class Evaluation:
 class Objective(Protocol):
     """A batch of log-likelihoods."""
 
-    def __call__(self, theta: Tensor, members: Tensor, want: Want) -> Evaluation:
+    def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
         """Evaluate ``members`` [b], in increasing order, at ``theta`` [b, K]."""
 
 
@@ -165,7 +165,7 @@ class _Run:
     def evaluate(self, theta: Tensor, members: Tensor, *, exact: bool, curved: bool) -> State:
         """The value and gradient, with the curvature if ``curved`` and the Hessian if ``exact``."""
         outer = self.method == "bhhh"
-        found = self.objective(theta, members, Want(curved, outer, exact))
+        found = self.objective(theta, members, Needed(curved, outer, exact))
         point = {"theta": theta, "value": found.value, "gradient": found.gradient}
         curvature = found.outer if outer else found.information
         if curved and curvature is not None:
@@ -203,7 +203,7 @@ class _Run:
 
     def resume(self, saved: State) -> State:
         """The ``saved`` state, with the wall if it was stored without one."""
-        wall = self.objective(saved["theta"], saved["member"], Want()).wall
+        wall = self.objective(saved["theta"], saved["member"], Needed()).wall
         return dict(saved) if wall is None else wall._asdict() | saved
 
     def direction(self, state: State) -> tuple[Tensor, Tensor]:

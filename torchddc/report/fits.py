@@ -7,10 +7,10 @@ import pandas as pd
 
 from torchddc.data.weights import SAMPLING
 from torchddc.errors import OptionError, check_count
-from torchddc.estimation.covariance import KINDS
-from torchddc.estimation.criteria import LIKELIHOODS
-from torchddc.estimation.fit import Fit
-from torchddc.estimation.summary import number
+from torchddc.estimation.results.covariance import KINDS
+from torchddc.estimation.results.criteria import LIKELIHOODS
+from torchddc.estimation.results.fit import Fit
+from torchddc.estimation.results.printout import number
 from torchddc.numerics.entry import public
 from torchddc.numerics.status import Status
 from torchddc.report.tables import Table

@@ -12,8 +12,8 @@ from torchddc.analysis.goodness import goodness_of_fit
 from torchddc.analysis.profiles import Profile
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_name
-from torchddc.estimation.criteria import LIKELIHOODS
-from torchddc.estimation.fit import critical_value
+from torchddc.estimation.results.criteria import LIKELIHOODS
+from torchddc.estimation.results.fit import critical_value
 from torchddc.model.model import Model
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import as_tensor

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchddc.estimation.summary import number
+from torchddc.estimation.results.printout import number
 from torchddc.montecarlo.summary import FIGURES, best_starts, design_columns, summarise
 from torchddc.numerics.entry import public
 from torchddc.numerics.storage import PathLike, atomic

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from torchddc.errors import check_name
-from torchddc.estimation.summary import aligned
+from torchddc.estimation.results.printout import aligned
 from torchddc.numerics.storage import PathLike, atomic
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {

@@ -8,50 +8,52 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.model.form import Form, Primitives
-from torchddc.model.model import Model, logit_form
+from torchddc.model.compiled.specification import Primitives, Specification
+from torchddc.model.model import Model, closed_form_spec
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import Shape
-from torchddc.solution import equations
-from torchddc.solution.fixed_point import EULER
+from torchddc.solution.closed_form import implicit
+from torchddc.solution.closed_form.fixed_point import EULER
 from torchddc.solution.layout import by_choice, check_ccp, in_utility, internalise, level, publish
 
 
-def _prepare(form: Form, theta: Any, table: Any, what: str) -> tuple[Primitives, Tensor, Shape]:
-    table, own = by_choice(form, table, what)
-    batch, flat, kernel = form.members(theta, **{what: own})
-    inner = internalise(form, table, batch)
+def _prepare(
+    spec: Specification, theta: Any, table: Any, what: str
+) -> tuple[Primitives, Tensor, Shape]:
+    table, own = by_choice(spec, table, what)
+    batch, flat, kernel = spec.members(theta, **{what: own})
+    inner = internalise(spec, table, batch)
     if what == "ccp":
-        check_ccp(form, inner)
-    return form.primitives(flat, kernel), inner, batch
+        check_ccp(spec, inner)
+    return spec.primitives(flat, kernel), inner, batch
 
 
 @public
 def bellman(model: Model, theta: Any, choice_values: Any) -> Tensor:
     """One contraction step, v -> u + beta f (gamma + logsumexp v), on [..., (T,) S, A]."""
-    form = logit_form(model, "bellman")
-    primitives, inner, batch = _prepare(form, theta, choice_values, "choice_values")
-    if form.available is not None:
-        inner = torch.where(form.available.unsqueeze(-1), inner, -torch.inf)
-    value = EULER + equations.log_sum_exp(in_utility(inner, 1 / primitives.scale))
+    spec = closed_form_spec(model, "bellman")
+    primitives, inner, batch = _prepare(spec, theta, choice_values, "choice_values")
+    if spec.available is not None:
+        inner = torch.where(spec.available.unsqueeze(-1), inner, -torch.inf)
+    value = EULER + implicit.log_sum_exp(in_utility(inner, 1 / primitives.scale))
     return publish(
-        form, in_utility(equations.choice_values(primitives, value), primitives.scale), batch
+        spec, in_utility(implicit.choice_values(primitives, value), primitives.scale), batch
     )
 
 
 @public
 def policy_value(model: Model, theta: Any, ccp: Any) -> Tensor:
     """The value [..., (T,) S] of choosing with the probabilities ``ccp`` [..., (T,) S, A]."""
-    form = logit_form(model, "policy_value")
-    primitives, inner, batch = _prepare(form, theta, ccp, "ccp")
-    value, gain = equations.policy_values(primitives, inner)
-    return publish(form, (value + level(form, primitives, gain)) * primitives.scale, batch)
+    spec = closed_form_spec(model, "policy_value")
+    primitives, inner, batch = _prepare(spec, theta, ccp, "ccp")
+    value, gain = implicit.policy_values(primitives, inner)
+    return publish(spec, (value + level(spec, primitives, gain)) * primitives.scale, batch)
 
 
 @public
 def phi(model: Model, theta: Any, ccp: Any) -> Tensor:
     """One step of policy iteration: the best response [..., (T,) S, A] to the value of ``ccp``."""
-    form = logit_form(model, "phi")
-    primitives, inner, batch = _prepare(form, theta, ccp, "ccp")
-    value, _ = equations.policy_values(primitives, inner)
-    return publish(form, equations.choice_values(primitives, value).softmax(0), batch)
+    spec = closed_form_spec(model, "phi")
+    primitives, inner, batch = _prepare(spec, theta, ccp, "ccp")
+    value, _ = implicit.policy_values(primitives, inner)
+    return publish(spec, implicit.choice_values(primitives, value).softmax(0), batch)

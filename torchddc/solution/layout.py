@@ -6,53 +6,53 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError
-from torchddc.model.form import Form, Primitives
+from torchddc.model.compiled.specification import Primitives, Specification
 from torchddc.numerics.tensors import Shape, as_tensor, flatten_batch
 from torchddc.numerics.torch_internals import is_transformed
 
 
-def publish(form: Form, inner: Tensor, batch: Shape) -> Tensor:
+def publish(spec: Specification, inner: Tensor, batch: Shape) -> Tensor:
     """[N, B] to [..., (T,) S], and [A, N, B] to [..., (T,) S, A]."""
-    full = form.grid.spread(inner.permute(*reversed(range(inner.ndim)))).contiguous()
+    full = spec.space.unstack(inner.permute(*reversed(range(inner.ndim)))).contiguous()
     return full.view((*batch, *full.shape[1:]))
 
 
-def by_choice(form: Form, table: Any, what: str) -> tuple[Tensor, Shape]:
+def by_choice(spec: Specification, table: Any, what: str) -> tuple[Tensor, Shape]:
     """A checked ``table`` [..., (T,) S, A], and its batch axes."""
-    table = as_tensor(table, what, form.device)
-    core = (*form.grid.shape, len(form.choices))
+    table = as_tensor(table, what, spec.device)
+    core = (*spec.space.shape, len(spec.choices))
     if table.shape[-len(core) :] != core:
-        axes = "S, A" if form.grid.horizon is None else "T, S, A"
+        axes = "S, A" if spec.space.horizon is None else "T, S, A"
         raise OptionError(
             f"{what} must end in the axes [{axes}] = {list(core)}; received {list(table.shape)}."
         )
     return table, tuple(table.shape[: -len(core)])
 
 
-def internalise(form: Form, table: Tensor, batch: Shape) -> Tensor:
+def internalise(spec: Specification, table: Tensor, batch: Shape) -> Tensor:
     """[..., (T,) S, A] to [A, N, B]."""
-    flat = form.grid.collect(flatten_batch(table, len(form.grid.shape) + 1, batch))
+    flat = spec.space.stack(flatten_batch(table, len(spec.space.shape) + 1, batch))
     return flat.permute(2, 1, 0).contiguous()
 
 
-def check_ccp(form: Form, ccp: Tensor) -> None:
+def check_ccp(spec: Specification, ccp: Tensor) -> None:
     """Refuse choice probabilities [A, N, B] that are not probabilities of available choices."""
     if is_transformed(ccp):
         return
     bad = (ccp < 0).any(0) | ((ccp.sum(0) - 1).abs() > 1e-5)
-    if form.available is not None:
-        bad |= ((ccp > 0) & ~form.available.unsqueeze(-1)).any(0)
+    if spec.available is not None:
+        bad |= ((ccp > 0) & ~spec.available.unsqueeze(-1)).any(0)
     if bool(bad.any()):
-        state = int(form.grid.state(bad.nonzero()[0, :1]))
+        state = int(spec.space.state(bad.nonzero()[0, :1]))
         raise OptionError(
             f"ccp in state {state} is not a distribution over the available choices. Give "
             "probabilities that sum to 1 over the last axis, with 0 for an unavailable choice."
         )
 
 
-def level(form: Form, model: Primitives, gain: Tensor) -> Tensor:
+def level(spec: Specification, model: Primitives, gain: Tensor) -> Tensor:
     """What turns relative values into values [B]."""
-    return gain / (1 - model.discount) if form.grid.horizon is None else torch.zeros_like(gain)
+    return gain / (1 - model.discount) if spec.space.horizon is None else torch.zeros_like(gain)
 
 
 def in_utility(values: Tensor, scale: Tensor) -> Tensor:

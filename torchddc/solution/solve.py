@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ConvergenceWarning, check_name, warn
-from torchddc.model.form import Form, Members
-from torchddc.model.model import Model, form_of, state_columns
-from torchddc.model.shocks import Logit
+from torchddc.model.compiled.specification import Members, Specification
+from torchddc.model.model import Model, spec_of, state_columns
+from torchddc.model.shocks.normal import Logit
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import Shape
-from torchddc.solution.equations import choice_values, implicit_values, unrolled_values
-from torchddc.solution.fixed_point import Solver
+from torchddc.solution.closed_form.fixed_point import Solver
+from torchddc.solution.closed_form.implicit import choice_values, implicit_values, unrolled_values
 from torchddc.solution.layout import in_utility, level, publish
-from torchddc.solution.normal import (
+from torchddc.solution.simulated.values import (
     Parts,
     Witness,
     mean_choice_values,
@@ -48,14 +48,14 @@ class Solution:
 
     def __init__(
         self,
-        form: Form,
+        spec: Specification,
         batch: Shape,
         value: Tensor,
         choice_values: Callable[[], Tensor],
         ccp: Callable[[], Tensor],
         diagnostics: tuple[Tensor, Tensor, Tensor],
     ) -> None:
-        self._form, self._batch, self._value = form, batch, value
+        self._spec, self._batch, self._value = spec, batch, value
         self._choice_values, self._ccp = functools.cache(choice_values), functools.cache(ccp)
         self._grad_enabled = torch.is_grad_enabled()
         self.residual, self.iterations, self.converged = (d.reshape(batch) for d in diagnostics)
@@ -63,7 +63,7 @@ class Solution:
     def _read(self, table: Callable[[], Tensor], published: bool = True) -> Tensor:
         # A result is kept, so its derivative must not depend on the mode in which it is first read.
         with torch.set_grad_enabled(self._grad_enabled):
-            return publish(self._form, table(), self._batch) if published else table()
+            return publish(self._spec, table(), self._batch) if published else table()
 
     @functools.cached_property
     @public
@@ -92,19 +92,19 @@ class Solution:
 
         A batch adds the column ``member``, its place in the flattened batch, and types ``type``.
         """
-        form, members = self._form, math.prod(self._batch)
-        types = 1 if form.types is None else form.types.count
-        member = np.arange(members).repeat(form.grid.cells)
+        spec, members = self._spec, math.prod(self._batch)
+        types = 1 if spec.types is None else spec.types.count
+        member = np.arange(members).repeat(spec.space.cells)
         columns: dict[str, Any] = {}
         if len(self._batch) > (types > 1):
             columns["member"] = member // types
         if types > 1:
             columns["type"] = member % types
-        columns |= {name: np.tile(column, members) for name, column in state_columns(form).items()}
+        columns |= {name: np.tile(column, members) for name, column in state_columns(spec).items()}
         found = {"value": self._value}
         if ccp:
             shares = self._read(self._ccp, published=False)
-            found |= {f"ccp_{name}": p for name, p in zip(form.choices, shares, strict=True)}
+            found |= {f"ccp_{name}": p for name, p in zip(spec.choices, shares, strict=True)}
         columns |= {name: table.detach().T.flatten().cpu().numpy() for name, table in found.items()}
         return pd.DataFrame(columns)
 
@@ -124,53 +124,53 @@ def warn_unconverged(failed: Tensor, what: str, advice: str) -> None:
         warn(message, ConvergenceWarning)
 
 
-def check_size(form: Form, members: Members, arrays: int) -> None:
+def check_size(spec: Specification, members: Members, arrays: int) -> None:
     """Refuse a batch for which ``arrays`` numbers in each cell do not fit."""
     count = len(members.theta)
     require(
-        8.0 * arrays * form.grid.cells * count,
-        form.device,
-        f"Solving {count:,} models of {form.grid.cells:,} states",
+        8.0 * arrays * spec.space.cells * count,
+        spec.device,
+        f"Solving {count:,} models of {spec.space.cells:,} states",
         "Solve the batch in parts, or use fewer states.",
     )
 
 
-def _solve_logit(form: Form, members: Members, solver: Solver, gradient: str) -> Solution:
-    check_size(form, members, 5 * len(form.choices))
-    model = form.primitives(members.theta, members.kernel)
+def _solve_logit(spec: Specification, members: Members, solver: Solver, gradient: str) -> Solution:
+    check_size(spec, members, 5 * len(spec.choices))
+    model = spec.primitives(members.theta, members.kernel)
     found = (implicit_values if gradient == "implicit" else unrolled_values)(model, solver)
-    relative, shift = choice_values(model, found.value), level(form, model, found.gain)
+    relative, shift = choice_values(model, found.value), level(spec, model, found.gain)
     full = in_utility(relative + model.discount * shift, model.scale)
     ccp = relative.softmax(0)
     diagnostics = (found.residual, found.iterations, found.converged)
     value = (found.value + shift) * model.scale
-    return Solution(form, members.shape, value, lambda: full, lambda: ccp, diagnostics)
+    return Solution(spec, members.shape, value, lambda: full, lambda: ccp, diagnostics)
 
 
-def _solve_normal(form: Form, members: Members) -> Solution:
-    check_size(form, members, 2)
+def _solve_normal(spec: Specification, members: Members) -> Solution:
+    check_size(spec, members, 2)
     theta = members.theta.clone()
-    values = normal_values(form, theta)
+    values = normal_values(spec, theta)
     kept, witness = None, None
-    if len(theta) * form.grid.cells * len(form.choices) <= KEPT_NUMBERS:
-        factor, periods = parts_of(form, theta, values)
+    if len(theta) * spec.space.cells * len(spec.choices) <= KEPT_NUMBERS:
+        factor, periods = parts_of(spec, theta, values)
         kept = Parts(factor, list(periods))
     else:
-        witness = Witness(form, theta)
+        witness = Witness(spec, theta)
 
     def parts() -> Parts:
         if witness is not None:
             witness.check("Read ccp and choice_values before the change, or solve again.")
-        return kept or parts_of(form, theta, values)
+        return kept or parts_of(spec, theta, values)
 
     zero = 0 * values.detach().sum(1)
-    diagnostics = (zero, torch.full_like(zero, len(form.grid.sizes), dtype=torch.long), zero == 0)
+    diagnostics = (zero, torch.full_like(zero, len(spec.space.sizes), dtype=torch.long), zero == 0)
     return Solution(
-        form,
+        spec,
         members.shape,
-        values[:, : form.grid.cells].T,
-        lambda: mean_choice_values(form, parts()),
-        lambda: winning_shares(form, theta, values, parts()),
+        values[:, : spec.space.cells].T,
+        lambda: mean_choice_values(spec, parts()),
+        lambda: winning_shares(spec, theta, values, parts()),
         diagnostics,
     )
 
@@ -200,11 +200,11 @@ def solve(
         max_iterations: By default 1,000,000 contraction steps and 200 Newton steps.
     """
     check_name("gradient", gradient, ("implicit", "unrolled"))
-    form, solver = form_of(model), Solver(method, tolerance, max_iterations)
-    if isinstance(form.shocks, Logit):
-        solution = _solve_logit(form, form.members(theta), solver, gradient)
+    spec, solver = spec_of(model), Solver(method, tolerance, max_iterations)
+    if isinstance(spec.shocks, Logit):
+        solution = _solve_logit(spec, spec.members(theta), solver, gradient)
     else:
-        solution = _solve_normal(form, form.members(theta))
+        solution = _solve_normal(spec, spec.members(theta))
     warn_unconverged(
         ~solution.converged,
         "solve",

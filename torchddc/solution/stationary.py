@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError
-from torchddc.model.model import Model, logit_form
+from torchddc.model.model import Model, closed_form_spec
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import flatten_batch
-from torchddc.solution.equations import choice_values, implicit_values, solve_linear
-from torchddc.solution.fixed_point import Solver
+from torchddc.solution.closed_form.fixed_point import Solver
+from torchddc.solution.closed_form.implicit import choice_values, implicit_values, solve_linear
 from torchddc.solution.layout import publish
 from torchddc.solution.solve import warn_unconverged
 from torchddc.transitions.kernel import Kernel
@@ -46,17 +46,17 @@ def stationary_distribution(model: Model, theta: Any) -> Tensor:
 
     With latent types it is [..., types, S]. A member that cannot be solved gets NaN.
     """
-    form = logit_form(model, "stationary_distribution")
-    if form.grid.horizon is not None:
+    spec = closed_form_spec(model, "stationary_distribution")
+    if spec.space.horizon is not None:
         raise ModelError(
             "A finite horizon has no stationary distribution. Use analysis.counterfactual for the "
             "path, or simulate."
         )
-    batch, flat, kernel = form.members(theta)
-    primitives = form.primitives(flat, kernel)
+    batch, flat, kernel = spec.members(theta)
+    primitives = spec.primitives(flat, kernel)
     found = implicit_values(primitives, Solver())
-    start = form.first_mass(
-        flatten_batch(form.vector(theta), 1, batch if form.types is None else batch[:-1])
+    start = spec.first_mass(
+        flatten_batch(spec.vector(theta), 1, batch if spec.types is None else batch[:-1])
     )
     mass = long_run(primitives.kernel, choice_values(primitives, found.value).softmax(0), start)
-    return publish(form, torch.where(found.converged, mass, torch.nan), batch)
+    return publish(spec, torch.where(found.converged, mass, torch.nan), batch)

@@ -1,0 +1,120 @@
+"""The two-step estimator of Hotz and Miller (1993), in its pseudo-likelihood form."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.errors import DataError, ModelError, OptionError
+from torchddc.estimation.first_stage.choices import smoother
+from torchddc.estimation.first_stage.gaps import completed, without_penalised_choices
+from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood, counted
+from torchddc.estimation.likelihood.function import log_ccp
+from torchddc.estimation.problem import Estimator, Maximum, Problem, Reweighting
+from torchddc.estimation.results.criteria import PSEUDO_LIKELIHOOD
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.shocks.normal import Logit
+from torchddc.numerics.entry import public
+from torchddc.solution.layout import by_choice, check_ccp, internalise
+
+
+def require_logit(spec: Specification, name: str, *, types: bool = False) -> None:
+    """Refuse normal shocks, and latent types unless ``types`` are wanted."""
+    if not isinstance(spec.shocks, Logit):
+        raise ModelError(
+            f"{name} needs logit shocks, whose expected value has a closed form. Use NFXP."
+        )
+    if spec.types is not None and not types:
+        raise ModelError(f"{name} does not allow for latent types. Use NFXP or EM.")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FromCCPs(Estimator):
+    """An estimator that starts from estimated choice probabilities."""
+
+    ccp: Any = "auto"
+
+    _criterion: ClassVar[str] = PSEUDO_LIKELIHOOD
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        smoother(self.ccp)
+
+    def _check(self, spec: Specification, records: EncodedPanel) -> None:
+        name = type(self).__name__
+        require_logit(spec, name)
+        horizon = spec.space.horizon
+        if horizon is None or smoother(self.ccp) is None:
+            return
+        visits = records.counts.sum(0).split(spec.space.sizes)
+        seen = torch.stack([period.sum(0) > 0 for period in visits])
+        unseen = (~seen & (seen.cumsum(0) > 0)).nonzero()
+        if len(unseen):
+            raise DataError(
+                f"The panel has no record of period {int(unseen[0, 0])}, and {name} needs choice "
+                f"probabilities up to the last period, {horizon - 1}. Use NFXP or NPL(), which get "
+                "them from the model, or pass your own as ccp=[T, S, A]."
+            )
+
+    @property
+    def _two_step(self) -> bool:
+        return smoother(self.ccp) is not None and self._describe()[1] == PSEUDO_LIKELIHOOD
+
+    def _first_policy(self, problem: Problem) -> Tensor:
+        """The first-stage choice probabilities [A, N, B]."""
+        spec, stage = problem.spec, smoother(self.ccp)
+        if stage is not None:
+            allowed = without_penalised_choices(spec, problem.start[0], problem.box.free)
+            policy = stage._fit(allowed, problem.counts)
+            return completed(problem, policy, self._options) if self._two_step else policy
+        table, batch = by_choice(spec, self.ccp, "ccp")
+        if batch:
+            raise OptionError(
+                "ccp takes one table of probabilities for all samples, without batch axes."
+            )
+        policy = internalise(spec, table.detach(), ())
+        check_ccp(spec, policy)
+        return policy.expand(-1, -1, len(problem.sample))
+
+    def _reweighting(self, path: Sequence[Tensor]) -> Reweighting:
+        """How the last of the successive estimates in ``path`` depends on the records' weights."""
+
+        def reweigh(problem: Problem, maximiser: Callable[..., Tensor]) -> Tensor:
+            spec, policy = problem.spec, self._first_policy(problem)
+
+            def logs(point: Tensor) -> Tensor:
+                return log_ccp(spec, spec.primitives(point, problem.kernel), policy)
+
+            for step, point in enumerate(path, 1):
+                theta = maximiser(lambda at: counted(problem.counts, logs(at)), point)
+                if step < len(path):
+                    policy = logs(theta).exp()
+                    policy = (
+                        policy if spec.available is None else policy * spec.available.unsqueeze(-1)
+                    )
+            return theta
+
+        return reweigh
+
+
+@public
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CCP(FromCCPs):
+    """Hotz-Miller: maximise sum log Phi(theta, P), with P estimated from the data.
+
+    With a finite horizon the panel must reach the last period.
+
+    Attributes:
+        ccp: The first stage: ``"auto"``, ``"frequencies"``, ``"logit"``, ``"kernel"``, an object
+            from ``torchddc.first_stage``, or your own probabilities [(T,) S, A].
+    """
+
+    def _run(self, problem: Problem, start: Tensor) -> Maximum:
+        objective = ChoiceLikelihood(problem, self._first_policy(problem))
+        search = problem.maximise(objective, start, self._options)
+        return Maximum(
+            search, objective, self._reweighting([search.theta]), self._options.tolerance
+        )

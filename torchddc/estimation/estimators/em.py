@@ -1,0 +1,99 @@
+"""The EM algorithm with conditional choice probabilities, of Arcidiacono and Miller (2011)."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.errors import ModelError, check_count
+from torchddc.estimation.estimators.ccp import FromCCPs, require_logit
+from torchddc.estimation.estimators.nfxp import reweigh_likelihood
+from torchddc.estimation.likelihood.closed_form.counts import Lineariser
+from torchddc.estimation.likelihood.closed_form.revival import revive
+from torchddc.estimation.likelihood.mixture import MixtureLikelihood, Posterior, in_stable_order
+from torchddc.estimation.problem import HALVINGS, Maximum, Problem, round_status
+from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.entry import public
+from torchddc.numerics.linalg import quadratic
+from torchddc.numerics.optimizer import TOLERANCE, Needed, Search
+from torchddc.numerics.steps import ascent
+
+LONGEST_STEP = 3.0
+SETTLED = 1e-7
+
+
+@public
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EM(FromCCPs):
+    """Latent types without solving the model.
+
+    Each round finds every agent's posterior type from Phi(theta, P), raises the pseudo-likelihood
+    weighted by those by one scoring step, and updates each type's P from the model. Its fixed
+    points are those of the mixture likelihood, which gives the standard errors. Of the optimizer's
+    options only ``tolerance`` applies.
+
+    Attributes:
+        ccp: The first stage, as for ``CCP``. All types start from it.
+        max_steps: The most rounds.
+    """
+
+    max_steps: int = 5000
+
+    _criterion: ClassVar[str] = "log-likelihood"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("max_steps", self.max_steps)
+
+    def _check(self, spec: Specification, records: EncodedPanel) -> None:
+        require_logit(spec, "EM", types=True)
+        if spec.types is None:
+            raise ModelError("EM needs a model with types=Types(...). Without types, use NPL.")
+
+    def _run(self, problem: Problem, start: Tensor) -> Maximum:
+        spec, tolerance = problem.spec, self._options.tolerance
+        objective = MixtureLikelihood(problem)
+        search = revive(objective, self._search(problem, start), self._search, tolerance)
+        search.theta = in_stable_order(spec, search.theta, problem.box)
+        return Maximum(search, objective, reweigh_likelihood(search.theta), tolerance)
+
+    def _search(self, problem: Problem, start: Tensor) -> Search:
+        types = problem.spec.types
+        assert types is not None
+        policy = self._first_policy(problem).unsqueeze(2).expand(-1, -1, types.count, -1)
+        advance = functools.partial(_round, tolerance=self._options.tolerance or TOLERANCE)
+        return problem.in_rounds(advance, start, [policy], self.max_steps)[0]
+
+
+def _round(
+    problem: Problem, theta: Tensor, carried: Sequence[Tensor], tolerance: float
+) -> tuple[Tensor, Sequence[Tensor], Tensor]:
+    """One round, which carries each type's choice probabilities [A, N, types, B]."""
+    spec, box, policy = problem.spec, problem.box, carried[0].mT.flatten(2)
+    linearise = Lineariser(spec, problem.kernel_by_type, policy, policy.shape[-1])
+    everyone = torch.arange(policy.shape[-1], device=theta.device)
+    local = linearise(spec.own(theta), everyone)
+    posterior = Posterior(spec, theta, problem.records, local)
+    now = posterior.completed(theta, local, Needed(information=True))
+    assert now.information is not None and now.metric is not None
+    direction = ascent(theta, now.gradient, None, now.information + 1e-12 * now.metric, box)
+    distance = (direction * now.gradient).sum(1)
+    length = (LONGEST_STEP / quadratic(now.metric, direction).sqrt()).clamp(max=1)
+    for _ in range(HALVINGS):
+        trial = box.move(theta, direction, length)
+        local = linearise(spec.own(trial), everyone)
+        worse = (
+            ~(posterior.expected(trial, local) >= now.value - 1e-9 - 1e-12 * now.value.abs())
+            & distance.isfinite()
+        )
+        if not bool(worse.any()):
+            break
+        length = torch.where(worse, length / 2, length)
+    response = local.ccp.unflatten(2, (len(theta), -1)).mT
+    settled = (response - carried[0]).abs().amax((0, 1, 2)) <= SETTLED
+    status = round_status(settled & (distance <= tolerance), worse, distance + now.value)
+    return torch.where((worse | distance.isnan()).unsqueeze(1), theta, trial), [response], status

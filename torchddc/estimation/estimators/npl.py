@@ -1,0 +1,89 @@
+"""The nested pseudo-likelihood estimator of Aguirregabiria and Mira (2002)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.errors import check_count
+from torchddc.estimation.estimators.ccp import FromCCPs, require_logit
+from torchddc.estimation.estimators.nfxp import reweigh_likelihood
+from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
+from torchddc.estimation.problem import Maximum, Problem
+from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.entry import public
+from torchddc.numerics.optimizer import Search
+from torchddc.numerics.status import RUNNING, Status
+
+SETTLED = 1e-10
+# With a discount factor near 1, rounding alone moves the probabilities by more than SETTLED. A
+# change below this that has stopped shrinking is taken for rounding.
+ROUNDING = 1e-7
+
+
+@public
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NPL(FromCCPs):
+    """Repeat the Hotz-Miller step and P <- Phi(theta, P). At convergence this is NFXP's estimate.
+
+    Attributes:
+        ccp: The first stage, as for ``CCP``.
+        steps: K, the number of steps. By default, until the probabilities stop changing.
+        max_steps: The most steps on the way to convergence.
+    """
+
+    steps: int | None = None
+    max_steps: int = 200
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("max_steps", self.max_steps)
+        if self.steps is not None:
+            check_count("steps", self.steps)
+
+    def _describe(self) -> tuple[str, str]:
+        return (
+            ("NPL", "log-likelihood")
+            if self.steps is None
+            else (f"NPL({self.steps})", self._criterion)
+        )
+
+    def _check(self, spec: Specification, records: EncodedPanel) -> None:
+        if self.steps is None:
+            require_logit(spec, "NPL")
+        else:
+            super()._check(spec, records)
+
+    def _run(self, problem: Problem, start: Tensor) -> Maximum:
+        policy, tolerance = self._first_policy(problem), self._options.tolerance
+        if self.steps is None:
+            carried = [policy, torch.ones_like(start[:, 0])]
+            search = problem.in_rounds(self._round, start, carried, self.max_steps)[0]
+            return Maximum(
+                search, ChoiceLikelihood(problem), reweigh_likelihood(search.theta), tolerance
+            )
+        path, status = [start], torch.zeros_like(problem.sample)
+        for step in range(1, self.steps + 1):
+            objective = ChoiceLikelihood(problem, policy)
+            search = problem.maximise(objective, path[-1], self._options)
+            status = torch.where(status == Status.CONVERGED, search.status, status)
+            path.append(search.theta)
+            if step < self.steps:
+                policy = objective.linearise(search.theta, problem.everyone).ccp
+        search = Search(path[-1], status, torch.full_like(status, self.steps))
+        return Maximum(search, objective, self._reweighting(path[1:]), tolerance)
+
+    def _round(
+        self, problem: Problem, theta: Tensor, carried: Sequence[Tensor]
+    ) -> tuple[Tensor, Sequence[Tensor], Tensor]:
+        """One step. It carries the probabilities, and their largest change in the last step."""
+        policy, before = carried
+        objective = ChoiceLikelihood(problem, policy)
+        search = problem.maximise(objective, theta, self._options)
+        response = objective.linearise(search.theta, problem.everyone).ccp
+        change = (response - policy).abs().amax((0, 1))
+        moving = change > torch.where(change < before, SETTLED, ROUNDING)
+        moving &= (search.status == Status.CONVERGED) | (search.status == Status.STALLED)
+        return search.theta, [response, change], search.status.masked_fill(moving, RUNNING)

@@ -1,0 +1,1 @@
+"""First stages for the transitions and the choice probabilities."""

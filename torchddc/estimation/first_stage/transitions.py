@@ -1,0 +1,260 @@
+"""First stages for the transitions, for each sample in a batch. Differentiable in the weights.
+
+Each estimate is made of *tables*, whose last axis holds the probabilities of one row's outcomes.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.errors import DataError, ModelError, check_name
+from torchddc.estimation.likelihood.moves import is_increments, recorded_increments
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.compiled.state_space import NamedSpace
+from torchddc.transitions.dense import DenseKernel
+from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.kronecker import KroneckerKernel
+from torchddc.transitions.operators import (
+    ByPeriod,
+    Increments,
+    Kronecker,
+    Sparse,
+    batch_shape,
+    map_batch,
+    to_kernel,
+)
+from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.staged import StagedKernel
+
+METHODS = (None, "frequencies", "increments")
+
+
+class Tally(NamedTuple):
+    """The weighted moves [P, ..., J] behind a table.
+
+    ``entry()`` gives each record's flat place in the table [P, R], or its size for no move.
+    """
+
+    counts: Tensor
+    entry: Callable[[], Tensor]
+
+
+class Estimate(NamedTuple):
+    """An operator, or for named states each Markov matrix by name, with the batch axis [P].
+
+    ``by_choice`` [A, J, P] counts the increments after each choice, if they were observed.
+    """
+
+    transitions: Any
+    tallies: list[Tally]
+    by_choice: Tensor | None = None
+
+
+def estimate_transitions(spec: Specification, records: EncodedPanel, method: str) -> Estimate:
+    """The first stage that ``method`` names."""
+    check_name("transitions first stage", method, METHODS[1:])
+    if spec.chains is not None:
+        return _markov(spec, records, method)
+    if not spec.dynamics.constant:
+        raise ModelError(
+            "A first stage replaces one set of constant transitions: a tensor [A, S, S], Sparse, "
+            "Increments, Kronecker or ByPeriod. For a batch, a custom operator or a "
+            "function of p, use transitions=None."
+        )
+    if method == "increments":
+        return _increments(spec, records)
+    _require_moves(records.continues)
+    declared = spec.dynamics.declared_kernel()
+    if isinstance(declared, StagedKernel) and len(declared.distinct) > 1:
+        periods = [
+            _frequencies(stage, records, records.continues & (records.period == t))
+            for t, stage in enumerate(declared.stages)
+        ]
+        tallies = [tally for period in periods for tally in period.tallies]
+        return Estimate(ByPeriod([period.transitions for period in periods]), tallies)
+    return _frequencies(declared.first_period, records, records.continues)
+
+
+def tables_of(transitions: Any) -> list[Tensor]:
+    """The tables of estimated transitions, in the order of their tallies."""
+    found: list[Tensor] = []
+
+    def note(table: Tensor) -> Tensor:
+        found.append(table)
+        return table
+
+    map_batch(transitions, note)
+    return found
+
+
+def with_tables(transitions: Any, tables: list[Tensor]) -> Any:
+    """Estimated transitions with other numbers in their tables."""
+    remaining = iter(tables)
+    return map_batch(transitions, lambda _: next(remaining))
+
+
+def kernel_of(spec: Specification, operator: Any) -> Kernel:
+    """The kernel of estimated transitions."""
+    if spec.chains is not None:
+        assert isinstance(spec.space, NamedSpace)
+        return spec.chains.kernel(spec.dynamics.template, spec.space, operator)
+    kernel = to_kernel(operator, len(spec.choices), batch_shape(operator))
+    return spec.dynamics.staged(kernel.to(spec.device))
+
+
+def _require_moves(moves: Tensor) -> None:
+    if not bool(moves.any(1).all()):
+        where = f" in sample {int((~moves.any(1)).nonzero()[0])}" * (len(moves) > 1)
+        raise DataError(
+            f"No agent has two consecutive periods{where}, so the transitions cannot be estimated. "
+            "Number the periods in steps of 1, or use the model's own with transitions=None."
+        )
+
+
+def _origin(template: Kernel) -> tuple[Tensor, int] | None:
+    """Where each choice and state starts its increment [A, S], and the number of increments.
+
+    It is None if the transitions are not increments.
+    """
+    stage = template.first_period
+    if is_increments(template):
+        assert isinstance(stage, SparseKernel)
+        return stage.row, len(stage.index)
+    stage = stage.sparse() if isinstance(stage, DenseKernel) else stage
+    if isinstance(stage, SparseKernel) and len(getattr(template, "distinct", [stage])) == 1:
+        weight, last = stage.weight[..., 0].expand_as(stage.index), stage.states - 1
+        origin = torch.where(weight > 0, stage.index, last).amin(0)
+        rise = torch.where(weight > 0, stage.index - origin, 0)
+        table = weight.new_zeros(int(rise.max()) + 1, len(origin)).scatter_add_(0, rise, weight)
+        capped = torch.arange(len(table), device=table.device).unsqueeze(1).minimum(last - origin)
+        implied = torch.zeros_like(table).scatter_add_(
+            0, capped, table[:, origin.argmin(), None].expand_as(table)
+        )
+        if bool((((table - implied).abs() < 1e-9) | (table.sum(0) == 0)).all()):
+            return origin[stage.row], len(table)
+    return None
+
+
+def _increments(spec: Specification, records: EncodedPanel) -> Estimate:
+    """Maximum likelihood. A move into the last state gives only a lower bound on its increment."""
+    found = _origin(spec.dynamics.declared_kernel()) or _origin(spec.dynamics.template)
+    if found is None:
+        raise ModelError(
+            "transitions='increments' needs every row of the transitions to rise from some state "
+            "by the same probabilities. Declare them as transitions.Increments, or use "
+            "'frequencies'."
+        )
+    origin, declared = found
+    states = origin.shape[1]
+    if "increment" in records.outcomes:
+        rise = recorded_increments(records, states)
+        moves, censored = rise >= 0, torch.zeros_like(rise, dtype=torch.bool)
+    else:
+        state = records.cell if spec.space.horizon is None else records.cell % states
+        following, moves = state.roll(-1, 1), records.continues
+        rise = (following - origin.take(torch.add(state, records.choice, alpha=states))).mul_(moves)
+        records.refuse(
+            rise < 0,
+            "state",
+            lambda p, r: (
+                f"the next state, {int(following[p, r])}, lies below where this state and "
+                "choice start, which increments forbid. Correct the data, or use 'frequencies'."
+            ),
+        )
+        censored = following == states - 1
+    _require_moves(moves)
+    width = max(declared, int(rise.max()) + 1)
+    kinds = 2 * width * records.choices
+    kind = torch.add(rise, censored, alpha=width).add_(records.choice, alpha=2 * width)
+    by_choice = records.tally(kind.masked_fill_(~moves, kinds), kinds + 1)[:-1]
+    by_choice = by_choice.view(records.choices, 2, width, -1)
+    exact, at_least = by_choice.sum(0)
+    at_risk = (exact + at_least).flip(0).cumsum(0).flip(0) - at_least
+    at_risk = torch.where(at_risk > 1e-12 * at_risk[0], at_risk, 0.0)
+    hazard = torch.where(at_risk > 0, exact / torch.where(at_risk > 0, at_risk, 1.0), 1.0).clamp(
+        max=1
+    )
+    survival = torch.cat([torch.ones_like(hazard[:1]), 1 - hazard[:-1]]).cumprod(0)
+    probabilities = torch.cat([survival[:-1] * hazard[:-1], survival[-1:]])
+    return Estimate(
+        Increments(probabilities.T, origin),
+        [Tally(exact.T, lambda: torch.where(moves & ~censored, rise, width))],
+        None if "increment" in records.outcomes else by_choice.sum(1),
+    )
+
+
+def _shares(counts: Tensor, declared: Tensor) -> Tensor:
+    """Frequencies along the last axis. A row that was never seen keeps its ``declared`` ones."""
+    total = counts.sum(-1, keepdim=True)
+    return torch.where(total > 0, counts / torch.where(total > 0, total, 1.0), declared)
+
+
+def _factor(
+    declared: Tensor, now: Tensor, records: EncodedPanel, moves: Tensor
+) -> tuple[Tensor, Tally]:
+    """The frequencies [P, (A,) n, n] of one component, from its values ``now`` [P, R]."""
+    size, cells = declared.shape[-1], declared.numel()
+    kind = (records.choice * (cells > size**2) * size + now) * size + now.roll(-1, 1)
+    entry = torch.where(moves, kind, cells)
+    counts = records.tally(entry, cells + 1)[:-1].T.unflatten(1, declared.shape)
+    return _shares(counts, declared), Tally(counts, lambda: entry)
+
+
+def _markov(spec: Specification, records: EncodedPanel, method: str) -> Estimate:
+    assert spec.chains is not None and isinstance(spec.space, NamedSpace)
+    if method != "frequencies":
+        raise ModelError("Named states have no increments. Use transitions='frequencies'.")
+    _require_moves(records.continues)
+    found, tallies = {}, []
+    for name, chain in spec.chains.items():
+        matrix = chain.matrix.detach().to(spec.device)
+        declared = matrix.reshape(-1, *matrix.shape[-2:])
+        now = spec.space.codes[chain.variable][records.cell].long()
+        chance = declared[records.choice * (len(declared) > 1), now, now.roll(-1, 1)]
+        records.refuse(
+            records.continues & (chance == 0),
+            name,
+            lambda p, r: (
+                "its Markov matrix forbids the move that follows this record. Correct the data, or "
+                "declare that move with a probability above zero, so that its states are there."
+            ),
+        )
+        found[name], tally = _factor(matrix, now, records, records.continues)
+        tallies.append(tally)
+    return Estimate(found, tallies)
+
+
+def _frequencies(stage: Kernel, records: EncodedPanel, moves: Tensor) -> Estimate:
+    states = stage.states
+    state = records.cell % states
+    if isinstance(stage, KroneckerKernel):
+        parts = zip(stage.tensors, stage.components(state), strict=True)
+        found = [_factor(declared[..., 0], now, records, moves) for declared, now in parts]
+        return Estimate(Kronecker([table for table, _ in found]), [tally for _, tally in found])
+    following = state.roll(-1, 1)
+    sparse = stage.sparse() if isinstance(stage, DenseKernel) else stage
+    assert isinstance(sparse, SparseKernel)
+    source = torch.arange(sparse.row.numel(), device=state.device).view_as(sparse.row)
+    known = source * states + sparse.index[:, sparse.row]
+    known = known[(sparse.weight[..., 0] > 0).expand_as(sparse.index)[:, sparse.row]]
+    seen = torch.where(moves, (records.choice * states + state) * states + following, known[0])
+    keys = torch.cat([known, seen.flatten()]).unique()
+    move = torch.where(moves, torch.searchsorted(keys, seen), len(keys))
+    counts = records.tally(move, len(keys) + 1)[:-1]
+    source, target = keys // states, keys % states
+    declared = sparse.probability(source % states, source // states, target)
+    table = SparseKernel.from_entries(stage, source, target, torch.cat([declared, counts], 1))
+    shape, width = (stage.choices, states), len(table.index)
+    numbers = table.weight.permute(2, 1, 0).unflatten(1, shape)
+
+    def entry() -> Tensor:
+        slot = torch.arange(len(keys), device=keys.device) - torch.searchsorted(source, source)
+        return torch.nn.functional.pad(source * width + slot, (0, 1), value=table.index.numel())[
+            move
+        ]
+
+    operator = Sparse(table.index.T.unflatten(0, shape), _shares(numbers[1:], numbers[0]))
+    return Estimate(operator, [Tally(numbers[1:], entry)])

@@ -1,0 +1,243 @@
+"""The logit likelihood and pseudo-likelihood, with analytic derivatives, for the optimiser."""
+
+from typing import NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from torchddc.estimation.likelihood.moves import Moves, is_increments
+from torchddc.estimation.problem import Problem
+from torchddc.model.compiled.specification import Specification
+from torchddc.numerics import derivatives
+from torchddc.numerics.linalg import gram, rescale
+from torchddc.numerics.optimizer import Evaluation, Needed
+from torchddc.numerics.steps import Wall
+from torchddc.numerics.tensors import take
+from torchddc.solution.closed_form.analytic import Linearisation, Shifted
+from torchddc.transitions.kernel import Kernel, System
+
+
+class StandIn(System, Protocol):
+    """A stand-in for (I - beta F_P)^-1 whose members can be selected."""
+
+    def select(self, members: Tensor) -> Self: ...
+
+
+class _Point(NamedTuple):
+    """Some array at the parameters ``theta`` [K0, B], and its derivatives."""
+
+    theta: Tensor
+    level: Tensor
+    slope: Tensor
+
+    def select(self, members: Tensor) -> "_Point":
+        return _Point(*(take(tensor, members) for tensor in self))
+
+    def extrapolate(self, theta: Tensor) -> Tensor:
+        level = self.level
+        for column, step in zip(
+            self.slope.unbind(-2), (theta.T - self.theta).contiguous(), strict=True
+        ):
+            level = torch.addcmul(level, column, step)
+        return level
+
+
+class Lineariser:
+    """Expands the model at trial points, for a set of members that shrinks as they finish.
+
+    Each solve starts from the last one plus its derivative times the step, and the first from
+    ``guess``. With a given ``policy`` and linear utility, one solve serves every point.
+    """
+
+    def __init__(
+        self,
+        spec: Specification,
+        kernel: Kernel | None,
+        policy: Tensor | None,
+        count: int,
+        *,
+        paths: StandIn | None = None,
+        guess: Tensor | None = None,
+    ) -> None:
+        self._spec, self._members = spec, torch.arange(count, device=spec.device)
+        self._all = self._own = (kernel, policy, paths)
+        self._values = guess
+        self._last: _Point | None = None
+        self._linear: _Point | None = None
+
+    def _focus(self, members: Tensor) -> None:
+        before, last, self._members = self._members, self._last, members
+        if self._linear is not None:
+            self._last = self._linear.select(members)
+            return
+        kernel, policy, paths = self._all
+        self._own = (
+            kernel and kernel.select(members),
+            None if policy is None else take(policy, members),
+            paths and paths.select(members),
+        )
+        if last is not None:
+            known = self._values
+            self._values = last.level if known is None else known.index_copy(1, before, last.level)
+            self._last = (
+                last.select(torch.searchsorted(before, members))
+                if len(members) < len(before)
+                else None
+            )
+
+    def __call__(self, theta: Tensor, members: Tensor) -> Linearisation:
+        if len(members) != len(self._members):
+            self._focus(members)
+        spec, (kernel, policy, paths), last = self._spec, self._own, self._last
+        if policy is not None and last is not None:
+            return Shifted(spec, last.extrapolate(theta), last.slope)
+        if policy is not None:
+            found = Linearisation(spec, theta, kernel, policy=policy, system=paths)
+            if spec.linear:
+                self._last = self._linear = _Point(theta.T, found.choice_values, found.choice_slope)
+            return found
+        guess = None if self._values is None or last is not None else take(self._values, members)
+        guess = guess if last is None else last.extrapolate(theta)
+        found = Linearisation(
+            spec, theta, kernel, guess=None if guess is None else guess.nan_to_num(0.0, 0.0, 0.0)
+        )
+        if spec.space.horizon is None:
+            self._last = _Point(theta.T, found.value, found.slope)
+        return found
+
+
+def counted(counts: Tensor, logs: Tensor) -> Tensor:
+    """sum ``counts`` times ``logs`` [A, N, B], in which a count of zero cancels minus infinity."""
+    return (counts * logs.clamp(min=-1e300)).sum((0, 1))
+
+
+def choice_terms(local: Linearisation, counts: Tensor, needed: Needed) -> Evaluation:
+    """The log-likelihood of ``counts`` [A, N, B] and its derivatives."""
+    value = torch.where(local.solved, counted(counts, local.log_ccp), torch.nan)
+    value = torch.where(value > -1e250, value, torch.nan)
+    score = local.score.flatten(0, 1)
+    gradient = (counts.flatten(0, 1).unsqueeze(1) * score).sum(0).T
+    weights, rest = {}, None
+    if needed.information or needed.hessian or needed.outer:
+        visits = counts.sum(0)
+        share = visits / (len(counts) * visits.sum(0))
+        # A choice that a huge penalty rules out may have huge scores, and must not set the scale.
+        weights["metric"] = (counts + local.ccp).sign_().mul_(share)
+        weights["information"] = visits * local.ccp
+        if all(needed):
+            available = local.spec.available
+            offered = share if available is None else share * available.unsqueeze(-1)
+            if bool((ruled_out := offered - weights["metric"]).any()):
+                weights["ruled_out"] = ruled_out
+    if needed.outer:
+        weights["outer"] = counts
+    if needed.hessian:
+        weights["hessian"], rest = local.curvature(counts)
+    if not weights:
+        return Evaluation(value, gradient)
+    matrices = dict(
+        zip(weights, gram(score, [w.flatten(0, 1) for w in weights.values()]), strict=True)
+    )
+    # A parameter that shifts all choices alike leaves only rounding errors, which have no scale.
+    squares = local.direct.flatten(0, 1).square()
+
+    def above_rounding(name: str) -> Tensor:
+        weight = weights[name].flatten(0, 1)
+        if squares.shape[-1] == 1:
+            size = weight.T @ squares[..., 0]
+        else:
+            size = (weight.unsqueeze(1) * squares).sum(0).T
+        return (matrices[name].diagonal(dim1=-2, dim2=-1) > 1e-20 * size).to(value.dtype)
+
+    felt = above_rounding("metric")
+    matrices = {
+        name: rescale(matrix, above_rounding(name) if name == "ruled_out" else felt)
+        for name, matrix in matrices.items()
+    }
+    if rest is not None:
+        matrices["hessian"] = matrices["hessian"] + rest
+    return Evaluation(value, gradient * felt, wall=None, latent=False, **matrices)
+
+
+class ChoiceLikelihood:
+    """sum n log P(theta), or the pseudo-likelihood sum n log Phi(theta, ``policy``)."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        policy: Tensor | None = None,
+        *,
+        paths: StandIn | None = None,
+        guess: Tensor | None = None,
+    ) -> None:
+        self.problem = problem
+        self.linearise = Lineariser(
+            problem.spec, problem.kernel, policy, len(problem.sample), paths=paths, guess=guess
+        )
+        self._counts = problem.counts
+        self._last: tuple[Tensor, Linearisation] | None = None
+
+    def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
+        whole = len(members) == len(self.problem.sample)
+        # The call for standard errors wants everything, often where the search has just been.
+        if not (self._last and whole and all(needed) and torch.equal(self._last[0], theta)):
+            self._last = None  # frees its memory first
+            self._last = theta, self.linearise(theta, members)
+        return self._terms(self._last[1], members, needed)
+
+    def _terms(self, local: Linearisation, members: Tensor, needed: Needed) -> Evaluation:
+        if len(members) != self._counts.shape[-1]:
+            self._counts = take(self.problem.counts, members)
+        return choice_terms(local, self._counts, needed)
+
+
+def _nearest_wall(probabilities: Tensor, theta: Tensor) -> Wall:
+    """The smallest of the ``probabilities`` [J, B] that depend on several parameters.
+
+    One that is 1 less the others is zero at the maximum if the sample lacks its move, and the
+    bounds on single parameters do not say so.
+    """
+    normals = derivatives.jacobian(probabilities, theta)
+    joint = (normals != 0).sum(1) > 1
+    slack, row = torch.where(joint, probabilities.detach(), 2.0).min(0)
+    normal = (normals * joint.unsqueeze(1)).gather(0, row.expand(1, theta.shape[1], -1))[0].T
+    return Wall(slack - 1e-15, normal)  # so that rounding leaves no probability below zero
+
+
+class FullLikelihood(ChoiceLikelihood):
+    """The likelihood of the choices and of the moves between states."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._moves = Moves(problem.spec, problem.records)
+        self._move_counts = self._moves.counts(problem.records)
+
+    def _terms(self, local: Linearisation, members: Tensor, needed: Needed) -> Evaluation:
+        found = super()._terms(local, members, needed)
+        counts = take(self._move_counts, members)
+        with torch.enable_grad():
+            logs = self._moves.log_probability(local.live.kernel, counts)
+            score = derivatives.jacobian(logs, local.theta)
+            if is_increments(local.live.kernel):
+                found.wall = _nearest_wall(local.live.kernel.tensors[0][:, 0], local.theta)
+            if found.hessian is not None:
+                found.hessian = found.hessian + derivatives.hessian(
+                    (counts * logs).sum(0), local.theta
+                )
+        found.value = found.value + (counts * logs.detach()).sum(0)
+        found.gradient = found.gradient + (counts.unsqueeze(1) * score).sum(0).T
+        if found.information is not None and found.metric is not None:
+            (information,) = gram(score, [counts])
+            found.information = found.information + information
+            found.metric = found.metric + information / counts.sum(0).clamp(min=1).view(-1, 1, 1)
+        if needed.outer:
+            found.outer = self._outer(local.score, score, members)
+        return found
+
+    def _outer(self, choice_score: Tensor, move_score: Tensor, members: Tensor) -> Tensor:
+        """The outer product of whole records' scores, by distinct pair of choice and move."""
+        records, width = self.problem.records, self._moves.count + 1
+        keys, kind = (records.slot * width + self._moves.kind).unique(return_inverse=True)
+        move_score = torch.nn.functional.pad(move_score, (0, 0, 0, 0, 0, 1))
+        score = choice_score.flatten(0, 1)[keys // width] + move_score[keys % width]
+        return gram(score, [take(records.tally(kind, len(keys)), members)])[0]

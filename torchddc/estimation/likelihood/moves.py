@@ -1,0 +1,93 @@
+"""The moves between states that a panel shows, and their likelihood.
+
+A move is counted only between consecutive periods of one agent. If the panel has an outcome called
+``increment`` and the transitions are increments, that column is used instead.
+"""
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.errors import DataError, DataWarning, warn
+from torchddc.model.compiled.specification import Specification
+from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.staged import StagedKernel
+
+
+def is_increments(kernel: Kernel) -> bool:
+    """Whether the transitions were declared as one set of increments."""
+    if isinstance(kernel, StagedKernel) and len(kernel.distinct) > 1:
+        return False
+    stage = kernel.first_period
+    return isinstance(stage, SparseKernel) and stage.weight.shape[1] == 1 < stage.index.shape[1]
+
+
+def recorded_increments(records: EncodedPanel, most: int) -> Tensor:
+    """The ``increment`` column [P, R] as whole numbers below ``most``, with -1 where missing."""
+    given = records.outcomes["increment"]
+    records.refuse(
+        ~given.isnan() & ((given < 0) | (given % 1 != 0) | (given >= most)),
+        "increment",
+        lambda p, r: (
+            f"{given[p, r].item():g} is not an increment from 0 to {most - 1}. Correct it, "
+            "or give the model more increments."
+        ),
+    )
+    missing = given.isnan() if records.present is None else given.isnan() | ~records.present
+    return given.masked_fill(missing, -1).long()
+
+
+class Moves:
+    """The Q distinct moves in some records. ``kind`` [P, R] gives each record's, or Q for none."""
+
+    def __init__(self, spec: Specification, records: EncodedPanel) -> None:
+        template = spec.dynamics.template
+        self._recorded = "increment" in records.outcomes and is_increments(template)
+        if self._recorded:
+            key = recorded_increments(records, len(template.tensors[0]))
+        else:
+            key = torch.where(
+                records.continues, records.slot * records.cells + records.cell.roll(-1, 1), -1
+            )
+        keys = key.unique()
+        self._keys, self._cells = keys[keys >= 0], records.cells
+        self.count = len(self._keys)
+        self.kind = torch.where(key >= 0, torch.searchsorted(self._keys, key), self.count)
+
+    def probability(self, kernel: Kernel) -> Tensor:
+        """The probability [Q, B] of each move."""
+        if self._recorded:
+            return kernel.tensors[0][self._keys, 0]
+        slot, following = self._keys // self._cells, self._keys % self._cells
+        return kernel.probability(slot % self._cells, slot // self._cells, following)
+
+    def log_probability(self, kernel: Kernel, counts: Tensor) -> Tensor:
+        """The logarithms [Q, B], with 0 for moves that ``counts`` [Q, B] does not hold."""
+        return torch.where(counts > 0, self.probability(kernel), 1.0).log()
+
+    def counts(self, records: EncodedPanel, kind: Tensor | None = None) -> Tensor:
+        """The weighted number [Q, P] of each move."""
+        return records.tally(self.kind if kind is None else kind, self.count + 1)[:-1]
+
+    def check(self, spec: Specification, records: EncodedPanel) -> None:
+        """Refuse a move that has probability zero under the declared transitions."""
+        possible = (self.probability(spec.dynamics.template).detach() > 0).any(-1)
+        records.refuse(
+            ~torch.cat([possible, possible.new_ones(1)])[self.kind],
+            "increment" if self._recorded else "state",
+            lambda p, r: (
+                "the model's transitions forbid the move that follows this record. Correct "
+                "the data or the transitions, or estimate these with transitions='frequencies'."
+            ),
+        )
+
+
+def warn_of_forbidden_moves(spec: Specification, records: EncodedPanel) -> None:
+    """Report impossible moves, which the likelihood of choices alone does not need."""
+    if spec.dynamics.parametric or not spec.dynamics.template.tensors:
+        return
+    try:
+        Moves(spec, records).check(spec, records)
+    except DataError as error:
+        warn(str(error), DataWarning)

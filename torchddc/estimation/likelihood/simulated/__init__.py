@@ -1,0 +1,1 @@
+"""The simulated likelihood under normal shocks."""

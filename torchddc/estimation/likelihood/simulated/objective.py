@@ -1,0 +1,115 @@
+"""The simulated likelihood, for the optimiser."""
+
+import torch
+from torch import Tensor
+
+from torchddc.estimation.likelihood.function import type_design, type_terms
+from torchddc.estimation.likelihood.mixture import Mixed, mix, outer, share_terms
+from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
+from torchddc.estimation.likelihood.simulated.records import SimulatedRecords
+from torchddc.estimation.problem import Problem
+from torchddc.numerics import derivatives
+from torchddc.numerics.linalg import eigh, rescale, unit_scale
+from torchddc.numerics.optimizer import Evaluation, Needed
+from torchddc.numerics.steps import Box
+
+# The outer product vanishes in the parameters of a type that few agents resemble, and its steps
+# there are wild. Two terms keep them moderate: a share of the scores' variance over the posterior,
+# which is what knowing the types would add, and a floor as if each type had a share of all agents.
+TYPE_DAMPING, TYPE_FLOOR = 0.3, 0.02
+
+
+class SimulatedLikelihood:
+    """The simulated likelihood, in the coordinates of ``transform``. Its information is the outer
+    product.
+    """
+
+    def __init__(self, problem: Problem, transform: CorrelationTransform) -> None:
+        self.problem, self._transform = problem, transform
+        self._last: tuple[Tensor, Mixed] | None = None
+
+    def mixed(self, point: Tensor, members: Tensor) -> Mixed:
+        """The agents' terms and scores at ``point``."""
+        key = torch.cat([point, members.unsqueeze(1)], 1)
+        if (
+            self._last is None
+            or self._last[0].shape != key.shape
+            or not torch.equal(self._last[0], key)
+        ):
+            spec, records = self.problem.spec, self.problem.records.select(members)
+            theta = self._transform.parameters(point)
+            own = spec.own(theta)
+            simulated = SimulatedRecords(spec, records, len(own), len(own) // len(theta))
+            found = mix(spec, theta, records, *simulated.terms_and_scores(own))
+            self._last = (
+                key,
+                found._replace(by_type=found.by_type @ self._transform.slope(point).unsqueeze(1)),
+            )
+        return self._last[1]
+
+    def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
+        spec, records = self.problem.spec, self.problem.records.select(members)
+        weight = records.agent_weight
+        if not any(needed):
+            with torch.enable_grad():
+                point = theta.clone().requires_grad_()
+                terms = type_terms(
+                    spec, self._transform.parameters(point), None, records
+                ).logsumexp(2)
+                total = (weight * terms).sum(1)
+                return Evaluation(total.detach(), derivatives.gradient(total, point))
+        mixed = self.mixed(theta, members)
+        scores, weight = mixed.scores, weight.expand_as(mixed.terms)
+        product = outer(weight, scores)
+        found = Evaluation(
+            (weight * mixed.terms).sum(1), (weight.unsqueeze(2) * scores).sum(1), product, product
+        )
+        if spec.types is not None:
+            apart = mixed.by_type - scores.unsqueeze(2)
+            found.information = product + TYPE_DAMPING * outer(
+                weight.unsqueeze(2) * mixed.posterior, apart
+            )
+            floor = share_terms(spec, theta, type_design(spec, records), weight)[2]
+            own, varying = (
+                found.information.diagonal(dim1=1, dim2=2),
+                torch.tensor(spec.types.varying, device=theta.device),
+            )
+            pooled = (
+                own[:, varying].sum(2, keepdim=True).expand(-1, -1, spec.types.count).flatten(1)
+            )
+            total = weight.sum(1).view(-1, 1, 1)
+            floor = (
+                total * floor
+                + torch.zeros_like(own).index_copy(1, varying.flatten(), pooled).diag_embed()
+            )
+            damped = found.information + TYPE_FLOOR * floor
+            if needed.hessian:  # the final point, at which a vanished type should be noticed
+                found.metric = damped / total
+            else:
+                found.information = damped
+        return found
+
+    def hessian(self, theta: Tensor, product: Tensor, box: Box, keep: Tensor) -> Tensor:
+        """Central differences of the exact gradient, in the parameters ``keep`` [B, K].
+
+        Steps of a tenth of a standard error, along the axes of the outer ``product``, span many of
+        the kinks that finitely many draws leave.
+        """
+        scale = unit_scale(product, keep)
+        sizes, axes = eigh(rescale(product, scale).nan_to_num())
+        curved = sizes > 1e-10
+        steps = scale.unsqueeze(2) * axes * torch.where(curved, sizes.rsqrt(), 0.0).unsqueeze(1)
+        room = torch.minimum(theta - box.lower, box.upper - theta).unsqueeze(2) / steps.abs()
+        lengths = (room.nan_to_num(nan=torch.inf).amin(1) / 2).clamp(1e-6, 0.1)
+        changes = []
+        for step, length in zip(steps.unbind(2), lengths.unsqueeze(1).unbind(2), strict=True):
+            up, down = (
+                self(theta + s * length * step, self.problem.everyone, Needed()).gradient
+                for s in (1, -1)
+            )
+            changes.append((up - down) / (2 * length))
+        inverse = (axes * torch.where(curved, sizes.sqrt(), 0.0).unsqueeze(1)).mT * torch.where(
+            scale > 0, 1 / scale, 0.0
+        ).unsqueeze(1)
+        whitened = steps.mT @ torch.stack(changes, 2)
+        return inverse.mT @ (whitened + whitened.mT) @ inverse / 2

@@ -1,0 +1,124 @@
+"""Simulated choice probabilities, smoothed by a logit kernel, and their derivatives.
+
+For each of n records, the value of choice a at draw p is ``base + e``, or ``base + exp(e)`` if it
+is paid, with e = location + factor z. The probability is the mean over draws of the softmax of
+these values over tau, and its logarithm is taken after that mean.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchddc.numerics.derivatives import first_order
+from torchddc.numerics.fusion import Fusion
+from torchddc.numerics.held import constant
+from torchddc.solution.simulated.emax import CPU_BLOCK, LARGE_BLOCK, Paid
+
+# exp of less than this adds nothing, and would be slow.
+FLOOR = -150.0
+
+
+def _sums_over_draws(
+    base: Tensor,
+    location: Tensor,
+    factor: Tensor,
+    own: Tensor,
+    which: Tensor,
+    pool: Tensor,
+    sharpness: Tensor,
+    paid: Paid,
+    slopes: bool,
+) -> list[Tensor]:
+    """The largest log odds, then sums over draws of the probability and of its derivatives."""
+    count = base.shape[1]
+    normal, shocks = [pool[k][which] for k in range(count)], []
+    for a in range(count):
+        shock = location[:, a, None]
+        for k in range(a + 1):
+            shock = torch.addcmul(shock, factor[:, a, k, None], normal[k])
+        shocks.append(shock.exp() if a in paid else shock)
+    values = [(base[:, a, None] + shocks[a]) * sharpness for a in range(count)]
+    best = functools.reduce(torch.maximum, values)
+    gap = functools.reduce(torch.add, [own[:, a, None] * values[a] for a in range(count)]) - best
+    odds = [(value - best).clamp(min=FLOOR).exp() for value in values]
+    scale, top = 1 / functools.reduce(torch.add, odds), gap.amax(1, keepdim=True)
+    chance = (gap - top).clamp(min=FLOOR).exp() * scale
+    sums = [top[:, 0], chance.sum(1)]
+    for a in range(count * slopes):
+        pull = chance * (own[:, a, None] - odds[a] * scale)
+        inner = pull * shocks[a] if a in paid else pull
+        sums += [pull.sum(1), inner.sum(1), *((inner * normal[k]).sum(1) for k in range(a + 1))]
+    return sums
+
+
+class Smoothed:
+    """The log probabilities of ``choice`` [n], by the draws ``pool[:, which]`` of ``pool`` [A, G,
+    P].
+    """
+
+    def __init__(
+        self, choice: Tensor, which: Tensor, pool: Tensor, tau: float, paid: Paid, fusion: Fusion
+    ) -> None:
+        self._choice, self._which, self._pool = choice, which, pool
+        self._tau, self._paid, self._fusion = tau, paid, fusion
+
+    def evaluate(self, inputs: Tensor, slopes: bool) -> tuple[Tensor, ...]:
+        """The logs [n] and, if wanted, their derivatives in ``inputs``.
+
+        ``inputs`` [n, A + A + A A] holds the bases, the locations and the factor.
+        """
+        count, _, draws = self._pool.shape
+        self._fusion.announce((20.0 if slopes else 12.0) * len(inputs) * count * draws)
+        fused = self._fusion.wanted(len(inputs) * draws)
+        length = max(
+            2,
+            (CPU_BLOCK if inputs.device.type == "cpu" else LARGE_BLOCK)
+            // (draws * (2 if fused else 4)),
+        )
+        run: Callable[..., list[Tensor]] = (
+            functools.partial(self._fusion, _sums_over_draws, dict.fromkeys(range(5), 0))
+            if fused
+            else _sums_over_draws
+        )
+        base, location, factor = inputs.split([count, count, count**2], 1)
+        own = (self._choice.unsqueeze(1) == torch.arange(count, device=inputs.device)).to(
+            inputs.dtype
+        )
+        arrays = (
+            base.clamp(min=-1e200),
+            location,
+            factor.unflatten(1, (count, count)),
+            own,
+            self._which,
+        )
+        shared = (self._pool, inputs.new_full((), 1 / self._tau), self._paid, slopes)
+        pieces = zip(
+            *(array.contiguous().tensor_split(-(-len(inputs) // length)) for array in arrays),
+            strict=True,
+        )
+        top, total, *sums = torch.cat([torch.stack(run(*piece, *shared)) for piece in pieces], 1)
+        logs = top + (total / draws).log()
+        if not slopes:
+            return (logs,)
+        places = [
+            place
+            for a in range(count)
+            for place in (a, count + a, *range((2 + a) * count, (2 + a) * count + a + 1))
+        ]
+        found = torch.stack(sums, 1) / (total * self._tau).unsqueeze(1)
+        index = constant(tuple(places), torch.long, inputs.device)
+        return logs, torch.zeros_like(inputs).index_copy_(1, index, found)
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """The logs, with first derivatives."""
+
+        def pull(
+            weight: Tensor, _: Sequence[Tensor], outputs: Sequence[Tensor]
+        ) -> tuple[Tensor, ...]:
+            return (weight.unsqueeze(1) * outputs[1],)
+
+        return first_order(
+            functools.partial(self.evaluate, slopes=inputs.requires_grad), pull, inputs
+        )

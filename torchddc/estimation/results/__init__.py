@@ -1,0 +1,1 @@
+"""What a search ends in: its status, covariances, printout and file."""

@@ -1,0 +1,176 @@
+"""Judge the point where a search stopped, and invert its curvature.
+
+A direction in which the *metric* vanishes changes no choice value: those parameters are not
+identified. A direction in which only the *information* vanishes changes the values where choices
+are already certain: the likelihood has no finite maximum. All tests are free of units.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import warn
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.model import state_columns
+from torchddc.numerics.linalg import cholesky, eigh, rescale, unit_scale
+from torchddc.numerics.optimizer import Evaluation, Search
+from torchddc.numerics.status import Status
+from torchddc.numerics.steps import Box
+
+# An eigenvalue of the scaled metric below this, for each parameter, is a rounding error.
+SINGULAR = 5e-15
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """The final ``status`` [B], and for each parameter [B, K] whether it is ``identified``,
+    ``at_bound``.
+    """
+
+    status: Tensor
+    identified: Tensor
+    at_bound: Tensor
+    _scale: Tensor
+    _null: Tensor
+    _along: Tensor | None = None
+
+    def invert(self, matrix: Tensor) -> Tensor:
+        """The inverse [B, K, K] where the likelihood is curved; NaN if it is not positive there."""
+        scaled = _scaled(matrix, self._scale, self._along).nan_to_num(nan=-1.0)
+        factor, positive = cholesky(scaled + self._null)
+        identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        half = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
+        inverse = rescale(half.mT @ half - self._null, self._scale)
+        return torch.where(positive.view(-1, 1, 1), inverse, torch.nan)
+
+
+def _scaled(matrix: Tensor, scale: Tensor, along: Tensor | None) -> Tensor:
+    """``matrix`` in the metric's units, for the directions that the projection ``along`` keeps."""
+    scaled = rescale(matrix, scale)
+    return scaled if along is None else along @ scaled @ along
+
+
+def _pressed_wall(theta: Tensor, final: Evaluation, box: Box) -> tuple[Tensor, Tensor]:
+    """The normal [B, K] of the wall that holds each member, or zero, and the gradient along it."""
+    assert final.wall is not None
+    slack, normal = final.wall
+    inner = normal * (box.free & ~box.blocks(theta, normal))
+    force = (-(final.gradient * inner).sum(-1) / inner.square().sum(-1)).unsqueeze(-1)
+    held = (force > 0) & (slack <= 1e-10 * (normal * theta).abs().sum(-1)).unsqueeze(-1)
+    return torch.where(held, normal, 0.0), final.gradient + torch.where(held, force * normal, 0.0)
+
+
+def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | None) -> Diagnosis:
+    """Check for flat directions, an infinite maximum and a saddle."""
+    assert final.information is not None
+    information = final.information.nan_to_num(0.0, 0.0, 0.0)
+    metric = information if final.metric is None else final.metric.nan_to_num(0.0, 0.0, 0.0)
+    normal, gradient = None, final.gradient
+    if final.wall is not None:
+        normal, gradient = _pressed_wall(search.theta, final, box)
+    at_bound = box.free & box.blocks(search.theta, gradient)
+    inside = box.free & ~at_bound
+    scale, along, across = unit_scale(metric, inside), None, metric.new_zeros(())
+    if normal is not None:
+        unit = torch.nn.functional.normalize((normal * scale).nan_to_num(), dim=-1, eps=1e-300)
+        across = unit.unsqueeze(-1) * unit.unsqueeze(-2)
+        along = torch.diag_embed(torch.ones_like(unit)) - across
+    sizes, directions = eigh(_scaled(metric, scale, along))
+    flat = sizes < SINGULAR * sizes.shape[-1]
+    null = (directions * flat.unsqueeze(1)) @ directions.mT
+    identified = _identified(null - across, inside)
+
+    status = search.status.masked_fill(~final.value.isfinite(), Status.NOT_FINITE)
+    complete = identified.all(-1)
+    if final.metric is not None:
+        whiten = directions * torch.where(flat, 0.0, sizes.rsqrt()).unsqueeze(1)
+        filler = torch.diag_embed(flat.to(sizes.dtype))
+        relative, axes = eigh(whiten.mT @ rescale(information, scale) @ whiten + filler)
+        vanished = relative[:, 0] < min(max(1e-8, 100 * (tolerance or 0)), 1e-2)
+        if final.ruled_out is not None and not bool(complete.all()):
+            vanished |= _moves_ruled_out(final.ruled_out, null - across, scale, inside)
+        stopped = (status == Status.CONVERGED) | (status == Status.STALLED)
+        stopped |= (status == Status.ITERATION_LIMIT) & ((gradient * scale).abs().amax(-1) < 1e-6)
+        status = status.masked_fill(stopped & vanished, Status.NO_FINITE_MAXIMUM)
+        if final.latent and final.hessian is not None:
+            basis = whiten @ axes * relative.clamp(min=1e-300).rsqrt().unsqueeze(1)
+            basis = torch.where((status == Status.CONVERGED).view(-1, 1, 1), basis, 0.0)
+            null = _with_hidden_directions(null, final, basis, scale)
+            identified = _identified(null - across, inside)
+    found = Diagnosis(status, identified, at_bound, scale, null, along)
+    if final.hessian is not None:
+        saddle = found.invert(-final.hessian)[:, 0, 0].isnan()
+        status.masked_fill_((status == Status.CONVERGED) & complete & saddle, Status.NOT_A_MAXIMUM)
+    flagged = (status == Status.CONVERGED) & ~found.identified.all(-1)
+    status.masked_fill_(flagged, Status.NOT_IDENTIFIED)
+    return replace(found, identified=found.identified | ~flagged.unsqueeze(-1))
+
+
+def _identified(null: Tensor, inside: Tensor) -> Tensor:
+    """The parameters [B, K] that have no part in the flat directions ``null``."""
+    return ~inside | (null.diagonal(dim1=-2, dim2=-1) < 1e-8)
+
+
+def _with_hidden_directions(
+    null: Tensor, final: Evaluation, basis: Tensor, scale: Tensor
+) -> Tensor:
+    """Widen the projection ``null`` by the directions that only seeing the types would identify.
+
+    No agent's score and no gradient changes along them, as for the shares of two equal types. In
+    the ``basis`` [B, K, K], data with known types have unit information.
+    """
+    assert final.hessian is not None and final.outer is not None
+    hessian, outer = (
+        (basis.mT @ rescale(matrix, scale) @ basis).nan_to_num(0.0, 0.0, 0.0)
+        for matrix in (final.hessian, final.outer)
+    )
+    sizes, directions = eigh(hessian @ hessian + outer)
+    hidden = basis @ directions * (sizes < 1e-10).unsqueeze(1)
+    hidden = hidden / basis.square().sum((1, 2), keepdim=True).sqrt().clamp(min=1e-300)
+    sizes, directions = eigh(null + hidden @ hidden.mT)
+    return (directions * (sizes > 1e-13).unsqueeze(1)) @ directions.mT
+
+
+def _moves_ruled_out(ruled_out: Tensor, null: Tensor, scale: Tensor, inside: Tensor) -> Tensor:
+    """Whether a flat direction is flat only because the choices that it moves are ruled out."""
+    scaled = rescale(ruled_out, scale)
+    together = (null * scaled).sum((-1, -2)) > 1e-8 * scaled.diagonal(dim1=-2, dim2=-1).sum(-1)
+    return together | (inside & (scale == 0) & (ruled_out.diagonal(dim1=-2, dim2=-1) > 0)).any(-1)
+
+
+def remarks(spec: Specification, params: Tensor) -> list[str]:
+    """What a reader should know about estimates ``params`` [..., K] that converged."""
+    if not isinstance(spec.discount, str) or spec.space.horizon is None:
+        return []
+    own = spec.own(params.reshape(-1, len(spec.names)).to(spec.device))
+    members = params.shape[:-1].numel()
+    discount = spec.scalar(spec.discount, own).nan_to_num(nan=0.0).reshape(members, -1).amax(1)
+    count = int((discount > 1).sum())
+    if count == 0:
+        return []
+    found = f"{float(discount.max()):.4g}, above 1"
+    if members > 1:
+        found = f"above 1 in {count} of {members} fits"
+    return [
+        f"The discount factor {spec.discount!r} is {found}: later periods count for more than "
+        "earlier ones. A finite horizon allows that, but it often means that the factor is weakly "
+        "identified. Look at its profile, fix it, or give it bounds=(0, 1)."
+    ]
+
+
+def report_infinite_utility(spec: Specification, theta: Tensor) -> None:
+    """Name a state and an available choice whose utility is not finite at ``theta`` [1, K]."""
+    cells = slice(0, min(spec.space.cells, 1_000_000))
+    bad = ~spec.payoffs.at(spec.own(theta), cells)[:, : len(spec.choices)].isfinite().all(0)
+    bad = bad if spec.available is None else bad & spec.available[:, cells]
+    if bool(bad.any() & theta.isfinite().all()):
+        choice, cell = bad.nonzero()[0].tolist()
+        where = ", ".join(
+            f"{name}={column[0]}"
+            for name, column in state_columns(spec, slice(cell, cell + 1)).items()
+        )
+        warn(
+            f"At the start, the utility of choice {spec.choices[choice]} is not finite at {where}. "
+            "Correct the function or the start, or mark that choice as unavailable there."
+        )

@@ -1,0 +1,1 @@
+"""What a declaration compiles to: its states, transitions and payoffs in the library's layout."""

@@ -1,0 +1,92 @@
+"""The Markov variables among named states, and the transitions that their matrices give."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import ModelError
+from torchddc.model.compiled.state_space import NamedSpace
+from torchddc.model.states import Markov, States
+from torchddc.numerics.held import followed, read
+from torchddc.numerics.tensors import FLOAT
+from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.staged import StagedKernel
+
+
+class Chain(NamedTuple):
+    """Row ``variable`` of the codes, and how it was ``declared``.
+
+    ``following`` [A, n, J] lists each value's possible next ones. A short row repeats its first,
+    and is not ``live`` there.
+    """
+
+    variable: int
+    declared: Markov
+    following: Tensor
+    live: Tensor
+
+    @property
+    def matrix(self) -> Tensor:
+        """The declared probabilities [(A,) n, n] as plain numbers."""
+        return read(self.declared.matrix, "Markov matrix", torch.device("cpu")).detach()
+
+
+class Chains(dict[str, Chain]):
+    """Each Markov variable's chain, by name."""
+
+    def __init__(self, states: States, names: list[str], choices: int) -> None:
+        for name, declared in states.markov.items():
+            if declared.matrix.ndim == 3 and len(declared.matrix) != choices:
+                raise ModelError(
+                    f"The Markov matrix of {name!r} has {len(declared.matrix)} matrices for "
+                    f"{choices} choices. Give [n, n], or [A, n, n] in the order of choices."
+                )
+            # A followed matrix has a derivative in its zeros too, and they may not stay zero.
+            possible = (declared._probabilities().expand(choices, -1, -1) > 0) | followed(declared)
+            order = (~possible).to(torch.int8).argsort(dim=-1, stable=True)
+            order = order[..., : int(possible.sum(-1).max())]
+            live = possible.gather(-1, order)
+            following = torch.where(live, order, order[..., :1])
+            self[name] = Chain(names.index(name), declared, following, live)
+
+    @property
+    def branches(self) -> int:
+        """J, the most next states that a state and choice can have."""
+        return math.prod(chain.following.shape[-1] for chain in self.values())
+
+    def weights(self, codes: Tensor, matrices: Mapping[str, Tensor] | None = None) -> Tensor:
+        """The probabilities [J, A n, B] of the branches from ``codes`` [V, n], or [1, 1, 1] if
+        there is no chain. ``matrices`` [B, (A,) n, n] replace the declared ones.
+        """
+        weight = torch.ones(1, 1, 1, dtype=FLOAT, device=codes.device)
+        for name, chain in self.items():
+            matrix = chain.matrix.unsqueeze(0) if matrices is None else matrices[name]
+            following, live = chain.following.to(codes.device), chain.live.to(codes.device)
+            matrix = matrix.reshape(len(matrix), -1, *matrix.shape[-2:]).expand(
+                -1, len(live), -1, -1
+            )
+            chance = matrix.gather(3, following.expand(len(matrix), -1, -1, -1)) * live
+            own = chance[:, :, codes[chain.variable].long()].permute(3, 1, 2, 0).flatten(1, 2)
+            weight = (weight.unsqueeze(1) * own).flatten(0, 1)
+        return weight.contiguous()
+
+    def kernel(self, declared: Kernel, space: NamedSpace, matrices: Mapping[str, Tensor]) -> Kernel:
+        """The ``declared`` transitions with other ``matrices`` [B, (A,) n, n], which are zero
+        wherever the declared ones are.
+        """
+
+        def changed(period: int, stage: Kernel) -> Kernel:
+            assert isinstance(stage, SparseKernel)
+            if len(stage.index) == 1:  # certain, or after the last period
+                return stage
+            weight = self.weights(space.codes[:, space.span(period)], matrices)
+            rows = torch.arange(stage.row.numel(), device=space.device).view_as(stage.row)
+            return SparseKernel(stage.index[:, stage.row.flatten()], rows, weight, stage.targets)
+
+        if not isinstance(declared, StagedKernel):
+            return changed(0, declared)
+        return StagedKernel([changed(t, stage) for t, stage in enumerate(declared.stages)])

@@ -1,0 +1,238 @@
+"""The declared transitions as a kernel on the model's cells."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import ModelError, warn
+from torchddc.model.compiled.chains import Chains
+from torchddc.model.compiled.payoffs import function_device, off_zero
+from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.state_space import NamedSpace, StateSpace
+from torchddc.model.parameters import ByName, Named, over_batch
+from torchddc.model.states import Markov
+from torchddc.numerics.held import followed, read
+from torchddc.numerics.tensors import FLOAT, Shape
+from torchddc.transitions.checks import check_distinct, check_rows, probability_rows, valid_members
+from torchddc.transitions.custom import CustomKernel
+from torchddc.transitions.dense import DenseKernel
+from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.matrices import has_sparse
+from torchddc.transitions.operators import Operator, Sparse, batch_shape, to_kernel
+from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.staged import StagedKernel
+
+
+def is_function(declared: Any) -> bool:
+    """Whether transitions are declared as a function of ``p``."""
+    return callable(declared) and not isinstance(declared, Operator)
+
+
+def checked_kernel(declared: Any, states: int | None, choices: int) -> Kernel:
+    """The kernel of declared transitions, whose sizes must be those given."""
+    if declared is None:
+        raise ModelError("The model needs transitions [A, S, S], or states=States(...).")
+    array = isinstance(declared, list | tuple) or hasattr(declared, "shape")
+    if array and not has_sparse(declared):
+        shape = list(read(declared, "transitions").shape)
+        if len(shape) < 3 or shape[-1] != shape[-2]:
+            _refuse_shape(shape, states, choices)
+    kernel = to_kernel(declared, choices, batch_shape(declared))
+    for stage in _distinct(kernel):
+        size = states or stage.states
+        if (stage.choices, stage.states, stage.targets) != (choices, size, size):
+            _refuse_shape([stage.choices, stage.states, stage.targets], states, choices)
+    return kernel
+
+
+def _refuse_shape(shape: list[int], states: int | None, choices: int) -> None:
+    swapped = len(shape) >= 3 and shape[-2] == choices and shape[-3] == shape[-1]
+    raise ModelError(
+        "transitions must have the axes [..., A, S, S] (choice, state, next state): expected "
+        f"[{choices}, {states or 'S'}, {states or 'S'}], received {shape}."
+        + swapped
+        * " These look like [S, A, S]: swap the first two axes."
+    )
+
+
+class NamedMoves(NamedTuple):
+    """The ``kernel`` that named states were enumerated with, and their ``markov`` variables."""
+
+    kernel: Kernel
+    chains: Chains
+    markov: Mapping[str, Markov]
+
+
+def _distinct(kernel: Kernel) -> Sequence[Kernel]:
+    return kernel.distinct if isinstance(kernel, StagedKernel) else [kernel]
+
+
+def _frozen(kernel: Kernel) -> Kernel:
+    return kernel.with_tensors([tensor.detach() for tensor in kernel.tensors])
+
+
+class Dynamics:
+    """Transitions that are constant, followed, the user's own operator, or ``parametric``.
+
+    Attributes:
+        batch: The transitions' own batch axes.
+        reads: The parameters that they depend on.
+    """
+
+    def __init__(
+        self,
+        declared: Any,
+        names: Sequence[str],
+        choices: Sequence[str],
+        space: StateSpace,
+        available: Tensor | None,
+        probe: Tensor,
+        home: torch.device,
+    ) -> None:
+        self._declared, self._names, self._choices, self._space = declared, names, choices, space
+        self._masks = (
+            [None] * len(space.sizes) if available is None else available.split(space.sizes, 1)
+        )
+        self.parametric, self._custom = is_function(declared), False
+        self.batch: Shape = ()
+        self.reads: set[str] = set()
+        if isinstance(declared, NamedMoves):
+            self._followed = followed(dict(declared.markov))
+            self._template = declared.kernel.to(space.device)
+            return
+        self._followed = followed(declared)
+        if self.parametric:
+            self._device = function_device(
+                lambda d: declared(ByName(names, probe.to(d))), space.device, home
+            )
+            p = ByName(names, probe.to(self._device))
+            declared, self.reads = declared(p), p.seen
+        kernel = checked_kernel(declared, space.states, len(choices))
+        self.batch = batch_shape(declared)
+        if isinstance(declared, Sparse):
+            assert isinstance(kernel, SparseKernel)
+            check_distinct(kernel, choices)
+        kernel = kernel.to(space.device)
+        self._custom = any(isinstance(stage, CustomKernel) for stage in _distinct(kernel))
+        if not self.parametric and not self._followed:
+            ever = None if available is None else available.unflatten(1, (-1, space.states)).any(1)
+            kernel = kernel.simplified(ever)
+        self._template = self.staged(kernel)
+        if self.parametric and (self.batch or self._custom):
+            raise ModelError(
+                "A function of p must return transitions without batch axes: a tensor "
+                "[A, S, S], Sparse, Increments, Kronecker or ByPeriod."
+            )
+        if self._custom:
+            check_not_random("The operator's expect", self._expectations)
+        self._check(self._template.exposed(space.device))
+        if self.parametric:
+            pair = off_zero(probe).expand(2, -1)
+            check_not_random("transitions", lambda: self.at(pair)[0].tensors)
+        elif self.batch[-1:] == (space.horizon,) and space.horizon != 1:
+            warn(
+                f"transitions has a leading axis of length {space.horizon}, which is taken as a "
+                "batch of models. If it is the period, pass transitions.ByPeriod(transitions)."
+            )
+
+    def _expectations(self) -> list[Tensor]:
+        values = torch.arange(self._space.states, dtype=FLOAT, device=self._space.device)[:, None]
+        return [stage.expect(values) for stage in _distinct(self._template.exposed(values.device))]
+
+    def _check(self, kernel: Kernel) -> None:
+        for t, stage, mask in self._stages(kernel):
+            when = f" in period {t}" if len(_distinct(kernel)) > 1 else ""
+            when += " at the default parameters" * self.parametric
+            check_rows(_frozen(stage), mask, self._choices, self._space.device, when)
+
+    @property
+    def template(self) -> Kernel:
+        """The kernel at the default parameters, as plain numbers if they are followed."""
+        return _frozen(self._read()) if self._followed else self._template
+
+    @property
+    def constant(self) -> bool:
+        """Whether the transitions are one set of plain numbers."""
+        return not (self.parametric or self._followed or self._custom or self.batch)
+
+    def _read(self) -> Kernel:
+        """The kernel of what the declared tensors hold now."""
+        declared, space = self._declared, self._space
+        if not isinstance(declared, NamedMoves):
+            return self.staged(to_kernel(declared, len(self._choices), self.batch).to(space.device))
+        assert isinstance(space, NamedSpace)
+        matrices = {
+            name: own._probabilities().to(space.device).unsqueeze(0)
+            for name, own in declared.markov.items()
+        }
+        return declared.chains.kernel(self._template, space, matrices)
+
+    def staged(self, kernel: Kernel) -> Kernel:
+        """The kernel on all cells, from that of one period or of each."""
+        horizon = self._space.horizon
+        if not isinstance(kernel, StagedKernel):
+            return kernel if horizon is None else StagedKernel([kernel] * horizon)
+        if len(kernel.stages) != horizon:
+            raise ModelError(
+                f"ByPeriod has {len(kernel.stages)} periods, and the horizon is {horizon}. Give "
+                "one entry for each period of a finite horizon."
+            )
+        return kernel
+
+    def _stages(self, kernel: Kernel) -> list[tuple[int, Kernel, Tensor | None]]:
+        """Each distinct stage with a period in which it is used, and the rows that matter."""
+        if not isinstance(kernel, StagedKernel):
+            return [(0, kernel, self._masks[0])]
+        if len(kernel.distinct) > 1:
+            return list(zip(range(len(kernel.stages)), kernel.stages, self._masks, strict=True))
+        masks = [mask for mask in self._masks if mask is not None]
+        return [(0, kernel.stages[0], torch.stack(masks).any(0) if masks else None)]
+
+    def kernel(self) -> Kernel | None:
+        """The transitions, or None if they depend on the parameters."""
+        if self.parametric:
+            return None
+        if not (self._followed or self._custom):
+            return self._template
+        kernel = self._read().exposed(self._space.device)
+        if not self._space.names:  # a Markov matrix checks its own rows
+            self._check(kernel)
+        return kernel
+
+    def declared_kernel(self) -> Kernel:
+        """``template`` with the rows of unavailable choices too, where they are probabilities.
+
+        Other such rows are zero. Named states declare no move for an unavailable choice.
+        """
+        if self._masks[0] is None or not self.constant or self._space.names:
+            return self.template
+        device = self._space.device
+
+        def cleaned(stage: Kernel) -> Kernel:
+            return stage.simplified(probability_rows(stage, device))
+
+        kernel = to_kernel(self._declared, len(self._choices), ()).to(device)
+        return self.staged(
+            kernel.map(cleaned) if isinstance(kernel, StagedKernel) else cleaned(kernel)
+        )
+
+    def at(self, theta: Tensor) -> tuple[Kernel, Tensor]:
+        """Parametric transitions at ``theta`` [B, K0], and which members' are probabilities."""
+        built: list[Kernel] = []
+
+        def single(p: Named) -> tuple[Tensor, ...]:
+            built.append(to_kernel(self._declared(p), len(self._choices), ()))
+            return tuple(tensor.squeeze(-1) for tensor in built[0].tensors)
+
+        found = over_batch(single, self._names, theta.to(self._device))
+        tensors = [tensor.to(self._space.device).movedim(0, -1) for tensor in found]
+        if not isinstance(built[0], DenseKernel):
+            tensors = [tensor.contiguous() for tensor in tensors]
+        kernel = self.staged(built[0].with_tensors(tensors))
+        checks = [
+            valid_members(stage, mask, self._space.device)
+            for _, stage, mask in self._stages(kernel)
+        ]
+        return kernel, torch.stack(torch.broadcast_tensors(*checks)).all(0)

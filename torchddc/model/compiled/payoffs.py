@@ -1,0 +1,255 @@
+"""Evaluate the declared utility and log wages for a batch of parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import ModelError, unknown
+from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.state_space import Cells, StateSpace
+from torchddc.model.parameters import ByName, Named, over_batch
+from torchddc.model.utility import Linear
+from torchddc.numerics.held import constant, followed, read
+from torchddc.numerics.tensors import FLOAT, as_tensor
+
+Function = Callable[..., Any]
+
+
+def function_device(
+    call: Callable[[torch.device], object], device: torch.device, home: torch.device
+) -> torch.device:
+    """Where a user's function runs: on ``device``, or at ``home`` if it holds tensors there."""
+    if device != home:
+        try:
+            call(device)
+        except RuntimeError:
+            return home
+    return device
+
+
+def off_zero(probe: Tensor) -> Tensor:
+    """Parameters near ``probe`` at which no term of a function vanishes with its coefficient."""
+    return probe.masked_fill(probe == 0, 1e-3)
+
+
+def _numbers(value: Any, what: str, device: torch.device) -> Tensor:
+    """What a function returned. A plain number is made on the device, since a copy would block."""
+    if isinstance(value, int | float):
+        return torch.full((), value, dtype=FLOAT, device=device)
+    return read(value, what, device)
+
+
+def _on(x: Named, device: torch.device) -> Named:
+    names = list(x)
+    return Named("state variable", names, lambda i: x[names[i]].to(device))
+
+
+def by_cell(
+    table: Tensor, space: StateSpace, choices: int, what: str, extra: Sequence[int] = ()
+) -> Tensor:
+    """Check a ``table`` [S, A, extra] or [T, S, A, extra], and stack it as [cells, A, extra]."""
+    one = (space.states, choices, *extra)
+    if table.shape not in (one, (*space.shape, choices, *extra)):
+        axes = "S, A" + ", K" * len(extra)
+        also = "" if space.horizon is None else f" or [T, {axes}] with T = {space.horizon}"
+        raise ModelError(
+            f"{what} must have the axes [{axes}] = {list(one)}{also}; received {list(table.shape)}."
+        )
+    return space.stack(table.expand(1, *space.shape, choices, *extra))[0]
+
+
+class Payoffs:
+    """Utility for each choice, then the log wage of each choice in ``paid``.
+
+    ``features`` [A, N, K0] is set if utility is linear with constant features.
+    """
+
+    def __init__(
+        self,
+        utility: Linear | Function,
+        log_wages: Function | None,
+        names: Sequence[str],
+        others: Sequence[str],
+        choices: Sequence[str],
+        space: StateSpace,
+        available: Tensor | None,
+        probe: Tensor,
+        home: torch.device,
+    ) -> None:
+        self._names, self._choices, self._space = names, choices, space
+        self._utility, self._log_wages = utility, log_wages
+        self._available, self._device = available, space.device
+        self.features: Tensor | None = None
+        self.paid: list[int] = []
+        self._offset: Tensor | None = None
+        if isinstance(utility, Linear):
+            self._places = _feature_places(utility, names, others)
+            features, offset = self._linear_parts(utility)
+            if not bool(features.isfinite().all()):
+                choice, cell, _ = (~features.isfinite()).nonzero()[0].tolist()
+                raise ModelError(
+                    f"A feature is not finite in state {int(space.state(slice(cell, cell + 1)))} "
+                    f"for choice {choices[choice]}. Correct it, or mark that choice as unavailable."
+                )
+            if not followed(utility):
+                self.features, self._offset = features, offset
+        if self.features is None or log_wages is not None:
+
+            def call(device: torch.device) -> None:
+                self._device = device
+                if log_wages is not None:
+                    found = self._call(
+                        log_wages, ByName(names, probe.to(device)), self._x(slice(0, 3))
+                    )
+                    if not isinstance(found, Mapping):
+                        raise ModelError("log_wages must return a dictionary by choice.")
+                    self.paid = [i for i, choice in enumerate(choices) if choice in found]
+                self.at(probe.expand(2, -1), slice(0, 3))
+
+            call(function_device(call, space.device, home))
+        if not isinstance(utility, Linear) or log_wages is not None:
+            what = "utility" if log_wages is None else "utility or log_wages"
+            point, cells = off_zero(probe).unsqueeze(0), space.sample(256)
+            check_not_random(what, lambda: [self.at(point, cells)])
+
+    def _linear_parts(self, utility: Linear) -> tuple[Tensor, Tensor | None]:
+        def stacked(table: Tensor, what: str, extra: Sequence[int]) -> Tensor:
+            table = by_cell(
+                read(table, what, self._space.device), self._space, len(self._choices), what, extra
+            )
+            table = table.transpose(0, 1).reshape(
+                len(self._choices), self._space.cells, *(extra or [1])
+            )
+            if self._available is not None:
+                table = torch.where(self._available.unsqueeze(-1), table, 0.0)
+            return table.contiguous()
+
+        own = stacked(utility.features, "Linear features", [len(self._places)])
+        features = own.new_zeros(*own.shape[:2], len(self._names))
+        features = features.index_copy(
+            2, constant(tuple(self._places), torch.long, own.device), own
+        )
+        return features, None if utility.offset is None else stacked(
+            utility.offset, "Linear offset", []
+        )
+
+    def _linear(self, theta: Tensor) -> Tensor:
+        assert isinstance(self._utility, Linear)
+        features, offset = self.features, self._offset
+        if features is None:
+            features, offset = self._linear_parts(self._utility)
+        utility = features @ theta.T
+        return utility if offset is None else utility + offset
+
+    def _x(self, cells: Cells) -> Named:
+        return _on(self._space.variables(cells), self._device)
+
+    def _call(self, function: Function, p: Named, x: Named) -> Any:
+        return function(p, x) if self._space.names else function(p)
+
+    def _rows(
+        self, found: Any, what: str, choices: Sequence[int], cells: Cells, shape: Sequence[int]
+    ) -> list[Tensor]:
+        """One tensor of ``shape`` for each of ``choices``, from what a function returned."""
+        space = self._space
+        if isinstance(found, Mapping):
+            for name in found:
+                if name not in self._choices:
+                    raise ModelError(
+                        f"In what {what} returns: {unknown('choice', name, self._choices)}"
+                    )
+            rows = [_numbers(found.get(self._choices[a], 0.0), what, self._device) for a in choices]
+            try:
+                if space.names:
+                    return [row.expand(tuple(shape)) for row in rows]
+                return [row.to(space.device).expand(space.shape).flatten()[cells] for row in rows]
+            except RuntimeError:
+                raise ModelError(
+                    f"{what} must give each choice a number, or one for each state; received the "
+                    f"shapes {[list(row.shape) for row in rows]}."
+                ) from None
+        if space.names:
+            raise ModelError(f"With named states, {what} must return a dictionary by choice.")
+        table = by_cell(as_tensor(found, what, space.device), space, len(self._choices), what)
+        return list(table[cells].unbind(1))
+
+    def single(self, p: Named, x: Named, cells: Cells, shape: Sequence[int]) -> Tensor:
+        """All rewards [A + W, *shape] for one ``p``."""
+        rows = []
+        if not isinstance(self._utility, Linear):
+            found = self._call(self._utility, p, x)
+            rows += self._rows(found, "utility", range(len(self._choices)), cells, shape)
+        if self._log_wages is not None:
+            rows += self._rows(
+                self._call(self._log_wages, p, x), "log_wages", self.paid, cells, shape
+            )
+        return torch.stack(rows)
+
+    def at(self, theta: Tensor, cells: Cells) -> Tensor:
+        """All rewards [B, A + W, n] in ``cells``, for ``theta`` [B, K0]."""
+        parts = []
+        if isinstance(self._utility, Linear):
+            parts.append(self._linear(theta)[:, cells].permute(2, 0, 1))
+        if not parts or self._log_wages is not None:
+            x = self._x(cells)
+            shape = next(iter(x.values())).shape
+            (found,) = over_batch(
+                lambda p: (self.single(p, x, cells, shape),), self._names, theta.to(self._device)
+            )
+            parts.append(found.to(self._space.device))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def utility(self, theta: Tensor) -> Tensor:
+        """Utility [A, N, B] in every cell."""
+        if isinstance(self._utility, Linear):
+            return self._linear(theta)
+        return self.at(theta, slice(None)).permute(1, 2, 0).contiguous()
+
+
+def _feature_places(utility: Linear, names: Sequence[str], others: Sequence[str]) -> list[int]:
+    count = utility.features.shape[-1]
+    used = utility.parameters
+    if used is None:
+        used = names if count == len(names) else [name for name in names if name not in others]
+    for name in used:
+        if name not in names:
+            raise ModelError(f"In Linear: {unknown('parameter', name, names)}")
+    if len(set(used)) != count or len(used) != count:
+        raise ModelError(
+            f"Linear features [S, A, K] have K = {count}, for the {len(used)} parameters "
+            f"{', '.join(used)}. Match the two, or name the K with Linear(features, "
+            "parameters=[...])."
+        )
+    return [names.index(name) for name in used]
+
+
+def terminal_value(
+    terminal: Any, names: Sequence[str], beyond: StateSpace, probe: Tensor, home: torch.device
+) -> Callable[[Tensor], Tensor]:
+    """The function from ``theta`` [B, K0] to the values [S', B] after the last period."""
+    count = beyond.sizes[-1]
+
+    def on(device: torch.device) -> Callable[[Tensor], Tensor]:
+        def single(p: Named) -> tuple[Tensor]:
+            found = terminal
+            if callable(terminal):
+                x = [_on(beyond.variables(slice(None)), device)] if beyond.names else []
+                found = terminal(p, *x)
+            found = _numbers(found, "terminal", beyond.device)
+            if found.shape not in ((), (count,)):
+                raise ModelError(
+                    f"terminal must give a number, or one for each of {count} states; received "
+                    f"{list(found.shape)}."
+                )
+            return (found.expand(count),)
+
+        return lambda theta: over_batch(single, names, theta.to(device))[0].T.contiguous()
+
+    pair = probe.expand(2, -1)
+    value = on(function_device(lambda device: on(device)(pair), beyond.device, home))
+    value(pair)
+    if callable(terminal):
+        check_not_random("terminal", lambda: [value(off_zero(probe).unsqueeze(0))])
+    return value

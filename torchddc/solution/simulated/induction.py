@@ -1,0 +1,279 @@
+"""Backward induction with normal shocks, and its derivatives in both directions.
+
+Only the values are kept. A derivative pass evaluates each period again, and only at the states that
+matter to it: those that the records can lead to by choices that win at some draw. Arrays here have
+the batch first. ``values`` is [B, N + S'], where the last S' are the terminal values.
+"""
+
+import functools
+import weakref
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.compiled.state_space import Cells
+from torchddc.model.shocks.normal import Normal
+from torchddc.numerics.derivatives import pushforward, unit_steps
+from torchddc.numerics.draws import EMAX, INTERPOLATION, generator, normal_draws
+from torchddc.numerics.fusion import Fusion
+from torchddc.numerics.held import constant
+from torchddc.solution.simulated.emax import WinningSums, emax, winning_means
+from torchddc.solution.simulated.interpolation import interpolate
+from torchddc.solution.simulated.shock_covariance import shock_covariance
+from torchddc.solution.simulated.successors import successors_of
+from torchddc.transitions.staged import StagedKernel
+
+EVERY = slice(None)
+# Rewards are evaluated for whole periods, several at once up to this many cells.
+PAYOFF_BLOCK = 2**17
+GROUP_CELLS = 2**20
+# A state whose weight in a derivative is below this share of the largest adds less than rounding.
+NEGLIGIBLE = 2.0**-56
+
+
+class Induction:
+    """What stays the same at every parameter value: the draws and the links between periods."""
+
+    def __init__(self, spec: Specification) -> None:
+        shocks, kernel, space = spec.shocks, spec.dynamics.template, spec.space
+        assert isinstance(shocks, Normal) and isinstance(kernel, StagedKernel)
+        self.spec: Specification = weakref.proxy(spec)
+        self.shocks, self.paid = shocks, tuple(spec.payoffs.paid)
+        self.fusion = Fusion(shocks.fused, spec.device)
+        self.periods, self._sums = len(space.sizes), WinningSums(spec, shocks, self.paid)
+        self.offsets = [*space.offsets, space.cells + kernel.stages[-1].targets]
+        self.paid_index = constant(self.paid, torch.long, spec.device)
+        self._wages_barred = spec.available is not None and not bool(
+            spec.available[self.paid_index].all()
+        )
+        successors = functools.cache(successors_of)
+        self.successors = [successors(stage) for stage in kernel.stages]
+        draws = shocks.draws
+        if not isinstance(draws, Tensor):
+            own = (
+                normal_draws(draws, len(spec.choices), shocks.sequence, shocks.seed, EMAX, t)
+                for t in range(self.periods)
+            )
+            draws = torch.stack(list(own))
+        self.normal = draws[: self.periods].mT.contiguous().to(spec.device)
+        self.points = {
+            t: torch.from_numpy(
+                generator(shocks.seed, INTERPOLATION, t).choice(
+                    size, shocks.interpolation, replace=False
+                )
+            ).to(spec.device)
+            for t, size in enumerate(space.sizes)
+            if shocks.interpolation is not None and size > shocks.interpolation
+        }
+
+    def span(self, period: int) -> slice:
+        """A period's part of ``values``."""
+        return slice(self.offsets[period], self.offsets[period + 1])
+
+    def groups(self, members: int) -> list[slice]:
+        """Members that are worked on together: many if the model is small."""
+        length = max(1, GROUP_CELLS // (self.offsets[-1] + self.normal[:, 0].numel()))
+        return [slice(i, i + length) for i in range(0, members, length)]
+
+    def available(self, cells: Cells) -> Tensor | None:
+        """[A, n], or None if every choice always is."""
+        return None if self.spec.available is None else self.spec.available[:, cells]
+
+    def discount(self, theta: Tensor) -> Tensor:
+        """[B or 1, 1, 1]; NaN where it is not valid."""
+        discount = self.spec.scalar(self.spec.discount, theta)
+        return torch.where(self.spec.valid_discount(discount), discount, torch.nan).view(-1, 1, 1)
+
+    def shock_values(self, factor: Tensor, normal: Tensor) -> Tensor:
+        """The shocks [B, ..., A, D] of ``normal`` [..., A, D], as exp(e) for a paid choice."""
+        shock = factor.view(len(factor), *[1] * (normal.ndim - 2), *factor.shape[1:]) @ normal
+        for a in self.paid:
+            shock[..., a, :].exp_()
+        return shock
+
+    def split(
+        self, payoffs: Tensor, discount: Tensor, future: Tensor, cells: Cells
+    ) -> tuple[Tensor, Tensor]:
+        """The part of each choice's value that has no shock [B, A, n], and median wages [B, W, n].
+
+        An unavailable choice has a base of minus infinity.
+        """
+        choices, available = len(self.spec.choices), self.available(cells)
+        base, log_wage = torch.addcmul(payoffs[:, :choices], discount, future), payoffs[:, choices:]
+        if available is not None and self._wages_barred:
+            log_wage = torch.where(available[self.paid_index], log_wage, 0.0)
+        return base if available is None else torch.where(
+            available, base, -torch.inf
+        ), log_wage.exp()
+
+    def at_mean(self, base: Tensor, wage: Tensor, factor: Tensor) -> Tensor:
+        """Choice values [B, A, n] at the mean reward."""
+        paid = self.paid_index
+        return base.index_add(
+            1, paid, wage * (factor.index_select(1, paid).square().sum(-1, keepdim=True) / 2).exp()
+        )
+
+    def _terminal(self, theta: Tensor) -> Tensor:
+        if self.spec.terminal is None:
+            return theta.new_zeros(len(theta), self.offsets[-1] - self.offsets[-2])
+        return self.spec.terminal(theta).T
+
+    def backwards(self, theta: Tensor, values: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Each period from the last, with ``split`` at its states, given ``values``."""
+        discount, space = self.discount(theta), self.spec.space
+        block = PAYOFF_BLOCK if space.names else space.cells
+        begin, payoffs = space.cells, theta
+        for t in reversed(range(self.periods)):
+            now = self.span(t)
+            if now.start < begin:
+                begin = min(
+                    o for o in self.offsets[: t + 1] if o >= min(now.start, now.stop - block)
+                )
+                payoffs = self.spec.payoffs.at(theta, slice(begin, now.stop))
+            future = self.successors[t].expect(values[:, self.span(t + 1)])
+            yield (
+                t,
+                *self.split(
+                    payoffs[..., now.start - begin : now.stop - begin], discount, future, now
+                ),
+            )
+
+    def values(self, theta: Tensor) -> Tensor:
+        """Emax in every cell."""
+        values = theta.new_empty(len(theta), self.offsets[-1])
+        cells = sum(
+            len(self.points[t]) if t in self.points else n
+            for t, n in enumerate(self.spec.space.sizes)
+        )
+        self.fusion.announce(2.0 * len(theta) * cells * self.normal[0].numel())
+        for group in self.groups(len(theta)):
+            own, out = theta[group], values[group]
+            factor = shock_covariance(self.spec, own).factor()
+            shocks = self.shock_values(factor, self.normal)
+            out[:, self.span(self.periods)] = self._terminal(own)
+            for t, base, wage in self.backwards(own, out):
+                points = self.points.get(t, EVERY)
+                found = emax(
+                    base[..., points], wage[..., points], shocks[:, t], self.paid, self.fusion
+                )
+                out[:, self.span(t)] = self._filled(t, found, base, wage, factor)
+        return values
+
+    def _filled(self, t: int, found: Tensor, base: Tensor, wage: Tensor, factor: Tensor) -> Tensor:
+        if t not in self.points:
+            return found
+        return interpolate(
+            self.at_mean(base, wage, factor), self.available(self.span(t)), self.points[t], found
+        )
+
+    def _linearised(
+        self, theta: Tensor, shared: tuple[Tensor, Tensor], t: int, states: Tensor, future: Tensor
+    ) -> Tensor:
+        """An array [B, n] with the first derivatives in ``theta`` and ``future`` of Emax at
+        ``states``.
+        """
+        (factor, discount), cells = shared, states + self.offsets[t]
+        payoffs, points = self.spec.payoffs.at(theta, cells), self.points.get(t, EVERY)
+        with torch.set_grad_enabled(t in self.points):
+            base, wage = self.split(payoffs, discount, future, cells)
+        with torch.no_grad():
+            own, shock = (
+                (base[..., points], wage[..., points]),
+                self.shock_values(factor, self.normal[t]),
+            )
+            sources = torch.cat([torch.ones_like(shock[:, :1]), shock], 1)
+            normal = torch.cat([torch.ones_like(self.normal[t, :1]), self.normal[t]])
+            table = sources[:, self._sums.shock] * normal[self._sums.normal]
+            means = winning_means(*own, shock, self.paid, table, self._sums.owners, self.fusion)
+            by_payoff, by_entry = self._sums.weights(means, own[1])
+        ahead = (by_payoff[:, : future.shape[1]] * future[..., points]).sum(1)
+        found = (by_payoff * torch.where(by_payoff == 0, 0.0, payoffs[..., points])).sum(1)
+        found = found + discount[:, 0] * ahead
+        found = found + (
+            factor.flatten(1).index_select(1, self._sums.entries).unsqueeze(1) @ by_entry
+        ).squeeze(1)
+        if t in self.points:  # the regression needs the level too
+            with torch.no_grad():
+                shift = emax(*own, shock, self.paid, self.fusion) - found
+            found = self._filled(t, found + shift, base, wage, factor)
+        return found
+
+    def pull(
+        self, theta: Tensor, values: Tensor, mass: Tensor, others: Sequence[Tensor] = ()
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """The gradients of sum ``mass`` times ``values`` in ``theta`` and ``others``, and the
+        states of each period that they depend on. ``mass`` is overwritten.
+        """
+        least = NEGLIGIBLE * mass.abs().amax(1, keepdim=True)
+        inputs = [theta.detach().requires_grad_(), *others]
+        totals, active = [torch.zeros_like(tensor) for tensor in inputs], []
+
+        def add(output: Tensor, weight: Tensor, *more: Tensor) -> Sequence[Tensor]:
+            found = torch.autograd.grad(
+                output, [*inputs, *more], weight, retain_graph=True, materialize_grads=True
+            )
+            for total, part in zip(totals, found, strict=False):
+                total.add_(part)
+            return found[len(totals) :]
+
+        with torch.enable_grad():
+            shared = shock_covariance(self.spec, inputs[0]).factor(), self.discount(inputs[0])
+            for t in range(self.periods):
+                now, after = mass[:, self.span(t)], self.span(t + 1)
+                states = ((now.abs() > least).any(0) | (t in self.points)).nonzero().squeeze(1)
+                active.append(states)
+                if len(states):
+                    successors = self.successors[t].of(states)
+                    future = successors.expect(values[:, after]).requires_grad_()
+                    (onward,) = add(
+                        self._linearised(inputs[0], shared, t, states, future),
+                        now[:, states],
+                        future,
+                    )
+                    successors.push(onward, mass[:, after])
+            if (terminal := self._terminal(inputs[0])).requires_grad:
+                add(terminal, mass[:, self.span(self.periods)])
+        return totals, active
+
+    def slopes(
+        self, theta: Tensor, values: Tensor, active: Sequence[Tensor]
+    ) -> Iterator[tuple[int, Tensor]]:
+        """Each period from the terminal one down to 1, with the derivatives [K0, B, S] of its
+        values at the ``active`` states.
+        """
+        point, size = theta.detach().requires_grad_(), theta.shape[1]
+        units = unit_steps(theta)
+        with torch.enable_grad():
+            shared = shock_covariance(self.spec, point).factor(), self.discount(point)
+            terminal = self._terminal(point)
+            slope = torch.stack(list(pushforward(terminal, [point], ([unit] for unit in units))))
+        for t in range(self.periods - 1, -1, -1):
+            yield t + 1, slope
+            states, following = active[t], slope
+            slope = theta.new_zeros(size, len(theta), self.spec.space.sizes[t])
+            if t == 0 or len(states) == 0:
+                continue
+            successors = self.successors[t].of(states)
+            with torch.enable_grad():
+                future = successors.expect(values[:, self.span(t + 1)]).requires_grad_()
+                found = self._linearised(point, shared, t, states, future)
+                tangents = (
+                    [unit, successors.expect(after)]
+                    for unit, after in zip(units, following, strict=True)
+                )
+                for own, part in zip(
+                    slope, pushforward(found, [point, future], tangents), strict=True
+                ):
+                    own.index_copy_(1, states, part)
+
+
+_INDUCTIONS: weakref.WeakKeyDictionary[Specification, Induction] = weakref.WeakKeyDictionary()
+
+
+def induction_of(spec: Specification) -> Induction:
+    """The model's induction, set up on first use."""
+    if spec not in _INDUCTIONS:
+        _INDUCTIONS[spec] = Induction(spec)
+    return _INDUCTIONS[spec]
