@@ -13,7 +13,6 @@ from torchddc.solution.layout import level
 from torchddc.solution.simulated.values import normal_values, winning_shares
 from torchddc.solution.stationary import long_run
 from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.staged import StagedKernel
 
 
 class Behaviour:
@@ -62,11 +61,9 @@ class Behaviour:
         """For each period, the mass [S_t, M] in its states and the choice shares [A, B]."""
         mass = self.start
         for t in range(periods):
-            ccp, stage = self.ccp, self.kernel
-            if isinstance(stage, StagedKernel):
-                ccp, stage = ccp[:, self.spec.space.span(t)], stage.stages[t]
+            ccp = self.ccp[:, self.spec.space.span(t)]
             yield mass, self.total((flow := mass * ccp).sum(1))
-            mass = stage.push(flow)
+            mass = self.kernel.stage(t).push(flow)
 
     def long_run(self) -> tuple[Tensor | None, Tensor]:
         """The stationary mass [N, M] and its choice shares [A, B]. With a finite horizon there is

@@ -4,26 +4,21 @@ Each part of the changed model's transitions (a Markov variable, a Kronecker fac
 increments, or else the whole) takes the estimate if it is still the baseline's.
 """
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchddc.model.model import Model, spec_of
+from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.operators import (
-    ByPeriod,
-    Increments,
-    Kronecker,
-    batch_shape,
+    as_operator,
     to_kernel,
 )
 
-
-class Carry(Protocol):
-    """From estimated transitions, or a batch of ``count`` draws of them, to the changed model's."""
-
-    def __call__(self, estimated: Any, count: int | None = None) -> Any: ...
+# From estimated transitions, or a batch of draws of them, to the changed model's.
+Carry = Callable[[Any], Any]
 
 
 def carrier(changed: Model, baselines: Sequence[Model], estimated: Any) -> Carry | None:
@@ -43,65 +38,42 @@ def carrier(changed: Model, baselines: Sequence[Model], estimated: Any) -> Carry
         and _equal(own.values, other.values)
         and _equal(own.matrix, other.matrix)
     ]
-
-    def carry(estimated: Any, count: int | None = None) -> Any:
-        return {
-            name: estimated[name] if name in kept else _repeated(own.matrix, count)
-            for name, own in chains.items()
-        }
-
-    return carry if kept else None
-
-
-def _repeated(table: Tensor, count: int | None) -> Tensor:
-    return table if count is None else table.expand(count, *table.shape)
+    return (lambda estimated: {name: estimated[name] for name in kept}) if kept else None
 
 
 def _equal(first: Tensor, second: Tensor) -> bool:
     first, second = (table.detach().squeeze().double().cpu() for table in (first, second))
-    return first.shape == second.shape and torch.allclose(first, second, rtol=0, atol=1e-12)
+    return first.shape == second.shape and torch.allclose(
+        first, second, rtol=0, atol=1e-12, equal_nan=True
+    )
 
 
 def _carrier(own: Any, known: Sequence[Any], estimated: Any, choices: int) -> Carry | None:
-    alike = [other for other in known if type(other) is type(own) is type(estimated)]
-    if isinstance(own, Increments) and any(
-        _equal(own.probabilities, other.probabilities) for other in alike
-    ):
-        return lambda estimated, count=None: Increments(estimated.probabilities, own.origin)
-    if isinstance(own, Kronecker) and alike and len(own.factors) == len(estimated.factors):
-        kept = [
-            any(_equal(f, other.factors[i]) for other in alike) for i, f in enumerate(own.factors)
-        ]
+    def parts(transitions: Any) -> list[Any]:
+        return as_operator(transitions)._parts()
 
-        def factors(estimated: Any, count: int | None = None) -> Any:
-            parts = zip(own.factors, estimated.factors, kept, strict=True)
-            return Kronecker(
-                [
-                    new if keep else _repeated(old.reshape(-1, *old.shape[-2:]), count)
-                    for old, new, keep in parts
-                ]
-            )
+    alike = [parts(other) for other in known if type(other) is type(own) is type(estimated)]
+    if not alike or not 0 < len(parts(own)) <= len(alike[0]):
+        same = any(_same(own, other, choices) for other in known)
+        return (lambda estimated: estimated) if same else None
+    each = [
+        _carrier(part, [other[i] for other in alike], parts(estimated)[i], choices)
+        for i, part in enumerate(parts(own))
+    ]
 
-        return factors if any(kept) else None
-    if isinstance(own, ByPeriod) and alike and len(own.periods) <= len(estimated.periods):
-        each = [
-            _carrier(period, [other.periods[t] for other in alike], estimated.periods[t], choices)
-            for t, period in enumerate(own.periods)
-        ]
+    def carry(estimated: Any) -> Any:
+        pairs = zip(parts(own), parts(estimated), each, strict=False)
+        return own._with_parts([taken(new) if taken else old for old, new, taken in pairs])
 
-        def periods(estimated: Any, count: int | None = None) -> Any:
-            parts = zip(own.periods, estimated.periods, each, strict=False)
-            return ByPeriod([carry(new, count) if carry else old for old, new, carry in parts])
-
-        return periods if any(each) else None
-    moves = _moves(own, choices)
-    if any(own is other or _equal(moves, _moves(other, choices)) for other in known):
-        return lambda estimated, count=None: estimated
-    return None
+    return carry if any(each) else None
 
 
-def _moves(transitions: Any, choices: int) -> Tensor:
-    """The expectations of arbitrary values, by which transitions of any form can be compared."""
-    kernel = to_kernel(transitions, choices, batch_shape(transitions)).to(torch.device("cpu"))
-    probe = torch.arange(kernel.targets, dtype=torch.float64).square().sin()
-    return kernel.expect(probe.unsqueeze(1)).nan_to_num()
+def _same(first: Any, second: Any, choices: int) -> bool:
+    """Whether two tables are equal, or transitions in any form give the same expectations."""
+    if first is second:
+        return True
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return _equal(first, second)
+    kernels = [to_kernel(own, choices).to(torch.device("cpu")) for own in (first, second)]
+    probe = torch.arange(kernels[0].targets, dtype=FLOAT).square().sin().unsqueeze(1)
+    return kernels[0].targets == kernels[1].targets and _equal(*(k.expect(probe) for k in kernels))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchddc.analysis.carrying import carrier
+from torchddc.analysis.carrying import Carry, carrier
 from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
@@ -57,12 +57,14 @@ def square_root(covariance: Tensor, scale: Tensor | None = None) -> Tensor:
 class Scenario(NamedTuple):
     """A model at ``theta`` [1 + D, ..., K]: an estimate, then D draws around it.
 
-    ``transitions`` holds a first stage's estimate and draws, with the batch axis [1 + D].
+    ``transitions`` holds a first stage's estimate and draws, with the batch axis [1 + D], and
+    ``carry`` turns them into this model's.
     """
 
     spec: Specification
     theta: Tensor
     transitions: Any = None
+    carry: Carry = lambda transitions: transitions
 
     def kernel(self, begin: int, end: int) -> Kernel | None:
         """The transitions of these members of the flattened batch, unless they are shared."""
@@ -70,7 +72,7 @@ class Scenario(NamedTuple):
         each, dynamics = math.prod(self.theta.shape[1:-1]), self.spec.dynamics
         if self.transitions is not None:
             drawn = map_batch(self.transitions, lambda table: table[members // each])
-            return kernel_of(self.spec, drawn)
+            return kernel_of(self.spec, self.carry(drawn))
         own = dynamics.kernel() if dynamics.batch else None
         return own and own.select(members % each)
 
@@ -208,7 +210,7 @@ class Fitted:
                 FirstStageWarning,
             )
             drawn = None
-        return Scenario(spec, baseline.theta, drawn and carry(drawn, len(baseline.theta)))
+        return Scenario(spec, baseline.theta, drawn, carry)
 
 
 def _joint_draws(

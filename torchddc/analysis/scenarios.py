@@ -127,9 +127,7 @@ def _outcomes(
             if steps:
                 found["path"] = path = flat.new_zeros(end - begin, length, space.states)
                 for t, (mass, _) in enumerate(steps):
-                    path[:, t, space.state(space.span(0 if space.horizon is None else t))] = (
-                        agents.total(mass).T
-                    )
+                    path[:, t, space.state(space.span(t))] = agents.total(mass).T
         return found
 
     arrays = 8 * len(spec.choices) + (space.horizon is None) * length

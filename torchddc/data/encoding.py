@@ -16,7 +16,6 @@ from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.numerics.torch_internals import edit_count
-from torchddc.transitions.kronecker import KroneckerKernel
 
 
 @dataclass
@@ -66,6 +65,10 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
     def flat(tensor: Tensor) -> Tensor:
         return tensor.reshape(-1, len(panel.agent))
 
+    if spec.space.horizon is not None and panel._source.get("undated"):
+        raise DataError(
+            "A finite horizon needs each record's period. Name its column with period=..."
+        )
     choice = flat(panel.choice)
     raw = EncodedPanel(
         spec.space.cells,
@@ -239,15 +242,15 @@ def _cells(
 
 def _combine(spec: Specification, raw: EncodedPanel, variables: dict[str, Tensor]) -> Tensor:
     """State numbers from one column for each Kronecker factor."""
-    kernel = spec.dynamics.template.first_period
-    if not isinstance(kernel, KroneckerKernel) or len(kernel.sizes) != len(variables):
+    sizes = spec.dynamics.template.component_sizes
+    if len(sizes) != len(variables):
         raise DataError(
             f"The panel has the state columns {', '.join(variables)}, and the model's states are "
             "numbers. Give one column of state numbers, one column for each Kronecker factor, or a "
             "model with named states."
         )
     state = torch.zeros_like(raw.choice)
-    for (name, values), size in zip(variables.items(), kernel.sizes, strict=True):
+    for (name, values), size in zip(variables.items(), sizes, strict=True):
         state = state * size + _within(
             raw, values, size, name, "value", "Number each component from 0."
         )

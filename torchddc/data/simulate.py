@@ -23,7 +23,6 @@ from torchddc.solution.simulated.induction import induction_of
 from torchddc.solution.simulated.shock_covariance import shock_covariance
 from torchddc.solution.simulated.values import values_at
 from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.staged import StagedKernel
 
 # From a period, the agents' cells and their types [n, B], their choices and any outcomes.
 Rule = Callable[[int, Tensor, Tensor], tuple[Tensor, dict[str, Tensor]]]
@@ -170,14 +169,12 @@ def simulate(
         kind = pick(cumulate(mass.unflatten(1, (count, types)).permute(2, 0, 1)), state, opening[1])
         history["type"] = [kind] * periods
     for t in range(periods):
-        staged = isinstance(kernel, StagedKernel)
-        cell = state + space.offsets[t] if staged else state
+        cell = state if space.horizon is None else state + space.offsets[t]
         choice, outcomes = behave(t, cell, kind)
         for name, values in {"cell": cell, "choice": choice, **outcomes}.items():
             history.setdefault(name, []).append(values)
         if t + 1 < periods:
-            stage = kernel.stages[t] if isinstance(kernel, StagedKernel) else kernel
-            state = _move(stage, types, state, choice, kind, moving[t])
+            state = _move(kernel.stage(t), types, state, choice, kind, moving[t])
 
     shape = (*batch, *(() if replications is None else (len(numbers),)), agents * periods)
     found = {

@@ -14,8 +14,8 @@ from torchddc.model.compiled.build import Placement
 from torchddc.model.model import Model, spec_of
 from torchddc.model.parameters import Parameter
 from torchddc.model.states import Markov
-from torchddc.numerics.tensors import Shape, as_tensor, flatten_batch
-from torchddc.transitions.operators import ByPeriod, Increments, Kronecker, Sparse
+from torchddc.numerics.tensors import Shape, flatten_batch
+from torchddc.transitions.operators import as_operator
 
 _DECLARED: weakref.WeakKeyDictionary[Model, Model] = weakref.WeakKeyDictionary()
 
@@ -112,20 +112,9 @@ def with_members(model: Model, members: Tensor) -> Model:
         shared = tensor.ndim <= core
         return tensor if shared else flatten_batch(tensor, core, batch)[members.to(tensor.device)]
 
-    def chosen(own: Any) -> Any:
-        if isinstance(own, ByPeriod):
-            return ByPeriod([chosen(period) for period in own.periods])
-        if isinstance(own, Kronecker):
-            return Kronecker([table(factor, 3) for factor in own.factors])
-        if isinstance(own, Increments):
-            return Increments(table(own.probabilities, 1), own.origin)
-        if isinstance(own, Sparse):
-            return Sparse(own.index, table(own.weight, 3))
-        return table(as_tensor(own, "transitions"), 3)
-
     if isinstance(model, _BatchOfChains):
         return _with_matrices(model, {n: m[members.cpu()] for n, m in model._matrices.items()})
-    return _with_batch(model, chosen(model.transitions))
+    return _with_batch(model, as_operator(model.transitions)._map(table))
 
 
 def with_discount_parameter(model: Model) -> Model:

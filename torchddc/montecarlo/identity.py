@@ -17,10 +17,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.tensors import FLOAT
-from torchddc.transitions.custom import CustomKernel
 from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.sparse import SparseKernel
-from torchddc.transitions.staged import StagedKernel
 
 BLOCK = 2**17
 # The moves drawn from a user's own operator: this many in all, and at least so many in each row.
@@ -56,11 +53,7 @@ def _rounded(value: Tensor) -> Tensor:
     return value.float().nan_to_num(1.5e38, 2.5e38, -2.5e38) + 0.0
 
 
-def _stages(kernel: Kernel) -> list[Kernel]:
-    return kernel.distinct if isinstance(kernel, StagedKernel) else [kernel]
-
-
-def _own_draws(stage: CustomKernel, device: torch.device) -> Iterator[Any]:
+def _own_draws(stage: Kernel, device: torch.device) -> Iterator[Any]:
     """Where an operator's ``draw`` leads from every state and choice, at evenly spread draws."""
     rows = stage.states * stage.choices
     each = max(LEAST_DRAWS, DRAWS // rows)
@@ -75,11 +68,10 @@ def _own_draws(stage: CustomKernel, device: torch.device) -> Iterator[Any]:
 
 def _layout(kernel: Kernel, device: torch.device) -> Iterator[Any]:
     """What, beyond the probabilities, decides a seed's samples and a first stage's estimate."""
-    for stage in _stages(kernel):
+    for stage in kernel.distinct:
         yield type(stage).__name__, [tensor.shape[:-1] for tensor in stage.probabilities]
-        if isinstance(stage, SparseKernel):
-            yield stage.index, stage.row
-        elif isinstance(stage, CustomKernel):
+        yield stage.pattern
+        if stage.opaque:
             yield from _own_draws(stage, device)
 
 
@@ -97,9 +89,9 @@ def _values(spec: Specification, theta: Tensor) -> Iterator[Any]:
 
 
 def _probabilities(kernel: Kernel, device: torch.device) -> Iterator[Any]:
-    for stage in _stages(kernel):
+    for stage in kernel.distinct:
         yield [_rounded(tensor) for tensor in stage.probabilities]
-        if isinstance(stage, CustomKernel):
+        if stage.opaque:
             states = torch.arange(stage.states, dtype=FLOAT, device=device).unsqueeze(1)
             yield _rounded(stage.expect(2 + torch.cat([states.square().sin(), states], 1)))
 

@@ -20,6 +20,8 @@ class CustomKernel(Kernel):
     After ``exposed``, ``tensors`` stand in for the tracked tensors that ``expect`` reads.
     """
 
+    opaque = True
+
     def __init__(self, operator: Any) -> None:
         self.operator, self._name = operator, type(operator).__name__
         self.tensors = ()

@@ -25,6 +25,9 @@ class DenseKernel(Kernel):
     def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
         return type(self)(tensors[0])
 
+    def with_batch_first(self, tensors: Sequence[Tensor]) -> Self:
+        return self.with_tensors([tensors[0].movedim(0, -1)])
+
     def select(self, members: Tensor) -> Self:
         chosen = super().select(members)
         if chosen is not self and "_structured" in self.__dict__:
@@ -45,7 +48,6 @@ class DenseKernel(Kernel):
         return (rows.mT @ mass.permute(2, 0, 1)).permute(1, 2, 0).contiguous()
 
     def sparse(self) -> SparseKernel:
-        """The same transitions as indices and weights."""
         rows = self._stacked.detach().flatten(1, 2)
         source, target = (rows != 0).any(0).nonzero().unbind(1)
         weight = rows[:, source, target].T

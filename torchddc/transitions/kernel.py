@@ -6,14 +6,18 @@ discount factor times choice probabilities, F_w is the matrix sum_a w(a, s) f(s'
 
 import abc
 import functools
-from collections.abc import Sequence
-from typing import Protocol, Self
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError
-from torchddc.numerics.tensors import take, unsqueeze_columns
+from torchddc.numerics.tensors import take, tracked, unsqueeze_columns
+
+if TYPE_CHECKING:
+    from torchddc.transitions.sparse import SparseKernel
 
 LINEAR_TOLERANCE = 1e-13
 
@@ -37,6 +41,9 @@ class Kernel(abc.ABC):
     states: int
     targets: int
     tensors: tuple[Tensor, ...]
+    periods: int | None = None  # the number of periods whose states are stacked, if any are
+    component_sizes: Sequence[int] = ()  # the sizes of the independent components, if known
+    opaque = False  # whether only expect and draw are known, as for a user's own operator
     slow = False  # whether an iterative solver has found the chain to mix slowly
 
     @abc.abstractmethod
@@ -83,10 +90,51 @@ class Kernel(abc.ABC):
         weights = unsqueeze_columns(weights, x, 2)
         return self.push(weights * x) if transposed else (weights * self.expect(x)).sum(0)
 
-    @property
-    def first_period(self) -> "Kernel":
-        """The transitions of period 0, which are those of every period unless they are ByPeriod."""
+    def stage(self, period: int) -> "Kernel":
+        """The transitions from the states of one period to those of the next."""
         return self
+
+    @property
+    def distinct(self) -> Sequence["Kernel"]:
+        """Each different ``stage``, once."""
+        return [self]
+
+    def map(self, change: Callable[["Kernel"], "Kernel"]) -> "Kernel":
+        """These transitions with each distinct stage changed, in order."""
+        return change(self)
+
+    def survives(self, state: Tensor) -> Tensor | bool:
+        """Whether agents in each ``state`` have a next period."""
+        return True
+
+    @property
+    def increments(self) -> Tensor | None:
+        """The probabilities [J, B] of each rise, if they were declared as one set of increments."""
+        return None
+
+    def components(self, state: Tensor) -> list[Tensor]:
+        """The value of each independent component in ``state``. The last varies fastest."""
+        sizes = self.component_sizes
+        return [state // math.prod(sizes[i + 1 :]) % size for i, size in enumerate(sizes)]
+
+    def sparse(self) -> "SparseKernel":
+        """The same transitions of one period, as indices and weights."""
+        raise ModelError("A custom operator has no list of its moves. Give a tensor or Sparse.")
+
+    @property
+    def pattern(self) -> tuple[Tensor, ...]:
+        """The indices that, with ``probabilities``, decide where a draw leads."""
+        return ()
+
+    def with_batch_first(self, tensors: Sequence[Tensor]) -> Self:
+        """``with_tensors``, for tensors whose batch axis is the first."""
+        return self.with_tensors([tensor.movedim(0, -1).contiguous() for tensor in tensors])
+
+    def detached(self) -> Self:
+        """The same transitions, off autograd's tape."""
+        if not any(tracked(tensor) for tensor in self.tensors):
+            return self
+        return self.with_tensors([tensor.detach() for tensor in self.tensors])
 
     def newton_cost(self, members: int) -> float:
         """Roughly how many contraction steps take as long as one Newton step."""

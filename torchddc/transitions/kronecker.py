@@ -12,6 +12,7 @@ from torchddc.numerics.draws import cumulate, pick
 from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.iterative import KrylovSystem, Preconditioner
 from torchddc.transitions.kernel import Kernel, System
+from torchddc.transitions.sparse import SparseKernel
 
 LARGEST_DENSE = 400
 
@@ -40,12 +41,12 @@ class KroneckerKernel(Kernel):
 
     def __init__(self, factors: Sequence[Tensor], choices: int) -> None:
         self.tensors = tuple(factors)
-        self.sizes = [factor.shape[1] for factor in factors]
+        self.component_sizes = [factor.shape[1] for factor in factors]
         self.choices = choices
-        self.states = self.targets = math.prod(self.sizes)
+        self.states = self.targets = math.prod(self.component_sizes)
         # Factors that all choices share go first, while there is one array to multiply.
         self._steps = sorted(
-            ((factor, math.prod(self.sizes[:i])) for i, factor in enumerate(factors)),
+            ((factor, math.prod(self.component_sizes[:i])) for i, factor in enumerate(factors)),
             key=lambda step: len(step[0]),
         )
 
@@ -118,8 +119,8 @@ class KroneckerKernel(Kernel):
             return 8.0 * self.states**2 * (3 + (self.members > 1) * self.choices)
         return super().member_bytes()
 
-    def components(self, state: Tensor) -> list[Tensor]:
-        return [state // math.prod(self.sizes[i + 1 :]) % size for i, size in enumerate(self.sizes)]
+    def sparse(self) -> SparseKernel:
+        return self.dense.sparse()
 
     def draw(self, state: Tensor, choice: Tensor, uniform: Tensor) -> Tensor:
         following = torch.zeros_like(state)

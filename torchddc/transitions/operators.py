@@ -5,6 +5,7 @@ can be built inside a function of the parameters.
 """
 
 import abc
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -15,16 +16,80 @@ from torchddc.errors import ModelError
 from torchddc.numerics.entry import public
 from torchddc.numerics.held import followed, hold, holds, is_sparse, read
 from torchddc.numerics.tensors import Shape, as_tensor, broadcast_batches, flatten_batch
+from torchddc.transitions.checks import check_distinct
 from torchddc.transitions.custom import CustomKernel
 from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.kronecker import KroneckerKernel
 from torchddc.transitions.matrices import has_sparse, index_and_weight
-from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.sparse import IncrementsKernel, SparseKernel
 from torchddc.transitions.staged import StagedKernel
 
+# From a table of probabilities and the number of its own, last axes, another table.
+Change = Callable[[Tensor, int], Tensor]
 
-class Operator(abc.ABC):
+
+class Declared(abc.ABC):
+    """What the library asks of transitions in any form."""
+
+    def _batch_shape(self) -> Shape:
+        """The batch axes."""
+        shapes: dict[str, Sequence[int]] = {}
+
+        def note(table: Tensor, core: int) -> Tensor:
+            shapes[f"part {len(shapes)}"] = table.shape[:-core]
+            return table
+
+        self._map(note)
+        return broadcast_batches(**shapes)
+
+    @abc.abstractmethod
+    def _kernel(self, choices: int, batch: Shape) -> Kernel:
+        """The kernel, with the batch axes broadcast to ``batch``."""
+
+    @abc.abstractmethod
+    def _map(self, change: Change) -> Any:
+        """The same transitions with ``change`` applied to each table of probabilities."""
+
+    def _check(self, kernel: Kernel, choices: Sequence[str]) -> None:
+        """Refuse what only this form can get wrong."""
+        return
+
+    def _parts(self) -> list[Any]:
+        """The tables or transitions that can be replaced one by one, if there are any."""
+        return []
+
+    def _with_parts(self, parts: Sequence[Any]) -> Any:
+        """The same form with other parts."""
+        return self
+
+
+def _batch_last(table: Tensor, core: int, batch: Shape) -> Tensor:
+    table = read(table, "transitions")
+    return flatten_batch(table, core, batch if table.ndim > core else ()).movedim(0, -1)
+
+
+def _copy(operator: Any, **tables: Any) -> Any:
+    """``operator`` with other tables. They are the library's own, and need no check or copy."""
+    changed = copy.copy(operator)
+    vars(changed).update(tables)
+    return changed
+
+
+class _Dense(Declared):
+    """A tensor [..., A, S, S]."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = read(matrix, "transitions")
+
+    def _kernel(self, choices: int, batch: Shape) -> Kernel:
+        return DenseKernel(_batch_last(self._matrix.contiguous(), 3, batch))
+
+    def _map(self, change: Change) -> Any:
+        return change(self._matrix, 3)
+
+
+class Operator(Declared):
     """The base of your own transitions: set ``states`` and ``choices``, and write ``expect``.
 
     Solvers use ``expect`` and its transpose, which autograd supplies. Simulation needs ``draw``.
@@ -45,6 +110,12 @@ class Operator(abc.ABC):
 
     def to(self, device: torch.device) -> Self:
         """This operator on ``device``. Override it if the operator holds tensors."""
+        return self
+
+    def _kernel(self, choices: int, batch: Shape) -> Kernel:
+        return CustomKernel(self)
+
+    def _map(self, change: Change) -> Any:
         return self
 
 
@@ -69,7 +140,7 @@ def _indices(value: Any, what: str, limit: int | None = None) -> Tensor:
 
 @public
 @holds("index", "weight")
-class Sparse:
+class Sparse(Declared):
     """Choice a in state s leads to ``index[a, s, j]`` with probability ``weight[..., a, s, j]``.
 
     Args:
@@ -86,10 +157,22 @@ class Sparse:
                 f"{list(self.index.shape)} and {list(self.weight.shape)}."
             )
 
+    def _kernel(self, choices: int, batch: Shape) -> Kernel:
+        weight = _batch_last(self.weight, 3, batch).flatten(0, 1).transpose(0, 1).contiguous()
+        index = self.index.to(weight.device)
+        row = torch.arange(index[..., 0].numel(), device=index.device).view(index.shape[:2])
+        return SparseKernel(index.flatten(0, 1).T.contiguous(), row, weight, index.shape[1])
+
+    def _map(self, change: Change) -> Any:
+        return _copy(self, weight=change(self.weight, 3))
+
+    def _check(self, kernel: Kernel, choices: Sequence[str]) -> None:
+        check_distinct(kernel.sparse(), choices)
+
 
 @public
 @holds("probabilities", "origin")
-class Increments:
+class Increments(Declared):
     """The state rises from ``origin[a, s]`` by j with probability ``probabilities[..., j]``.
 
     What would pass the last state stays there. In Rust's model the origin is s for keeping the
@@ -109,10 +192,22 @@ class Increments:
                 f"{list(self.probabilities.shape)} and {list(self.origin.shape)}."
             )
 
+    def _kernel(self, choices: int, batch: Shape) -> Kernel:
+        return IncrementsKernel.of(_batch_last(self.probabilities, 1, batch), self.origin)
+
+    def _map(self, change: Change) -> Any:
+        return _copy(self, probabilities=change(self.probabilities, 1))
+
+    def _parts(self) -> list[Any]:
+        return [self.probabilities]
+
+    def _with_parts(self, parts: Sequence[Any]) -> Any:
+        return Increments(parts[0], self.origin)
+
 
 @public
 @holds("factors")
-class Kronecker:
+class Kronecker(Declared):
     """Components that move independently. The S x S matrix of a large model is never formed.
 
     Args:
@@ -129,10 +224,24 @@ class Kronecker:
                 f"Kronecker factors must be [n, n] or [A, n, n] with one A; received {shapes}."
             )
 
+    def _kernel(self, choices: int, batch: Shape) -> Kernel:
+        factors = [_batch_last(f if f.ndim > 2 else f[None], 3, batch) for f in self.factors]
+        widest = max(len(factor) for factor in factors)
+        return KroneckerKernel(factors, widest if widest > 1 else choices)
+
+    def _map(self, change: Change) -> Any:
+        return _copy(self, factors=[change(factor, 3) for factor in self.factors])
+
+    def _parts(self) -> list[Any]:
+        return list(self.factors)
+
+    def _with_parts(self, parts: Sequence[Any]) -> Any:
+        return Kronecker(parts)
+
 
 @public
 @holds("_periods")
-class ByPeriod:
+class ByPeriod(Declared):
     """Transitions that change with the period of a finite horizon.
 
     Args:
@@ -162,16 +271,27 @@ class ByPeriod:
         held = self._periods
         return [held[t] for t in range(len(held))] if isinstance(held, Tensor) else held
 
+    def _kernel(self, choices: int, batch: Shape) -> Kernel:
+        return StagedKernel([to_kernel(period, choices, batch) for period in self.periods])
+
+    def _map(self, change: Change) -> Any:
+        return _copy(self, _periods=[as_operator(period)._map(change) for period in self.periods])
+
+    def _parts(self) -> list[Any]:
+        return self.periods
+
+    def _with_parts(self, parts: Sequence[Any]) -> Any:
+        return ByPeriod(parts)
+
 
 def held_transitions(declared: Any) -> Any:
     """Declared transitions with their arrays followed or copied. Sparse matrices become Sparse."""
-    own = Operator | Sparse | Increments | Kronecker | ByPeriod
-    if declared is None or callable(declared) or isinstance(declared, own):
+    if declared is None or callable(declared) or isinstance(declared, Declared):
         return declared
     if not has_sparse(declared):
         return hold(declared, "transitions")
     if not followed(declared):
-        return _unpacked(declared)
+        return as_operator(declared)
     if isinstance(declared, Tensor):
         return declared
     # Constant matrices beside a followed one stay sparse too.
@@ -184,76 +304,26 @@ def _held_matrix(matrix: Any) -> Any:
     return matrix.clone() if isinstance(matrix, Tensor) else matrix.copy()
 
 
-def _unpacked(declared: Any) -> Any:
-    """Sparse matrices as ``Sparse``, and anything else as it is."""
-    return Sparse(*index_and_weight(declared)) if has_sparse(declared) else declared
-
-
-def increments_kernel(probabilities: Tensor, origin: Tensor) -> SparseKernel:
-    """The kernel of ``probabilities`` [J, B] and ``origin`` [A, S]."""
-    states, device = origin.shape[1], probabilities.device
-    index = (
-        torch.arange(states, device=device)
-        + torch.arange(len(probabilities), device=device)[:, None]
-    )
-    weight = probabilities.unsqueeze(1).contiguous()
-    return SparseKernel(index.clamp(max=states - 1), origin.to(device), weight, states)
+def as_operator(declared: Any) -> Declared:
+    """Declared transitions as an object. Sparse matrices become ``Sparse``."""
+    if isinstance(declared, Declared):
+        return declared
+    return Sparse(*index_and_weight(declared)) if has_sparse(declared) else _Dense(declared)
 
 
 def batch_shape(declared: Any) -> Shape:
     """The batch axes of declared transitions."""
-    declared = _unpacked(declared)
-    if isinstance(declared, Operator):
-        return ()
-    if isinstance(declared, Sparse):
-        return tuple(declared.weight.shape[:-3])
-    if isinstance(declared, Increments):
-        return tuple(declared.probabilities.shape[:-1])
-    if isinstance(declared, Kronecker):
-        return broadcast_batches(
-            **{f"factor {i}": f.shape[:-3] for i, f in enumerate(declared.factors)}
-        )
-    if isinstance(declared, ByPeriod):
-        return broadcast_batches(
-            **{f"period {t}": batch_shape(p) for t, p in enumerate(declared.periods)}
-        )
-    return tuple(read(declared, "transitions").shape[:-3])
+    return as_operator(declared)._batch_shape()
 
 
-def to_kernel(declared: Any, choices: int, batch: Shape) -> Kernel:
-    """The kernel of declared transitions, whose own batch axes broadcast to ``batch``."""
-
-    def batch_last(tensor: Tensor, core: int) -> Tensor:
-        tensor = read(tensor, "transitions")
-        return flatten_batch(tensor, core, batch if tensor.ndim > core else ()).movedim(0, -1)
-
-    declared = _unpacked(declared)
-    if isinstance(declared, Operator):
-        return CustomKernel(declared)
-    if isinstance(declared, ByPeriod):
-        return StagedKernel([to_kernel(period, choices, batch) for period in declared.periods])
-    if isinstance(declared, Increments):
-        return increments_kernel(batch_last(declared.probabilities, 1), declared.origin)
-    if isinstance(declared, Kronecker):
-        factors = [batch_last(f if f.ndim > 2 else f.unsqueeze(0), 3) for f in declared.factors]
-        widest = max(len(factor) for factor in factors)
-        return KroneckerKernel(factors, widest if widest > 1 else choices)
-    if isinstance(declared, Sparse):
-        weight = batch_last(declared.weight, 3).flatten(0, 1).transpose(0, 1).contiguous()
-        index = declared.index.to(weight.device)
-        row = torch.arange(index[..., 0].numel(), device=index.device).view(index.shape[:2])
-        return SparseKernel(index.flatten(0, 1).T.contiguous(), row, weight, index.shape[1])
-    return DenseKernel(batch_last(read(declared, "transitions").contiguous(), 3))
+def to_kernel(declared: Any, choices: int, batch: Shape | None = None) -> Kernel:
+    """The kernel of declared transitions, with their batch axes broadcast to any ``batch``."""
+    operator = as_operator(declared)
+    return operator._kernel(choices, operator._batch_shape() if batch is None else batch)
 
 
-def map_batch(operator: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    """The operator with ``change`` applied to each of its tensors of probabilities."""
-    if isinstance(operator, dict):  # the Markov matrices of named states
-        return {name: change(matrix) for name, matrix in operator.items()}
-    if isinstance(operator, ByPeriod):
-        return ByPeriod([map_batch(period, change) for period in operator.periods])
-    if isinstance(operator, Kronecker):
-        return Kronecker([change(factor) for factor in operator.factors])
-    if isinstance(operator, Increments):
-        return Increments(change(operator.probabilities), operator.origin)
-    return Sparse(operator.index, change(operator.weight))
+def map_batch(estimated: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """Estimated transitions with ``change`` applied to each of their tables of probabilities."""
+    if isinstance(estimated, dict):  # the Markov matrices of named states
+        return {name: change(matrix) for name, matrix in estimated.items()}
+    return as_operator(estimated)._map(lambda table, _: change(table))

@@ -82,6 +82,13 @@ class SparseKernel(Kernel):
         device = tensors[0].device
         return type(self)(self.index.to(device), self.row.to(device), tensors[0], self.targets)
 
+    def sparse(self) -> Self:
+        return self
+
+    @property
+    def pattern(self) -> tuple[Tensor, ...]:
+        return self.index, self.row
+
     def select(self, members: Tensor) -> Self:
         chosen = super().select(members)
         if "drift" in self.__dict__:
@@ -224,3 +231,19 @@ class SparseKernel(Kernel):
         row = self.row[choice, state]
         weight = self.weight.expand(*self.index.shape, -1)[:, row]
         return (weight * (self.index[:, row] == following).unsqueeze(-1)).sum(0)
+
+
+class IncrementsKernel(SparseKernel):
+    """Row r rises from state r by j with probability ``weight[j, 0]``."""
+
+    @classmethod
+    def of(cls, probabilities: Tensor, origin: Tensor) -> Self:
+        """From ``probabilities`` [J, B], and the state [A, S] from which each choice rises."""
+        states, device = origin.shape[1], probabilities.device
+        rise = torch.arange(len(probabilities), device=device).unsqueeze(1)
+        index = (torch.arange(states, device=device) + rise).clamp(max=states - 1)
+        return cls(index, origin.to(device), probabilities.unsqueeze(1).contiguous(), states)
+
+    @property
+    def increments(self) -> Tensor | None:
+        return self.weight[:, 0]

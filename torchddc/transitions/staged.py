@@ -5,6 +5,7 @@ recursion, and with its transpose a forward one. Whatever is written for an infi
 terms of a kernel therefore serves a finite one too.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -21,19 +22,29 @@ class StagedKernel(Kernel):
 
     def __init__(self, stages: Sequence[Kernel]) -> None:
         self.stages = tuple(stages)
-        self.distinct = list({id(stage): stage for stage in stages}.values())
+        self.periods, self.opaque = len(stages), any(stage.opaque for stage in stages)
+        self.component_sizes = stages[0].component_sizes
         self.tensors = tuple(tensor for stage in self.distinct for tensor in stage.tensors)
         self.sizes = [stage.states for stage in stages]
         self.offsets = [0, *itertools.accumulate(self.sizes)]
         self.choices = stages[0].choices
         self.states = self.targets = self.offsets[-1]
 
+    def stage(self, period: int) -> Kernel:
+        return self.stages[period]
+
+    @functools.cached_property
+    def distinct(self) -> Sequence[Kernel]:
+        return list({id(stage): stage for stage in self.stages}.values())
+
+    def survives(self, state: Tensor) -> Tensor:
+        return state < self.offsets[-2]
+
     @property
-    def first_period(self) -> Kernel:
-        return self.stages[0]
+    def increments(self) -> Tensor | None:
+        return self.stages[0].increments if len(self.distinct) == 1 else None
 
     def map(self, change: Callable[[Kernel], Kernel]) -> Self:
-        """Change each distinct stage, in order."""
         changed = {id(stage): change(stage) for stage in self.distinct}
         return type(self)([changed[id(stage)] for stage in self.stages])
 

@@ -20,7 +20,6 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.optimizer import Needed
 from torchddc.numerics.tensors import take
 from torchddc.transitions.kernel import LINEAR_TOLERANCE, Kernel
-from torchddc.transitions.staged import StagedKernel
 
 GROUPS = 10
 LONGEST = 2000
@@ -62,9 +61,7 @@ class Paths:
         for draws in self._uniform:
             yield state, weight
             choosing, moving = draws.repeat(1, len(self._origins)).unsqueeze(2)
-            weight = weight * self._discount
-            if isinstance(kernel, StagedKernel):
-                weight = weight * (state < kernel.offsets[-2])
+            weight = weight * self._discount * kernel.survives(state)
             state = kernel.draw(state, pick(cumulative, state, choosing), moving.expand_as(state))
 
     def visits(self, sizes: Sequence[int]) -> Tensor:

@@ -10,7 +10,6 @@ from torchddc.errors import OptionError
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics import derivatives
 from torchddc.numerics.tensors import FLOAT, as_tensor
-from torchddc.transitions.kronecker import KroneckerKernel
 
 MOST_INTERACTING = 6
 
@@ -38,7 +37,7 @@ def _repeats(table: Tensor) -> Tensor:
 def coordinates_by_choice(spec: Specification, given: Any = None) -> Tensor:
     """Each choice's own ``coordinates`` [A or 1, N, D], with 0 for a constant or repeated one."""
     space, every = spec.space, slice(None)
-    stage = spec.dynamics.template.first_period
+    stage = spec.dynamics.template.stage(0)
     if given is not None:
         table = as_tensor(given, "coordinates", spec.device)
         if (
@@ -53,7 +52,7 @@ def coordinates_by_choice(spec: Specification, given: Any = None) -> Tensor:
         table = table.detach().reshape(1, space.states, -1)[:, space.state(every)]
     elif space.names:
         table = torch.stack([column.to(FLOAT) for column in space.columns(every).values()], 1)[None]
-    elif isinstance(stage, KroneckerKernel):
+    elif stage.component_sizes:
         table = torch.stack(stage.components(space.state(every)), 1).to(FLOAT)[None]
     else:
         table = _utility_slopes(spec)

@@ -7,12 +7,11 @@ from torchddc.errors import FirstStageWarning, warn
 from torchddc.estimation.first_stage.transitions import Estimate, kernel_of, tables_of
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import state_columns
-from torchddc.transitions.operators import Increments
 
 
 def review_transitions(spec: Specification, records: EncodedPanel, found: Estimate) -> list[str]:
     """Warn of what makes the estimates wrong. Returns those warnings and any milder remarks."""
-    pooled = isinstance(found.transitions, Increments)
+    pooled = found.pooled
     faults = [] if pooled and found.by_choice is None else [_few_moves(records)]
     faults.append(_unequal_increments(spec, found) if pooled else _unseen_end(spec, records, found))
     said = [fault for fault in faults if fault and found.tallies]

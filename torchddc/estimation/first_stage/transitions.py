@@ -11,23 +11,19 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, ModelError, check_name
-from torchddc.estimation.likelihood.moves import is_increments, recorded_increments
+from torchddc.estimation.likelihood.moves import recorded_increments
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
-from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.kronecker import KroneckerKernel
 from torchddc.transitions.operators import (
     ByPeriod,
     Increments,
     Kronecker,
     Sparse,
-    batch_shape,
     map_batch,
     to_kernel,
 )
 from torchddc.transitions.sparse import SparseKernel
-from torchddc.transitions.staged import StagedKernel
 
 METHODS = (None, "frequencies", "increments")
 
@@ -45,11 +41,13 @@ class Tally(NamedTuple):
 class Estimate(NamedTuple):
     """An operator, or for named states each Markov matrix by name, with the batch axis [P].
 
-    ``by_choice`` [A, J, P] counts the increments after each choice, if they were observed.
+    It is ``pooled`` if all rows share one distribution of increments. ``by_choice`` [A, J, P] then
+    counts those after each choice, unless the panel has a column of increments.
     """
 
     transitions: Any
     tallies: list[Tally]
+    pooled: bool = False
     by_choice: Tensor | None = None
 
 
@@ -68,14 +66,14 @@ def estimate_transitions(spec: Specification, records: EncodedPanel, method: str
         return _increments(spec, records)
     _require_moves(records.continues)
     declared = spec.dynamics.declared_kernel()
-    if isinstance(declared, StagedKernel) and len(declared.distinct) > 1:
+    if len(declared.distinct) > 1:
         periods = [
-            _frequencies(stage, records, records.continues & (records.period == t))
-            for t, stage in enumerate(declared.stages)
+            _frequencies(declared.stage(t), records, records.continues & (records.period == t))
+            for t in range(declared.periods or 0)
         ]
         tallies = [tally for period in periods for tally in period.tallies]
         return Estimate(ByPeriod([period.transitions for period in periods]), tallies)
-    return _frequencies(declared.first_period, records, records.continues)
+    return _frequencies(declared.stage(0), records, records.continues)
 
 
 def tables_of(transitions: Any) -> list[Tensor]:
@@ -101,7 +99,7 @@ def kernel_of(spec: Specification, operator: Any) -> Kernel:
     if spec.chains is not None:
         assert isinstance(spec.space, NamedSpace)
         return spec.chains.kernel(spec.dynamics.template, spec.space, operator)
-    kernel = to_kernel(operator, len(spec.choices), batch_shape(operator))
+    kernel = to_kernel(operator, len(spec.choices))
     return spec.dynamics.staged(kernel.to(spec.device))
 
 
@@ -119,22 +117,21 @@ def _origin(template: Kernel) -> tuple[Tensor, int] | None:
 
     It is None if the transitions are not increments.
     """
-    stage = template.first_period
-    if is_increments(template):
-        assert isinstance(stage, SparseKernel)
+    if len(template.distinct) > 1 or template.component_sizes:
+        return None
+    stage = template.stage(0).sparse()
+    if stage.increments is not None:
         return stage.row, len(stage.index)
-    stage = stage.sparse() if isinstance(stage, DenseKernel) else stage
-    if isinstance(stage, SparseKernel) and len(getattr(template, "distinct", [stage])) == 1:
-        weight, last = stage.weight[..., 0].expand_as(stage.index), stage.states - 1
-        origin = torch.where(weight > 0, stage.index, last).amin(0)
-        rise = torch.where(weight > 0, stage.index - origin, 0)
-        table = weight.new_zeros(int(rise.max()) + 1, len(origin)).scatter_add_(0, rise, weight)
-        capped = torch.arange(len(table), device=table.device).unsqueeze(1).minimum(last - origin)
-        implied = torch.zeros_like(table).scatter_add_(
-            0, capped, table[:, origin.argmin(), None].expand_as(table)
-        )
-        if bool((((table - implied).abs() < 1e-9) | (table.sum(0) == 0)).all()):
-            return origin[stage.row], len(table)
+    weight, last = stage.weight[..., 0].expand_as(stage.index), stage.states - 1
+    origin = torch.where(weight > 0, stage.index, last).amin(0)
+    rise = torch.where(weight > 0, stage.index - origin, 0)
+    table = weight.new_zeros(int(rise.max()) + 1, len(origin)).scatter_add_(0, rise, weight)
+    capped = torch.arange(len(table), device=table.device).unsqueeze(1).minimum(last - origin)
+    implied = torch.zeros_like(table).scatter_add_(
+        0, capped, table[:, origin.argmin(), None].expand_as(table)
+    )
+    if bool((((table - implied).abs() < 1e-9) | (table.sum(0) == 0)).all()):
+        return origin[stage.row], len(table)
     return None
 
 
@@ -182,6 +179,7 @@ def _increments(spec: Specification, records: EncodedPanel) -> Estimate:
     return Estimate(
         Increments(probabilities.T, origin),
         [Tally(exact.T, lambda: torch.where(moves & ~censored, rise, width))],
+        True,
         None if "increment" in records.outcomes else by_choice.sum(1),
     )
 
@@ -230,13 +228,12 @@ def _markov(spec: Specification, records: EncodedPanel, method: str) -> Estimate
 def _frequencies(stage: Kernel, records: EncodedPanel, moves: Tensor) -> Estimate:
     states = stage.states
     state = records.cell % states
-    if isinstance(stage, KroneckerKernel):
+    if stage.component_sizes:
         parts = zip(stage.tensors, stage.components(state), strict=True)
         found = [_factor(declared[..., 0], now, records, moves) for declared, now in parts]
         return Estimate(Kronecker([table for table, _ in found]), [tally for _, tally in found])
     following = state.roll(-1, 1)
-    sparse = stage.sparse() if isinstance(stage, DenseKernel) else stage
-    assert isinstance(sparse, SparseKernel)
+    sparse = stage.sparse()
     source = torch.arange(sparse.row.numel(), device=state.device).view_as(sparse.row)
     known = source * states + sparse.index[:, sparse.row]
     known = known[(sparse.weight[..., 0] > 0).expand_as(sparse.index)[:, sparse.row]]

@@ -11,16 +11,6 @@ from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, DataWarning, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.sparse import SparseKernel
-from torchddc.transitions.staged import StagedKernel
-
-
-def is_increments(kernel: Kernel) -> bool:
-    """Whether the transitions were declared as one set of increments."""
-    if isinstance(kernel, StagedKernel) and len(kernel.distinct) > 1:
-        return False
-    stage = kernel.first_period
-    return isinstance(stage, SparseKernel) and stage.weight.shape[1] == 1 < stage.index.shape[1]
 
 
 def recorded_increments(records: EncodedPanel, most: int) -> Tensor:
@@ -42,10 +32,10 @@ class Moves:
     """The Q distinct moves in some records. ``kind`` [P, R] gives each record's, or Q for none."""
 
     def __init__(self, spec: Specification, records: EncodedPanel) -> None:
-        template = spec.dynamics.template
-        self._recorded = "increment" in records.outcomes and is_increments(template)
-        if self._recorded:
-            key = recorded_increments(records, len(template.tensors[0]))
+        increments = spec.dynamics.template.increments
+        self._recorded = "increment" in records.outcomes and increments is not None
+        if self._recorded and increments is not None:
+            key = recorded_increments(records, len(increments))
         else:
             key = torch.where(
                 records.continues, records.slot * records.cells + records.cell.roll(-1, 1), -1
@@ -57,8 +47,8 @@ class Moves:
 
     def probability(self, kernel: Kernel) -> Tensor:
         """The probability [Q, B] of each move."""
-        if self._recorded:
-            return kernel.tensors[0][self._keys, 0]
+        if self._recorded and (increments := kernel.increments) is not None:
+            return increments[self._keys]
         slot, following = self._keys // self._cells, self._keys % self._cells
         return kernel.probability(slot % self._cells, slot // self._cells, following)
 
@@ -85,7 +75,7 @@ class Moves:
 
 def warn_of_forbidden_moves(spec: Specification, records: EncodedPanel) -> None:
     """Report impossible moves, which the likelihood of choices alone does not need."""
-    if spec.dynamics.parametric or not spec.dynamics.template.tensors:
+    if spec.dynamics.parametric or spec.dynamics.template.opaque:
         return
     try:
         Moves(spec, records).check(spec, records)

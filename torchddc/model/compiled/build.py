@@ -133,7 +133,7 @@ def _sizes(model: Any, names: Sequence[str], probe: Tensor) -> tuple[int, int]:
             promoted(model.transitions)(p) if is_function(model.transitions) else model.transitions
         )
         kernel = checked_kernel(declared, None, len(model.choices))
-        return kernel.first_period.states, kernel.choices
+        return kernel.stage(0).states, kernel.choices
     shape = as_tensor(found, "What utility returns").shape
     if len(shape) not in (2, 3) or 0 in shape:
         raise ModelError(

@@ -60,11 +60,12 @@ class Chains(dict[str, Chain]):
 
     def weights(self, codes: Tensor, matrices: Mapping[str, Tensor] | None = None) -> Tensor:
         """The probabilities [J, A n, B] of the branches from ``codes`` [V, n], or [1, 1, 1] if
-        there is no chain. ``matrices`` [B, (A,) n, n] replace the declared ones.
+        there is no chain. ``matrices`` [B, (A,) n, n] replace the declared ones, by name.
         """
         weight = torch.ones(1, 1, 1, dtype=FLOAT, device=codes.device)
         for name, chain in self.items():
-            matrix = chain.matrix.unsqueeze(0) if matrices is None else matrices[name]
+            matrix = (matrices or {}).get(name)
+            matrix = chain.matrix.unsqueeze(0).to(codes.device) if matrix is None else matrix
             following, live = chain.following.to(codes.device), chain.live.to(codes.device)
             matrix = matrix.reshape(len(matrix), -1, *matrix.shape[-2:]).expand(
                 -1, len(live), -1, -1
@@ -79,14 +80,13 @@ class Chains(dict[str, Chain]):
         wherever the declared ones are.
         """
 
-        def changed(period: int, stage: Kernel) -> Kernel:
-            assert isinstance(stage, SparseKernel)
+        def changed(period: int, kernel: Kernel) -> Kernel:
+            stage = kernel.sparse()
             if len(stage.index) == 1:  # certain, or after the last period
                 return stage
             weight = self.weights(space.codes[:, space.span(period)], matrices)
             rows = torch.arange(stage.row.numel(), device=space.device).view_as(stage.row)
             return SparseKernel(stage.index[:, stage.row.flatten()], rows, weight, stage.targets)
 
-        if not isinstance(declared, StagedKernel):
-            return changed(0, declared)
-        return StagedKernel([changed(t, stage) for t, stage in enumerate(declared.stages)])
+        stages = [changed(t, declared.stage(t)) for t in range(declared.periods or 1)]
+        return StagedKernel(stages) if declared.periods else stages[0]

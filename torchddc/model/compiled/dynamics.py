@@ -15,13 +15,10 @@ from torchddc.model.parameters import ByName, Named, over_batch
 from torchddc.model.states import Markov
 from torchddc.numerics.held import followed, read
 from torchddc.numerics.tensors import FLOAT, Shape
-from torchddc.transitions.checks import check_distinct, check_rows, probability_rows, valid_members
-from torchddc.transitions.custom import CustomKernel
-from torchddc.transitions.dense import DenseKernel
+from torchddc.transitions.checks import check_rows, probability_rows, valid_members
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.matrices import has_sparse
-from torchddc.transitions.operators import Operator, Sparse, batch_shape, to_kernel
-from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.operators import Operator, as_operator, batch_shape, to_kernel
 from torchddc.transitions.staged import StagedKernel
 
 
@@ -39,8 +36,8 @@ def checked_kernel(declared: Any, states: int | None, choices: int) -> Kernel:
         shape = list(read(declared, "transitions").shape)
         if len(shape) < 3 or shape[-1] != shape[-2]:
             _refuse_shape(shape, states, choices)
-    kernel = to_kernel(declared, choices, batch_shape(declared))
-    for stage in _distinct(kernel):
+    kernel = to_kernel(declared, choices)
+    for stage in kernel.distinct:
         size = states or stage.states
         if (stage.choices, stage.states, stage.targets) != (choices, size, size):
             _refuse_shape([stage.choices, stage.states, stage.targets], states, choices)
@@ -63,14 +60,6 @@ class NamedMoves(NamedTuple):
     kernel: Kernel
     chains: Chains
     markov: Mapping[str, Markov]
-
-
-def _distinct(kernel: Kernel) -> Sequence[Kernel]:
-    return kernel.distinct if isinstance(kernel, StagedKernel) else [kernel]
-
-
-def _frozen(kernel: Kernel) -> Kernel:
-    return kernel.with_tensors([tensor.detach() for tensor in kernel.tensors])
 
 
 class Dynamics:
@@ -111,11 +100,9 @@ class Dynamics:
             declared, self.reads = declared(p), p.seen
         kernel = checked_kernel(declared, space.states, len(choices))
         self.batch = batch_shape(declared)
-        if isinstance(declared, Sparse):
-            assert isinstance(kernel, SparseKernel)
-            check_distinct(kernel, choices)
+        as_operator(declared)._check(kernel, choices)
         kernel = kernel.to(space.device)
-        self._custom = any(isinstance(stage, CustomKernel) for stage in _distinct(kernel))
+        self._custom = kernel.opaque
         if not self.parametric and not self._followed:
             ever = None if available is None else available.unflatten(1, (-1, space.states)).any(1)
             kernel = kernel.simplified(ever)
@@ -139,18 +126,18 @@ class Dynamics:
 
     def _expectations(self) -> list[Tensor]:
         values = torch.arange(self._space.states, dtype=FLOAT, device=self._space.device)[:, None]
-        return [stage.expect(values) for stage in _distinct(self._template.exposed(values.device))]
+        return [stage.expect(values) for stage in self._template.exposed(values.device).distinct]
 
     def _check(self, kernel: Kernel) -> None:
         for t, stage, mask in self._stages(kernel):
-            when = f" in period {t}" if len(_distinct(kernel)) > 1 else ""
+            when = f" in period {t}" if len(kernel.distinct) > 1 else ""
             when += " at the default parameters" * self.parametric
-            check_rows(_frozen(stage), mask, self._choices, self._space.device, when)
+            check_rows(stage.detached(), mask, self._choices, self._space.device, when)
 
     @property
     def template(self) -> Kernel:
         """The kernel at the default parameters, as plain numbers if they are followed."""
-        return _frozen(self._read()) if self._followed else self._template
+        return self._read().detached() if self._followed else self._template
 
     @property
     def constant(self) -> bool:
@@ -172,23 +159,21 @@ class Dynamics:
     def staged(self, kernel: Kernel) -> Kernel:
         """The kernel on all cells, from that of one period or of each."""
         horizon = self._space.horizon
-        if not isinstance(kernel, StagedKernel):
+        if kernel.periods is None:
             return kernel if horizon is None else StagedKernel([kernel] * horizon)
-        if len(kernel.stages) != horizon:
+        if kernel.periods != horizon:
             raise ModelError(
-                f"ByPeriod has {len(kernel.stages)} periods, and the horizon is {horizon}. Give "
-                "one entry for each period of a finite horizon."
+                f"ByPeriod has {kernel.periods} periods, and the horizon is {horizon}. Give one "
+                "entry for each period of a finite horizon."
             )
         return kernel
 
     def _stages(self, kernel: Kernel) -> list[tuple[int, Kernel, Tensor | None]]:
         """Each distinct stage with a period in which it is used, and the rows that matter."""
-        if not isinstance(kernel, StagedKernel):
-            return [(0, kernel, self._masks[0])]
-        if len(kernel.distinct) > 1:
-            return list(zip(range(len(kernel.stages)), kernel.stages, self._masks, strict=True))
+        if len(kernel.distinct) > 1 or kernel.periods is None:
+            return [(t, kernel.stage(t), mask) for t, mask in enumerate(self._masks)]
         masks = [mask for mask in self._masks if mask is not None]
-        return [(0, kernel.stages[0], torch.stack(masks).any(0) if masks else None)]
+        return [(0, kernel.stage(0), torch.stack(masks).any(0) if masks else None)]
 
     def kernel(self) -> Kernel | None:
         """The transitions, or None if they depend on the parameters."""
@@ -214,9 +199,7 @@ class Dynamics:
             return stage.simplified(probability_rows(stage, device))
 
         kernel = to_kernel(self._declared, len(self._choices), ()).to(device)
-        return self.staged(
-            kernel.map(cleaned) if isinstance(kernel, StagedKernel) else cleaned(kernel)
-        )
+        return self.staged(kernel.map(cleaned))
 
     def at(self, theta: Tensor) -> tuple[Kernel, Tensor]:
         """Parametric transitions at ``theta`` [B, K0], and which members' are probabilities."""
@@ -227,10 +210,7 @@ class Dynamics:
             return tuple(tensor.squeeze(-1) for tensor in built[0].tensors)
 
         found = over_batch(single, self._names, theta.to(self._device))
-        tensors = [tensor.to(self._space.device).movedim(0, -1) for tensor in found]
-        if not isinstance(built[0], DenseKernel):
-            tensors = [tensor.contiguous() for tensor in tensors]
-        kernel = self.staged(built[0].with_tensors(tensors))
+        kernel = self.staged(built[0].with_batch_first([t.to(self._space.device) for t in found]))
         checks = [
             valid_members(stage, mask, self._space.device)
             for _, stage, mask in self._stages(kernel)

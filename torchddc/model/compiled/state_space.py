@@ -37,7 +37,8 @@ class StateSpace:
         return (self.states,) if self.horizon is None else (self.horizon, self.states)
 
     def span(self, period: int) -> slice:
-        """The cells of one period."""
+        """The cells of one period, which with an infinite horizon are all of them."""
+        period = 0 if self.horizon is None else period
         return slice(self.offsets[period], self.offsets[period + 1])
 
     def numbers(self, cells: Cells) -> Tensor:

@@ -23,7 +23,6 @@ from torchddc.solution.simulated.emax import WinningSums, emax, winning_means
 from torchddc.solution.simulated.interpolation import interpolate
 from torchddc.solution.simulated.shock_covariance import shock_covariance
 from torchddc.solution.simulated.successors import successors_of
-from torchddc.transitions.staged import StagedKernel
 
 EVERY = slice(None)
 # Rewards are evaluated for whole periods, several at once up to this many cells.
@@ -38,18 +37,18 @@ class Induction:
 
     def __init__(self, spec: Specification) -> None:
         shocks, kernel, space = spec.shocks, spec.dynamics.template, spec.space
-        assert isinstance(shocks, Normal) and isinstance(kernel, StagedKernel)
+        assert isinstance(shocks, Normal)
         self.spec: Specification = weakref.proxy(spec)
         self.shocks, self.paid = shocks, tuple(spec.payoffs.paid)
         self.fusion = Fusion(shocks.fused, spec.device)
         self.periods, self._sums = len(space.sizes), WinningSums(spec, shocks, self.paid)
-        self.offsets = [*space.offsets, space.cells + kernel.stages[-1].targets]
+        self.offsets = [*space.offsets, space.cells + kernel.stage(-1).targets]
         self.paid_index = constant(self.paid, torch.long, spec.device)
         self._wages_barred = spec.available is not None and not bool(
             spec.available[self.paid_index].all()
         )
         successors = functools.cache(successors_of)
-        self.successors = [successors(stage) for stage in kernel.stages]
+        self.successors = [successors(kernel.stage(t)) for t in range(self.periods)]
         draws = shocks.draws
         if not isinstance(draws, Tensor):
             own = (

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchddc.model.compiled.state_space import Cells
-from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.kronecker import KroneckerKernel
-from torchddc.transitions.sparse import SparseKernel
 
 
 @dataclass(frozen=True)
@@ -39,11 +36,9 @@ class Successors:
         into.scatter_add_(1, self.index.flatten().long().expand_as(moved), moved)
 
 
-def successors_of(stage: Kernel) -> Successors:
+def successors_of(kernel: Kernel) -> Successors:
     """The links of a kernel that all members share."""
-    stage = stage.dense if isinstance(stage, KroneckerKernel) else stage
-    stage = stage.sparse() if isinstance(stage, DenseKernel) else stage
-    assert isinstance(stage, SparseKernel)
+    stage = kernel.sparse()
     rows, weight = stage.row.flatten(), stage.weight[..., 0].expand_as(stage.index)
     in_order = len(rows) == stage.index.shape[1] and bool((rows[1:] > rows[:-1]).all())
     index, weight = (

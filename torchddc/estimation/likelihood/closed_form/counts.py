@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
-from torchddc.estimation.likelihood.moves import Moves, is_increments
+from torchddc.estimation.likelihood.moves import Moves
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics import derivatives
@@ -218,8 +218,8 @@ class FullLikelihood(ChoiceLikelihood):
         with torch.enable_grad():
             logs = self._moves.log_probability(local.live.kernel, counts)
             score = derivatives.jacobian(logs, local.theta)
-            if is_increments(local.live.kernel):
-                found.wall = _nearest_wall(local.live.kernel.tensors[0][:, 0], local.theta)
+            if (increments := local.live.kernel.increments) is not None:
+                found.wall = _nearest_wall(increments, local.theta)
             if found.hessian is not None:
                 found.hessian = found.hessian + derivatives.hessian(
                     (counts * logs).sum(0), local.theta
