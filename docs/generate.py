@@ -38,6 +38,8 @@ def members(cls):
         owner = next((base for base in cls.__mro__ if name in vars(base)), object)
         if name.startswith("_") or not owner.__module__.startswith("torchddc"):
             continue
+        if owner is ddc.Estimator and cls is not owner:  # the built-in ones have no criterion
+            continue
         if isinstance(member, property | functools.cached_property):
             yield name, member
         elif inspect.isfunction(member) or isinstance(member, classmethod):
@@ -57,7 +59,7 @@ def public():
             if not inspect.ismodule(target):
                 bare = (
                     name in RESULTS
-                    or name == "Operator"
+                    or name in ("Operator", "Smoother")
                     or (inspect.isclass(target) and issubclass(target, Exception))
                 )
                 yield prefix, name + ("" if bare else signature(target)), target
@@ -93,7 +95,7 @@ def page():
         "",
         "Generated from the docstrings by `python -m docs.generate`. `ddc` is `torchddc`. Every "
         "estimator also takes",
-        "the options under [`Estimator`](#options-of-every-estimator).",
+        "the options `transitions` and `optimizer` of [`Estimator`](#estimator).",
     ]
     section = None
     for prefix, name, target in public():
@@ -104,9 +106,7 @@ def page():
         lines += ["```text", f"{prefix}.{name}", "```", ""] * ("(" in name) + [markdown(target)]
         for own, member in members(target) if inspect.isclass(target) else ():
             lines += ["", f"**`.{own}`**: {markdown(member)}"]
-    return "\n".join(
-        [*lines, "", "## Options of every estimator", "", markdown(ddc.NFXP.__mro__[1]), ""]
-    )
+    return "\n".join([*lines, ""])
 
 
 if __name__ == "__main__":

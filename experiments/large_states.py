@@ -8,6 +8,7 @@ import torch
 
 import torchddc as ddc
 from experiments.common import in_process, options, peak_gigabytes, peer, show, timed, verdict
+from torchddc.solution.closed_form.primitives import primitives_at
 
 
 def build(kind, size, device):
@@ -32,7 +33,7 @@ def plain_contraction(size, device):
     """
     model = build("entry", size, device)
     solution, spec = ddc.solve(model, model.defaults), model._spec
-    utility, discount, kernel, _ = spec.primitives(model.defaults[None], spec.dynamics.template)
+    utility, discount, kernel, _ = primitives_at(spec, model.defaults[None], spec.dynamics.template)
     wanted = max(float(solution.residual) / (1 - 0.99), 1e-12 * float(solution.value.abs().max()))
 
     def iterate():

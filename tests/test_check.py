@@ -11,7 +11,7 @@ import torch
 import torchddc as ddc
 from torchddc.check import cases, command
 from torchddc.check.compare import difference
-from torchddc.estimation.problem import Estimator
+from torchddc.estimation.base import Estimator
 
 pytestmark = pytest.mark.real_device
 

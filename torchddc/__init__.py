@@ -17,6 +17,7 @@ with collector_paused():
     from torchddc.data.panel import Panel
     from torchddc.data.simulate import simulate
     from torchddc.errors import DDCError
+    from torchddc.estimation.base import Estimator
     from torchddc.estimation.estimate import estimate
     from torchddc.estimation.estimators.ccp import CCP
     from torchddc.estimation.estimators.em import EM
@@ -28,14 +29,17 @@ with collector_paused():
     from torchddc.estimation.results.fit import Fit, load
     from torchddc.model.model import Model
     from torchddc.model.parameters import Parameter
-    from torchddc.model.shocks.normal import Logit, Normal
+    from torchddc.model.shocks.logit import Logit
+    from torchddc.model.shocks.nested_logit import NestedLogit
+    from torchddc.model.shocks.normal import Normal
+    from torchddc.model.shocks.probit import Probit
     from torchddc.model.states import Markov, States
     from torchddc.model.types import Types
     from torchddc.model.utility import Linear
     from torchddc.montecarlo.run import monte_carlo
     from torchddc.numerics.optimizer import Optimizer
     from torchddc.numerics.status import Status
-    from torchddc.solution.blocks import bellman, phi, policy_value
+    from torchddc.solution.closed_form.blocks import bellman, phi, policy_value
     from torchddc.solution.solve import solve
     from torchddc.solution.stationary import stationary_distribution
     from torchddc.version import __version__ as __version__
@@ -48,16 +52,19 @@ __all__ = [
     "NFXP",
     "NPL",
     "DDCError",
+    "Estimator",
     "Fit",
     "ForwardSimulation",
     "Linear",
     "Logit",
     "Markov",
     "Model",
+    "NestedLogit",
     "Normal",
     "Optimizer",
     "Panel",
     "Parameter",
+    "Probit",
     "States",
     "Status",
     "Types",

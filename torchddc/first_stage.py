@@ -7,17 +7,24 @@ from torch import Tensor
 from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError
-from torchddc.estimation.first_stage.choices import FrequencyCCP, KernelCCP, LogitCCP, smoother
+from torchddc.estimation.first_stage.choices import (
+    FrequencyCCP,
+    KernelCCP,
+    LogitCCP,
+    Smoother,
+    smoother,
+)
 from torchddc.estimation.first_stage.gaps import without_penalised_choices
 from torchddc.estimation.first_stage.transition_checks import review_transitions
 from torchddc.estimation.first_stage.transitions import estimate_transitions
 from torchddc.model.derived import before_first_stage
-from torchddc.model.model import Model, closed_form_spec, spec_of
+from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
+from torchddc.solution.closed_form.primitives import closed_form_spec
 from torchddc.solution.layout import publish
 from torchddc.transitions.operators import map_batch
 
-__all__ = ["FrequencyCCP", "KernelCCP", "LogitCCP", "ccp", "transitions"]
+__all__ = ["FrequencyCCP", "KernelCCP", "LogitCCP", "Smoother", "ccp", "transitions"]
 
 
 @public
@@ -57,5 +64,7 @@ def ccp(model: Model, panel: Panel, method: Any = "auto") -> Tensor:
     if stage is None:
         raise OptionError("method must be a name or a first stage, not an array.")
     counts = encode(spec, panel).counts
-    found = stage._fit(without_penalised_choices(spec, spec.defaults), counts)
+    found = stage._estimate(
+        model, without_penalised_choices(spec, spec.parameters.defaults), counts
+    )
     return publish(spec, found, panel.batch_shape)

@@ -12,7 +12,7 @@ from tests.plain import close
 from torchddc import transitions as T
 from torchddc.errors import ModelError
 from torchddc.numerics.held import hold
-from torchddc.solution import solve as solving
+from torchddc.solution.simulated import engine as solving
 
 S = 3
 X = torch.arange(6.0).reshape(S, 2, 1).sin().double()

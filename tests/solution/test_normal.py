@@ -287,12 +287,12 @@ def test_estimation_recovers_the_truth_and_reports_correlations(tmp_path):
 
 
 def test_the_search_keeps_a_full_correlation_matrix_positive():
-    from torchddc.estimation.estimate import start_and_box
     from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
+    from torchddc.estimation.options import start_and_box
 
     spec = ddc.models.keane_wolpin_94(horizon=1)._spec
     transform = CorrelationTransform(spec, start_and_box(spec, None, None)[1])
-    point = spec.defaults.repeat(200, 1)
+    point = spec.parameters.defaults.repeat(200, 1)
     point[:, -6:] = torch.tensor(np.random.default_rng(0).uniform(-0.99, 0.99, (200, 6)))
     theta, matrix = transform.parameters(point), np.tile(np.eye(4), (200, 1, 1))
     for k, (i, j) in enumerate(itertools.combinations(range(4), 2)):

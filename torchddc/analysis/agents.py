@@ -1,6 +1,5 @@
 """Each agent's score and posterior type, and the simulation error in their sum."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -8,36 +7,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Fitted
 from torchddc.data.panel import Panel
-from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError, check_count
-from torchddc.estimation.likelihood.function import (
-    check_likelihood,
-    flatten,
-    log_likelihood,
-    type_terms,
-)
-from torchddc.estimation.likelihood.mixture import by_record, mix
-from torchddc.estimation.likelihood.moves import Moves
-from torchddc.estimation.likelihood.simulated.records import SimulatedRecords
+from torchddc.estimation.likelihood.engines import likelihood_of
+from torchddc.estimation.likelihood.function import check_likelihood, flatten, log_likelihood
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.model import Model, spec_of
-from torchddc.model.shocks.normal import Logit, Normal
-from torchddc.numerics.derivatives import gradient, jacobian
+from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
-from torchddc.solution.closed_form.analytic import Linearisation
-from torchddc.solution.simulated.induction import induction_of
-
-
-def _move_scores(local: Linearisation, records: EncodedPanel) -> Tensor:
-    """The derivatives [B, R, K] of the log probability of the move that follows each record."""
-    moves = Moves(local.spec, records)
-    with torch.enable_grad():
-        logs = moves.log_probability(local.live.kernel, moves.counts(records))
-        table = torch.nn.functional.pad(jacobian(logs, local.theta), (0, 0, 0, 0, 0, 1))
-    member = torch.arange(table.shape[2], device=table.device).unsqueeze(1)
-    return table.permute(2, 0, 1)[member, moves.kind]
 
 
 @public
@@ -53,22 +32,7 @@ def scores(model: Model, theta: Any, panel: Panel) -> Tensor:
         spec, fitted.theta, fitted.records(panel), panel.batch_shape
     )
     check_likelihood(spec, records)
-    own = spec.own(flat)
-    if isinstance(spec.shocks, Normal):
-        terms, slopes = SimulatedRecords(
-            spec, records, len(own), len(own) // len(flat)
-        ).terms_and_scores(own)
-    else:
-        local = Linearisation(spec, own, kernel)
-        terms, slopes = by_record(local, records, len(flat))
-        if fitted.full_likelihood and spec.dynamics.parametric:
-            slopes = slopes + _move_scores(local, records)
-    if spec.types is None and isinstance(spec.shocks, Logit):
-        found = records.by_agent(
-            slopes if records.weight is None else slopes * records.weight.unsqueeze(2)
-        )
-    else:
-        found = records.agent_weight.unsqueeze(2) * mix(spec, flat, records, terms, slopes).scores
+    found = likelihood_of(spec).agent_scores(flat, kernel, records, fitted.full_likelihood)
     return found.reshape(*batch, *found.shape[1:])
 
 
@@ -80,23 +44,26 @@ def posterior_types(model: Model, theta: Any, panel: Panel) -> Tensor:
     """
     fitted = Fitted(model, theta)
     spec = fitted.spec
-    if spec.types is None:
+    if not spec.population.mixture:
         raise ModelError("The model has no latent types. Give it types=Types(...).")
     batch, flat, kernel, records = flatten(
         spec, fitted.theta, fitted.records(panel), panel.batch_shape
     )
     check_likelihood(spec, records)
-    return type_terms(spec, flat, kernel, records).softmax(2).reshape(*batch, records.agents, -1)
+    return (
+        likelihood_of(spec)
+        .joint_terms(flat, kernel, records)
+        .softmax(2)
+        .reshape(*batch, records.agents, -1)
+    )
 
 
 def _simulated_results(
     model: Model, point: Tensor, panel: Panel | None, inverse: Tensor | None
 ) -> Tensor:
     """The initial value, the log-likelihood, and a Newton step by the ``inverse`` curvature."""
-    spec = spec_of(model)
     with torch.no_grad():
-        values = induction_of(spec).values(spec.own(point[None]))[:, spec.space.span(0)]
-    found = [(values.T * spec.first_mass(point[None])).sum().reshape(1)]
+        found = [Behaviour(spec_of(model), point[None]).welfare]
     if panel is not None:
         with torch.enable_grad():
             at = point.clone().requires_grad_(inverse is not None)
@@ -119,23 +86,11 @@ def simulation_error(
     check_count("repeats", repeats, 2)
     fitted = Fitted(model, theta).single()
     model, point, panel = fitted.model, fitted.theta, panel and fitted.with_weight_kind(panel)
-    shocks = model.shocks
-    if (
-        not isinstance(shocks, Normal)
-        or isinstance(shocks.draws, Tensor)
-        or isinstance(shocks.likelihood_draws, Tensor)
-    ):
-        raise ModelError(
-            "simulation_error needs normal shocks whose draws are given as numbers of draws."
-        )
     fit = theta if isinstance(theta, Fit) and panel is not None else None
     inverse = None if fit is None else fit.covariances.get("hessian", fit.covariances["bhhh"])
 
     def over_seeds(times: int) -> Tensor:
-        draws = {"draws": times * shocks.draws, "likelihood_draws": times * shocks.likelihood_draws}
-        others = (
-            dataclasses.replace(shocks, seed=shocks.seed + 1 + i, **draws) for i in range(repeats)
-        )
+        others = (model.shocks._redrawn(1 + i, times) for i in range(repeats))
         return torch.stack(
             [
                 _simulated_results(model.replace(shocks=other), point, panel, inverse)

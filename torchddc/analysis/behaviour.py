@@ -1,16 +1,14 @@
-"""What agents do at given parameters, for either kind of shock and with any latent types."""
+"""What agents do at given parameters, for any shocks and any population."""
 
+import functools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.shocks.normal import Logit
-from torchddc.solution.closed_form.fixed_point import Solver
-from torchddc.solution.closed_form.implicit import choice_values, implicit_values
-from torchddc.solution.layout import level
-from torchddc.solution.simulated.values import normal_values, winning_shares
+from torchddc.solution.engine import Solver
+from torchddc.solution.engines import engine_of
 from torchddc.solution.stationary import long_run
 from torchddc.transitions.kernel import Kernel
 
@@ -22,7 +20,6 @@ class Behaviour:
 
     Attributes:
         value: [N, M]; NaN where the model cannot be solved.
-        ccp: [A, N, M].
         start: The share of agents of each type in each first state, [S_0, M].
     """
 
@@ -33,25 +30,19 @@ class Behaviour:
         initial: Tensor | None = None,
         kernel: Kernel | None = None,
     ) -> None:
-        self.spec, self.count, own = spec, len(theta), spec.own(theta)
+        self.spec, self.count, own = spec, len(theta), spec.population.programmes(theta)
         if kernel is not None:
             member = torch.arange(len(own), device=spec.device)
             kernel = kernel.select(member // (len(own) // len(theta)))
-        if isinstance(spec.shocks, Logit):
-            model = spec.primitives(own, kernel or spec.dynamics.kernel())
-            found, self.kernel = implicit_values(model, Solver()), model.kernel
-            value = (found.value + level(spec, model, found.gain)) * model.scale
-            self.value = torch.where(found.converged, value, torch.nan)
-            self.ccp = torch.where(
-                found.converged, choice_values(model, found.value).softmax(0), torch.nan
-            )
-        else:
-            values, self.kernel = normal_values(spec, own), spec.dynamics.template
-            self.value, self.ccp = (
-                values[:, : spec.space.cells].T,
-                winning_shares(spec, own, values),
-            )
+        self._solved = engine_of(spec).solve(own, kernel or spec.dynamics.kernel(), Solver())
+        self.kernel = self._solved.kernel
+        self.value = torch.where(self._solved.converged, self._solved.value, torch.nan)
         self.start = spec.first_mass(theta, initial)
+
+    @functools.cached_property
+    def ccp(self) -> Tensor:
+        """[A, N, M]."""
+        return torch.where(self._solved.converged, self._solved.ccp(), torch.nan)
 
     def total(self, array: Tensor) -> Tensor:
         """Sum [..., M] over types, to [..., B]."""

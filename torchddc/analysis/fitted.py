@@ -24,11 +24,11 @@ from torchddc.estimation.results.fit import Fit
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.derived import before_first_stage, with_transitions
 from torchddc.model.model import Model, spec_of
-from torchddc.model.shocks.normal import Logit
 from torchddc.numerics.draws import PARAMETERS, normal_draws
 from torchddc.numerics.linalg import eigh, rescale, solve_positive, unit_scale
 from torchddc.numerics.memory import require
 from torchddc.numerics.status import Status
+from torchddc.solution.engines import engine_of
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.operators import map_batch
 
@@ -98,7 +98,7 @@ class Fitted:
         self.fit = fit = theta if isinstance(theta, Fit) else None
         if fit is None:
             self.model = self._declared = model
-            self.theta = spec_of(model).vector(theta).detach()
+            self.theta = spec_of(model).parameters.vector(theta).detach()
             return
         fit._check_model(model)
         if not fit.batch_shape and not bool(fit.converged):
@@ -152,7 +152,7 @@ class Fitted:
         spec, point, fit = self.spec, self.theta, self.fit
         own = None
         if getattr(draws, "ndim", 0):
-            own = spec.vector(draws, "draws").detach().reshape(-1, len(point))
+            own = spec.parameters.vector(draws, "draws").detach().reshape(-1, len(point))
         else:
             check_count("draws", draws, 0)
         count = draws if own is None else len(own)
@@ -171,7 +171,9 @@ class Fitted:
             return Scenario(spec, point.unsqueeze(0))
         drawn, tables = _joint_draws(fit, count, seed, own)
         if own is None:
-            drawn = torch.where(fit.fixed, point, drawn.clamp(spec.lower, spec.upper))
+            drawn = torch.where(
+                fit.fixed, point, drawn.clamp(spec.parameters.lower, spec.parameters.upper)
+            )
         transitions = with_tables(fit.transitions, tables) if tables else None
         return Scenario(spec, torch.cat([point.unsqueeze(0), drawn]), transitions)
 
@@ -203,7 +205,7 @@ class Fitted:
                 )
             return Scenario(spec_of(model), baseline.theta)
         spec, drawn = spec_of(with_transitions(model, carry(estimated))), baseline.transitions
-        if drawn is not None and not isinstance(spec.shocks, Logit):
+        if drawn is not None and not engine_of(spec).batches_transitions:
             warn(
                 "Normal shocks take one set of transitions, so the changed model's bands leave out "
                 "the first stage's error.",

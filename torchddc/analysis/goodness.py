@@ -12,7 +12,9 @@ from torchddc.analysis.fitted import Fitted
 from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import OptionError, check_name
-from torchddc.estimation.likelihood.function import check_likelihood, record_terms, type_design
+from torchddc.estimation.likelihood.engines import likelihood_of
+from torchddc.estimation.likelihood.function import check_likelihood
+from torchddc.estimation.likelihood.mixture import first_design
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model
 from torchddc.numerics.entry import public
@@ -22,12 +24,12 @@ def _type_chances(
     spec: Specification, theta: Tensor, records: EncodedPanel
 ) -> tuple[Tensor, Tensor]:
     """Each record's type probabilities [R, types]: at the start, and given the agent's past."""
-    if spec.types is None:
+    if not spec.population.mixture:
         ones = theta.new_ones(len(records.agent), 1)
         return ones, ones
     check_likelihood(spec, records)
-    prior = spec.types.log_shares(theta, type_design(spec, records))[0][records.agent]
-    terms = record_terms(spec, spec.own(theta), spec.dynamics.kernel(), records, False)[0].T
+    prior = spec.population.log_shares(theta, first_design(spec, records))[0][records.agent]
+    terms = likelihood_of(spec).record_terms(theta, spec.dynamics.kernel(), records)[0].T
     past = terms.cumsum(0) - terms
     return prior.exp(), (
         prior + past - past[torch.searchsorted(records.agent, records.agent)]

@@ -11,8 +11,9 @@ from torchddc.analysis.fitted import held_names
 from torchddc.analysis.restrictions import design_effect, require_likelihood
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_name
-from torchddc.estimation.estimate import Fixed, estimate
-from torchddc.estimation.problem import Estimator
+from torchddc.estimation.base import Estimator
+from torchddc.estimation.estimate import estimate
+from torchddc.estimation.options import Fixed
 from torchddc.estimation.results.fit import Fit, critical_value
 from torchddc.model.derived import before_first_stage, with_discount_parameter
 from torchddc.model.model import Model, spec_of
@@ -84,7 +85,7 @@ def profile(
     ``"discount"`` profiles the discount factor, also where the model has it as a number. The other
     arguments are those of ``estimate``.
     """
-    names, grid = spec_of(model).names, as_tensor(values, "values", model.device)
+    names, grid = spec_of(model).parameters.names, as_tensor(values, "values", model.device)
     if grid.ndim != 1 or len(grid) < 2:
         raise OptionError("values must be a list of two or more numbers.")
     check_name("parameter", parameter, dict.fromkeys([*names, "discount"]))

@@ -14,8 +14,10 @@ from torchddc.analysis.fitted import held_names, square_root
 from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, OptionError, check_count
-from torchddc.estimation.estimate import Fixed, Run, fit_records, prepare
-from torchddc.estimation.problem import Estimator
+from torchddc.estimation.base import Estimator
+from torchddc.estimation.driver import fit_records
+from torchddc.estimation.estimate import prepare
+from torchddc.estimation.options import Fixed, Run
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.draws import PARAMETERS, RESAMPLING, generator, normal_draws
@@ -96,7 +98,7 @@ def bootstrap(
     The other arguments are those of ``estimate``, with one start for each sample.
     """
     check_count("resamples", resamples, 2)
-    model, records = prepare(model, panel, estimator, "bootstrap")
+    model, records, estimator = prepare(model, panel, estimator, "bootstrap")
     run, spec = Run(start, fixed, bootstrapped=True), spec_of(model)
     fit = fit_records(model, records, panel.batch_shape, estimator, run)
     if fit.batch_shape != panel.batch_shape or spec.dynamics.batch:

@@ -12,7 +12,7 @@ from torchddc.analysis.fitted import free_names
 from torchddc.data.weights import SAMPLING
 from torchddc.errors import FirstStageWarning, OptionError, warn
 from torchddc.estimation.results.covariance import ROBUST
-from torchddc.estimation.results.criteria import LIKELIHOODS
+from torchddc.estimation.results.criteria import OWN_CRITERION, PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.fit import Fit, critical_value
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.parameters import ByName
@@ -118,18 +118,24 @@ def wald_test(fit: Fit, restrictions: Mapping[str, float] | Callable[..., Any]) 
 
 def require_likelihood(criterion: str, what: str) -> None:
     """Refuse a pseudo-likelihood, whose differences are not chi-squared."""
-    if criterion not in LIKELIHOODS:
+    if criterion == PSEUDO_LIKELIHOOD:
         raise OptionError(
             f"{what} needs the likelihood, not a pseudo-likelihood. Use NFXP or NPL(), or "
             "wald_test."
         )
 
 
+def _rescaled(fit: Fit) -> bool:
+    return fit.weight_kind == SAMPLING or fit.criterion == OWN_CRITERION
+
+
 def design_effect(fit: Fit, names: Sequence[str]) -> Tensor:
-    """What sampling weights multiply the mean of a likelihood ratio by, [...], in a test of the
-    parameters ``names`` (Rao and Scott's first-order correction). Otherwise it is 1.
+    """The mean [...] of twice the criterion's fall, for each of the true restrictions on ``names``.
+
+    It is 1 for a log-likelihood. For sampling weights or a user's own criterion, dividing by it is
+    Rao and Scott's first-order correction.
     """
-    if fit.weight_kind != SAMPLING:
+    if not _rescaled(fit):
         return torch.ones_like(fit.last_log_likelihood)
     kind = fit.covariance_kind if fit.covariance_kind in ROBUST else "sandwich"
     places = [fit.names.index(name) for name in names]
@@ -148,7 +154,8 @@ def design_effect(fit: Fit, names: Sequence[str]) -> Tensor:
 def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
     """Test a fit against one with more free parameters that nests it, on the same data.
 
-    With sampling weights, the statistic is divided by the tested parameters' mean design effect.
+    With sampling weights or your own criterion, the statistic is divided by the tested parameters'
+    mean design effect.
     """
     for fit in (restricted, full):
         require_likelihood(fit.criterion, "A likelihood-ratio test")
@@ -169,10 +176,10 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
             FirstStageWarning,
         )
     tested = [name for name in free_names(full) if name not in free_names(restricted)]
-    if full.weight_kind == SAMPLING and len(tested) != degrees:
+    if _rescaled(full) and len(tested) != degrees:
         raise OptionError(
-            "With sampling weights, the restricted fit must fix or drop parameters of the full "
-            "one. For other restrictions, use wald_test."
+            "With sampling weights or your own criterion, the restricted fit must fix or drop "
+            "parameters of the full one. For other restrictions, use wald_test."
         )
     statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
     if bool((statistic < -1e-3).any()):

@@ -17,12 +17,12 @@ from torchddc.errors import ModelError, OptionError, check_count, check_name
 from torchddc.model.compiled.build import initial_distribution
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
-from torchddc.model.model import Model, closed_form_spec
+from torchddc.model.model import Model
 from torchddc.model.parameters import ByName
 from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length, in_chunks, require
-from torchddc.numerics.tensors import Shape
+from torchddc.solution.closed_form.primitives import closed_form_spec
 from torchddc.solution.layout import publish
 
 UNSOLVED = "parameter draws lie where the model cannot be solved"
@@ -92,7 +92,7 @@ def _outcomes(
     """Each field of ``Outcomes``, with the batch axes of the scenario's parameters."""
     spec, theta = scenario.spec, scenario.theta
     batch, flat, space = tuple(theta.shape[:-1]), theta.reshape(-1, theta.shape[-1]), spec.space
-    types: Shape = () if spec.types is None else (spec.types.count,)
+    types = spec.population.axis
     length = periods or space.horizon or 0
     if space.horizon is not None and length > space.horizon:
         raise OptionError(
@@ -144,20 +144,21 @@ def _changed_parameters(
     """[1 + D, ..., K'] from the draws [1 + D, K]. New parameters take their defaults."""
     rows = []
     for draw in theta:
-        p = ByName(spec.names, draw)
+        p = ByName(spec.parameters.names, draw)
         given = parameters(p) if callable(parameters) else parameters or {}
         if not isinstance(given, Mapping):
             raise OptionError(
                 "parameters must be a dictionary of new values, or a function of p that returns "
                 "one."
             )
-        if "discount" in given and "discount" not in changed.names:
+        if "discount" in given and "discount" not in changed.parameters.names:
             raise OptionError(
                 "The discount factor is no parameter of that name. Use changes={'discount': ...}."
             )
         rows.append(
-            changed.vector(
-                {name: p[name] for name in changed.names if name in p} | dict(given), "parameters"
+            changed.parameters.vector(
+                {name: p[name] for name in changed.parameters.names if name in p} | dict(given),
+                "parameters",
             )
         )
     return torch.stack(rows)
@@ -276,10 +277,11 @@ def elasticities(
     level: float = 0.95,
     seed: int = 0,
 ) -> Band:
-    """The exact elasticities [A, K] of each choice's share in each parameter, for logit shocks.
+    """The exact elasticities [A, K] of each choice's share in each parameter.
 
-    The shares are those of ``Outcomes``. With ``of="welfare"`` the result is [K]. A batch of
-    transitions adds its axes in front. The other arguments are those of ``counterfactual``.
+    The shocks must have a closed form. The shares are those of ``Outcomes``. With ``of="welfare"``
+    the result is [K]. A batch of transitions adds its axes in front. The other arguments are those
+    of ``counterfactual``.
     """
     check_name("quantity", of, ("shares", "welfare"))
     fitted = Fitted(model, theta).single(transitions=False)

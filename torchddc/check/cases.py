@@ -6,13 +6,14 @@ A batch is made by a vector of ``shifts`` in [0, 1], one for each member, which 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchddc.data.simulate import simulate
+from torchddc.estimation.base import Estimator
 from torchddc.estimation.estimate import estimate
 from torchddc.estimation.estimators.ccp import CCP
 from torchddc.estimation.estimators.em import EM
@@ -21,7 +22,6 @@ from torchddc.estimation.estimators.mpec import MPEC
 from torchddc.estimation.estimators.nfxp import NFXP
 from torchddc.estimation.estimators.npl import NPL
 from torchddc.estimation.likelihood.function import log_likelihood
-from torchddc.estimation.problem import Estimator
 from torchddc.model.model import Model
 from torchddc.model.utility import Linear
 from torchddc.models import bus_engine, entry_exit, work_or_study
@@ -81,7 +81,9 @@ def _random(states: int, moves: int | None = None, **options: Any) -> Model:
 def _career(fused: bool = False, draws: int = 30) -> Model:
     model = work_or_study(horizon=3)
     options: dict[str, Any] = {"draws": draws, "likelihood_draws": 20, "smoothing": 0.5}
-    return model.replace(shocks=dataclasses.replace(model.shocks, **options | {"fused": fused}))
+    return model.replace(
+        shocks=dataclasses.replace(cast(Any, model.shocks), **options | {"fused": fused})
+    )
 
 
 def _shifted(model: Model, shifts: Tensor) -> Tensor:

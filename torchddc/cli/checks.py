@@ -9,7 +9,7 @@ from typing import Any, cast, get_type_hints
 
 from hydra.utils import get_object
 
-from torchddc import datasets
+from torchddc import Normal, datasets
 from torchddc.cli.arguments import edges
 from torchddc.cli.config import FOLDER, Config, find_own_modules, group_keys
 from torchddc.cli.value_types import conformed
@@ -18,7 +18,6 @@ from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_count, check_name
 from torchddc.estimation.results.covariance import KINDS
 from torchddc.model.model import Model
-from torchddc.model.shocks.normal import Normal
 from torchddc.montecarlo.run import monte_carlo
 
 READERS: dict[str, Callable[..., Panel]] = {

@@ -19,7 +19,7 @@ from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
 from torchddc.errors import DDCError, OptionError, unknown
-from torchddc.estimation.problem import Estimator
+from torchddc.estimation.base import Estimator
 from torchddc.model.model import Model
 from torchddc.montecarlo.run import labelled
 from torchddc.numerics.tensors import resolve_device

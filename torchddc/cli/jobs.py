@@ -12,8 +12,8 @@ from torchddc.cli.checks import READERS
 from torchddc.cli.config import Config, build, build_estimators, build_model
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_count
-from torchddc.estimation.estimate import estimate, start_and_box
-from torchddc.estimation.estimators.nfxp import NFXP
+from torchddc.estimation.estimate import estimate
+from torchddc.estimation.options import start_and_box
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.model import Model, spec_of
 from torchddc.montecarlo.identity import digest
@@ -145,7 +145,7 @@ def estimation(config: Config, device: torch.device, folder: Path, alone: bool) 
     for label, estimator in estimators.items():
         options = {"start": config["start"], "fixed": config["fixed"]}
         checkpoint = None
-        if config["checkpoint"] and isinstance(estimator, NFXP):
+        if config["checkpoint"] and estimator._checkpoints:
             design = [config[key] for key in ("model", "data", "estimator", "start", "fixed")]
             checkpoint = (
                 Path(config["output"]) / "checkpoints" / f"{slug(label)}-{digest(design)}.npz"

@@ -15,6 +15,7 @@ from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
+from torchddc.numerics.tensors import FLOAT
 from torchddc.numerics.torch_internals import edit_count
 
 
@@ -89,7 +90,7 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
         raw,
         None if panel.state is None else flat(panel.state),
         variables,
-        "index" in panel._source,
+        panel._observed,
     )
     if spec.available is not None:
         raw.refuse(
@@ -162,7 +163,7 @@ def _choices(spec: Specification, panel: Panel, raw: EncodedPanel) -> Tensor:
             tuple(coded.get(code, f"code {code}") for code in found.tolist()),
             dataclasses.replace(raw, choice=place),
         )
-    if labels is None and "index" in panel._source and _holds_names(spec, panel, raw):
+    if labels is None and panel._observed and _holds_names(spec, panel, raw):
         found, place = raw.choice.unique(return_inverse=True)
         labels, raw = tuple(map(str, found.tolist())), dataclasses.replace(raw, choice=place)
     if labels is None:
@@ -255,3 +256,35 @@ def _combine(spec: Specification, raw: EncodedPanel, variables: dict[str, Tensor
             raw, values, size, name, "value", "Number each component from 0."
         )
     return state
+
+
+def as_panel(spec: Specification, records: EncodedPanel, samples: int | None) -> Panel:
+    """The records as a panel again, in the model's own numbers.
+
+    With a number of ``samples`` it has that batch axis, and the weights as they count. Otherwise it
+    has a batch axis only if the samples' records differ, and weights only to leave records out.
+    """
+    weight = (
+        records.weight
+        if samples
+        else None
+        if records.present is None
+        else records.present.to(FLOAT)
+    )
+    length = samples or max(len(records.cell), 1 if weight is None else len(weight))
+
+    def column(values: Tensor) -> Tensor:
+        return values.expand(length, -1) if samples or length > 1 else values[0]
+
+    space, cell = spec.space, column(records.cell)
+    return Panel(
+        agent=records.agent,
+        period=records.period,
+        state=cell if space.horizon is None else space.state(cell),
+        choice=column(records.choice),
+        variables=space.columns(cell),
+        outcomes={name: column(values) for name, values in records.outcomes.items()},
+        weight=None if weight is None else column(weight),
+        weight_kind=None if weight is None else weights.FREQUENCY,
+        labels=spec.choices,
+    )

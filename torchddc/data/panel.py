@@ -18,7 +18,7 @@ from torchddc.data.ordering import arrangement, widened
 from torchddc.data.wide import lengthen
 from torchddc.errors import DataError, OptionError, check_name
 from torchddc.numerics.entry import public
-from torchddc.numerics.tensors import Shape, as_tensor, resolve_device
+from torchddc.numerics.tensors import Shape, as_tensor, broadcast_batches, resolve_device
 
 Columns = Column | Sequence[Column] | Mapping[str, Column]
 
@@ -89,6 +89,11 @@ class Panel:
     ids: Any = None
     labels: tuple[str, ...] | None = None
     _source: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def _observed(self) -> bool:
+        """Whether the records came from a frame or a file, and so may hold a user's mistakes."""
+        return self._source.get("observed", False)
 
     @property
     def batch_shape(self) -> Shape:
@@ -200,6 +205,7 @@ class Panel:
             ids=ids,
             labels=labels,
             _source={
+                "observed": True,
                 "index": frame.index,
                 **rows,
                 "text": labels is not None,
@@ -248,7 +254,7 @@ class Panel:
             found["replication"] = np.arange(samples).repeat(len(agent))
         found["agent"] = np.tile(agent if self.ids is None else self.ids[agent], samples)
         found["period"] = np.tile(self.period.cpu().numpy(), samples)
-        own = "index" in self._source and self.state is not None
+        own = self._observed and self.state is not None
         batched = {"state": self.state, **({} if own else self.variables), "choice": self.choice}
         batched |= {**self.outcomes, "weight": self.weight}
         found |= {
@@ -260,6 +266,29 @@ class Panel:
             found["choice"] = pd.Categorical.from_codes(found["choice"], pd.Index(self.labels))
         frame = pd.DataFrame(found)
         return frame if self.weight is None else frame[frame["weight"] > 0].reset_index(drop=True)
+
+    def sum_by_agent(self, terms: Tensor) -> Tensor:
+        """Each agent's sum [..., agents] of ``terms`` [..., R] times any weights."""
+        if self.weight is not None:
+            terms = torch.where(self.weight > 0, terms, 0.0) * self.weight
+        total = terms.new_zeros(*terms.shape[:-1], int(self.agent[-1]) + 1)
+        return total.index_add(-1, self.agent, terms)
+
+    def at_records(self, table: Tensor, *, by_period: bool = False) -> Tensor:
+        """Each record's entry [..., R] of ``table`` [..., S, A], for its state and its choice.
+
+        With ``by_period`` the table is [..., T, S, A]. The batch axes broadcast with the panel's.
+        """
+        if self.state is None or self._source.get("text"):
+            raise OptionError(
+                "at_records needs state and choice numbers, as in a simulated panel or the one "
+                "that an estimator's criterion receives."
+            )
+        states, choices = table.shape[-2:]
+        place = (self.period * by_period * states + self.state) * choices + self.choice
+        flat = table.flatten(-2 - by_period)
+        batch = broadcast_batches(table=flat.shape[:-1], panel=self.batch_shape)
+        return flat.expand(*batch, -1).gather(-1, place.expand(*batch, -1))
 
     def _map(self, change: Callable[[Tensor], Tensor], **others: Any) -> Self:
         source = dict(self._source)

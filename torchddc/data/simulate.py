@@ -1,89 +1,23 @@
 """Simulated panels."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchddc.data.panel import Panel, balanced
-from torchddc.errors import ModelError, OptionError, check_count
+from torchddc.errors import OptionError, check_count
+from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.build import initial_distribution
-from torchddc.model.compiled.specification import Members, Specification
 from torchddc.model.model import Model, spec_of
-from torchddc.model.shocks.normal import Logit
 from torchddc.numerics.draws import cumulate, pick
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
 from torchddc.numerics.streams import Streams
 from torchddc.numerics.tensors import flatten_batch
-from torchddc.solution.closed_form.fixed_point import Solver, solve_values
-from torchddc.solution.simulated.induction import induction_of
-from torchddc.solution.simulated.shock_covariance import shock_covariance
-from torchddc.solution.simulated.values import values_at
+from torchddc.solution.engines import engine_of
 from torchddc.transitions.kernel import Kernel
-
-# From a period, the agents' cells and their types [n, B], their choices and any outcomes.
-Rule = Callable[[int, Tensor, Tensor], tuple[Tensor, dict[str, Tensor]]]
-
-
-def _check_solved(solved: Tensor) -> None:
-    if not bool(solved.all()):
-        raise ModelError(
-            f"The model cannot be solved for {int((~solved).sum())} of {len(solved)} parameter "
-            "vectors, so it cannot be simulated. Check that utility is finite there, and that the "
-            "discount factor, transitions and shocks are valid."
-        )
-
-
-def _logit(
-    spec: Specification, members: Members, types: int, periods: int, draws: Streams
-) -> tuple[Rule, Kernel]:
-    utility, discount, kernel, _ = spec.primitives(members.theta, members.kernel)
-    found = solve_values(utility, discount, kernel, Solver())
-    _check_solved(found.converged)
-    cumulative = cumulate(found.ccp.unflatten(2, (-1, types)).permute(0, 3, 1, 2).flatten(1, 2))
-    uniform = draws.uniform(periods)
-
-    def behave(period: int, cell: Tensor, kind: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        row = cell if types == 1 else cell + kind * spec.space.cells
-        return pick(cumulative, row, uniform[period]), {}
-
-    return behave, kernel
-
-
-def _normal(
-    spec: Specification, members: Members, types: int, periods: int, draws: Streams
-) -> tuple[Rule, Kernel]:
-    induction, theta, count = induction_of(spec), members.theta, len(spec.choices)
-    values, shocks = induction.values(theta), shock_covariance(spec, theta)
-    _check_solved(values.sum(1).isfinite())
-    factor, paid = shocks.factor(), spec.initial.new_tensor(induction.paid).long()
-    normal = draws.normal(periods, count + 1)
-
-    def behave(period: int, cell: Tensor, kind: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        states, place = (cell - spec.space.offsets[period]).unique(return_inverse=True)
-        member = kind + types * torch.arange(cell.shape[1], device=cell.device)
-        base, wage = (
-            part.mT[member, place] for part in values_at(induction, theta, values, period, states)
-        )
-        shock = (factor[member] * normal[period, :count].permute(1, 2, 0).unsqueeze(2)).sum(-1)
-        offers = wage * shock[..., paid].exp()
-        choice = (base + shock.index_copy(2, paid, offers)).argmax(2)
-        outcomes = {
-            f"shock_{name}": own for name, own in zip(spec.choices, shock.unbind(2), strict=True)
-        }
-        if induction.paid:
-            earned = torch.full_like(shock, torch.nan).index_copy(2, paid, offers)
-            error = (shocks.error[member, choice] * normal[period, count]).exp()
-            outcomes = {
-                "wage": earned.gather(2, choice.unsqueeze(2)).squeeze(2) * error,
-                **outcomes,
-            }
-        return choice, outcomes
-
-    return behave, spec.dynamics.template
 
 
 def _move(
@@ -144,8 +78,8 @@ def simulate(
         numbers = range(numbers or 1)
     if not numbers or min(numbers) < 0:
         raise OptionError(f"replications must be a range of numbers from 0 up, not {numbers}.")
-    members, types = spec.members(theta), 1 if spec.types is None else spec.types.count
-    batch = members.shape if spec.types is None else members.shape[:-1]
+    members, types = flat_batch(spec, theta), spec.population.count
+    batch = members.batch
     count = math.prod(batch)
     records = float(count) * len(numbers) * agents * periods
     require(
@@ -157,15 +91,13 @@ def simulate(
 
     draws = Streams(seed, numbers, agents, spec.device)
     opening, moving = draws.uniform(2), draws.uniform(periods)
-    behave, kernel = (_logit if isinstance(spec.shocks, Logit) else _normal)(
-        spec, members, types, periods, draws
-    )
+    behave, kernel = engine_of(spec).rule(members.theta, members.kernel, periods, draws)
     start = spec.initial if initial is None else initial_distribution(initial, space)
     kind = torch.zeros(len(numbers) * agents, count, dtype=torch.long, device=spec.device)
     state = pick(cumulate(start.view(-1, 1, 1)), kind, opening[0])
     history: dict[str, list[Tensor]] = {}
-    if spec.types is not None:
-        mass = spec.first_mass(flatten_batch(spec.vector(theta), 1, batch), start)
+    if spec.population.mixture:
+        mass = spec.first_mass(flatten_batch(spec.parameters.vector(theta), 1, batch), start)
         kind = pick(cumulate(mass.unflatten(1, (count, types)).permute(2, 0, 1)), state, opening[1])
         history["type"] = [kind] * periods
     for t in range(periods):

@@ -1,26 +1,33 @@
-"""What an estimator is given, and what it gives back."""
+"""What an estimator is given: one chunk of a batch of fits."""
 
-import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
-from torchddc.errors import OptionError, StorageError, check_name
-from torchddc.estimation.first_stage.transitions import METHODS
-from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
+from torchddc.errors import StorageError
+from torchddc.estimation.first_stage.transitions import kernel_of
 from torchddc.model.compiled.specification import Specification
-from torchddc.numerics.optimizer import METHODS as OPTIMIZERS
-from torchddc.numerics.optimizer import Needed, Objective, Optimizer, Search, State, maximise
+from torchddc.model.derived import with_members, with_transitions
+from torchddc.model.model import Model
+from torchddc.numerics.optimizer import (
+    Needed,
+    Objective,
+    Optimizer,
+    Search,
+    State,
+    maximise,
+)
 from torchddc.numerics.status import RUNNING, Status
 from torchddc.numerics.steps import Box
 from torchddc.numerics.tensors import take
 from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.operators import map_batch
 
 # The most times that a round shortens its step.
 HALVINGS = 30
@@ -31,26 +38,37 @@ class Problem:
     """A flat batch of B fits.
 
     Attributes:
-        spec: The model.
+        model: The model as it was declared.
         data: The records of every sample.
         sample: Each member's sample [B].
         kernel: The transitions, known or from a first stage; None if they depend on parameters.
         box: The bounds, and which parameters are free.
         start: Where each member's search starts [B, K].
+        stage: The method of the transitions' first stage, if there is one.
+        estimated: That stage's transitions for every sample.
+        declared_member: Each member's place [B] in a batch of declared transitions.
         watch: Sees the optimiser's state at each pass.
         resume: A state from which a single search continues.
         remarks: What a reader of the estimates should know. Estimators add to it.
     """
 
-    spec: Specification
+    model: Model
     data: EncodedPanel
     sample: Tensor
     kernel: Kernel | None
     box: Box
     start: Tensor
+    stage: str | None = None
+    estimated: Any = None
+    declared_member: Tensor | None = None
     watch: Callable[[State], None] | None = None
     resume: State | None = None
     remarks: list[str] = field(default_factory=list)
+
+    @property
+    def spec(self) -> Specification:
+        """The model in the library's layout."""
+        return self.model._spec
 
     @functools.cached_property
     def counts(self) -> Tensor:
@@ -63,11 +81,38 @@ class Problem:
         return self.data.select(self.sample)
 
     @property
-    def kernel_by_type(self) -> Kernel | None:
-        """The transitions of the B types members, in which each type counts as one."""
-        if self.kernel is None or self.spec.types is None:
+    def kernel_by_programme(self) -> Kernel | None:
+        """The transitions of a batch in which each of a member's programmes counts as one."""
+        count = self.spec.population.count
+        if self.kernel is None or count == 1:
             return self.kernel
-        return self.kernel.select(self.everyone.repeat_interleave(self.spec.types.count))
+        return self.kernel.select(self.everyone.repeat_interleave(count))
+
+    def member_transitions(self) -> Any:
+        """The first stage's transitions, with the batch axis [B]."""
+        return map_batch(self.estimated, lambda table: table[self.sample])
+
+    def member_model(self) -> Model:
+        """The model with each member's own transitions."""
+        if self.estimated is not None:
+            return with_transitions(self.model, self.member_transitions())
+        if self.declared_member is not None:
+            return with_members(self.model, self.declared_member)
+        return self.model
+
+    def with_data(self, records: EncodedPanel, estimated: Any) -> Self:
+        """The problem in which each member is a sample of ``records`` and of ``estimated``."""
+        kernel = self.kernel if estimated is None else kernel_of(self.spec, estimated)
+        return dataclasses.replace(
+            self,
+            data=records,
+            sample=self.everyone,
+            kernel=kernel,
+            estimated=estimated,
+            watch=None,
+            resume=None,
+            remarks=[],
+        )
 
     @property
     def everyone(self) -> Tensor:
@@ -77,8 +122,14 @@ class Problem:
     def select(self, members: Tensor) -> Self:
         """The problem of some members."""
         kernel = None if self.kernel is None else self.kernel.select(members)
+        declared = None if self.declared_member is None else self.declared_member[members]
         return dataclasses.replace(
-            self, sample=self.sample[members], kernel=kernel, start=self.start[members], resume=None
+            self,
+            sample=self.sample[members],
+            kernel=kernel,
+            start=self.start[members],
+            declared_member=declared,
+            resume=None,
         )
 
     def maximise(self, objective: Objective, start: Tensor, options: Optimizer) -> Search:
@@ -128,73 +179,3 @@ def round_status(done: Tensor, stuck: Tensor, value: Tensor) -> Tensor:
     status = torch.where(done, Status.CONVERGED.value, RUNNING)
     status = status.masked_fill(stuck & ~done, Status.STALLED)
     return status.masked_fill(~value.isfinite(), Status.NOT_FINITE)
-
-
-# Given a problem whose weights and transitions are differentiable, and a function that makes the
-# maximiser ``theta`` of a criterion differentiable, the estimate as a function of those weights.
-Reweighting = Callable[[Problem, Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]], Tensor]
-
-
-@dataclass(frozen=True)
-class Maximum:
-    """Where the ``search`` ended, and the ``objective`` whose curvature gives standard errors.
-
-    ``noise`` [B, K, K] is the covariance that simulation adds to the gradient. With a ``transform``,
-    the search and the objective are in its coordinates.
-    """
-
-    search: Search
-    objective: Objective
-    reweigh: Reweighting
-    tolerance: float | None
-    noise: Tensor | None = None
-    transform: CorrelationTransform | None = None
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Estimator(abc.ABC):
-    """The options that all estimators share.
-
-    Attributes:
-        transitions: ``None`` takes the model's transitions as known. ``"frequencies"`` or
-            ``"increments"`` first estimates them from each sample.
-        optimizer: An ``Optimizer``, or the name of its method.
-    """
-
-    transitions: str | None = None
-    optimizer: Optimizer | str = field(default_factory=Optimizer)
-
-    _criterion: ClassVar[str] = "log-likelihood"
-
-    def __post_init__(self) -> None:
-        check_name("transitions first stage", self.transitions, METHODS)
-        if not isinstance(self.optimizer, Optimizer | str):
-            raise OptionError(f"optimizer must be an Optimizer or one of {', '.join(OPTIMIZERS)}.")
-        object.__setattr__(self, "optimizer", self._options)
-
-    @property
-    def _options(self) -> Optimizer:
-        return (
-            Optimizer(method=self.optimizer) if isinstance(self.optimizer, str) else self.optimizer
-        )
-
-    def _describe(self) -> tuple[str, str]:
-        """The estimator's name, and that of what it maximises."""
-        return type(self).__name__, self._criterion
-
-    @property
-    def _two_step(self) -> bool:
-        """Whether the estimate depends on a first stage of choice probabilities."""
-        return False
-
-    def _check(self, spec: Specification, records: EncodedPanel) -> None:
-        """Refuse a model or data that this estimator cannot fit."""
-        return
-
-    def _member_bytes(self, spec: Specification, records: EncodedPanel) -> float:
-        """Working memory for each member, beyond what the likelihood's derivatives need."""
-        return 0.0
-
-    @abc.abstractmethod
-    def _run(self, problem: Problem, start: Tensor) -> Maximum:
-        """Estimate from ``start`` [B, K]."""

@@ -16,7 +16,8 @@ from torchddc.model.compiled.build import Placement, build, check_declaration, d
 from torchddc.model.compiled.enumeration import enumerate_states
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.parameters import Parameter
-from torchddc.model.shocks.normal import Logit, Normal
+from torchddc.model.shocks.base import Shocks
+from torchddc.model.shocks.logit import Logit
 from torchddc.model.states import States
 from torchddc.model.types import Types
 from torchddc.model.utility import Linear
@@ -67,7 +68,7 @@ class Model:
             condition for each choice that is not always available.
         states: Named state variables, in place of ``transitions`` and ``initial``.
         choices: The choices' names.
-        shocks: ``Logit()`` or ``Normal(...)``.
+        shocks: ``Logit()``, ``NestedLogit(...)``, ``Probit()`` or ``Normal(...)``.
         log_wages: With normal shocks, a function that returns the mean log wage of each choice
             that pays one, by name. The wage adds to that choice's utility.
         terminal: The value after the last period: [S] or a function. By default 0.
@@ -83,7 +84,7 @@ class Model:
     available: Any = None
     states: States | None = None
     choices: Sequence[str] | None = None
-    shocks: Logit | Normal = field(default_factory=Logit)
+    shocks: Shocks = field(default_factory=Logit)
     log_wages: Callable[..., Any] | None = None
     terminal: Any = None
     initial: Any = None
@@ -142,12 +143,12 @@ class Model:
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the K parameters, in the order of a parameter vector."""
-        return self._spec.names
+        return self._spec.parameters.names
 
     @property
     def defaults(self) -> Tensor:
         """The default parameters [K]."""
-        return self._spec.defaults.clone()
+        return self._spec.parameters.defaults.clone()
 
     @property
     def device(self) -> torch.device:
@@ -156,7 +157,7 @@ class Model:
 
     def vector(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Tensor:
         """The defaults with some values changed by name; arrays give a batch [..., K]."""
-        return self._spec.vector({**(values or {}), **more})
+        return self._spec.parameters.vector({**(values or {}), **more})
 
     @public
     def state_frame(self) -> pd.DataFrame:
@@ -189,18 +190,18 @@ class Model:
 
     def __repr__(self) -> str:
         spec = self._spec
-        types = "" if spec.types is None else f", {spec.types.count} types"
+        types = spec.population.label and f", {spec.population.label}"
         horizon = "infinite horizon" if self.horizon is None else f"{self.horizon} periods"
         states = spec.space.cells if spec.space.names else spec.space.states
         return (
             f"Model({states:,} states, {len(spec.choices)} choices, {horizon}, "
-            f"{type(self.shocks).__name__.lower()} shocks{types}, parameters: "
-            f"{', '.join(spec.names)})"
+            f"{self.shocks._label} shocks{types}, parameters: "
+            f"{', '.join(spec.parameters.names)})"
         )
 
 
 def spec_of(model: Model) -> Specification:
-    """The checked form of a model."""
+    """The checked specification of a model."""
     if not isinstance(model, Model):
         raise OptionError(f"The first argument must be a Model, not {type(model).__name__}.")
     if not model._seal.intact:
@@ -209,17 +210,6 @@ def spec_of(model: Model) -> Specification:
             "for a variant, edit a clone of the array and pass it to model.replace."
         )
     return model._spec
-
-
-def closed_form_spec(model: Model, what: str) -> Specification:
-    """The form of a model that ``what`` requires to have logit shocks."""
-    spec = spec_of(model)
-    if not isinstance(spec.shocks, Logit):
-        raise ModelError(
-            f"{what} needs logit shocks, whose choice probabilities have a closed form. With "
-            "normal shocks use solve, simulate, log_likelihood and NFXP."
-        )
-    return spec
 
 
 def state_columns(spec: Specification, cells: slice | Tensor = slice(None)) -> dict[str, Any]:

@@ -22,12 +22,12 @@ def _summary(array: Tensor) -> Tensor:
 def signature(model: Model, point: Tensor, transitions: bool) -> Signature:
     """The signature at the parameters ``point`` [K], with that of the ``transitions`` if wanted."""
     spec = spec_of(model)
-    space, own = spec.space, spec.own(point.to(spec.device).unsqueeze(0))
+    space, own = spec.space, spec.population.programmes(point.to(spec.device).unsqueeze(0))
     cells = torch.arange(0, space.cells, 1 + space.cells // MOST_CELLS, device=spec.device)
     parts = {
         "states": torch.tensor([space.cells, space.horizon or 0]),
         "utility": spec.payoffs.at(own, cells),
-        "discount factor": spec.scalar(spec.discount, own),
+        "discount factor": spec.parameters.read(spec.discount, own),
         "available choices": cells[:0] if spec.available is None else ~spec.available[:, cells],
         "terminal value": own[:0] if spec.terminal is None else spec.terminal(own),
     }

@@ -1,17 +1,13 @@
 """The bus-engine replacement model of Rust (1987)."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 
-from torchddc.errors import ModelError, check_count, check_name
-from torchddc.model.model import Model
-from torchddc.model.parameters import Parameter
-from torchddc.model.types import Types
-from torchddc.model.utility import Linear
-from torchddc.numerics.entry import public
-from torchddc.transitions import Increments
+import torchddc as ddc
 
 # For each form of the maintenance cost, its scale and the powers of the mileage.
 COSTS = {
@@ -22,7 +18,6 @@ COSTS = {
 }
 
 
-@public
 def bus_engine(
     *,
     states: int = 175,
@@ -34,7 +29,7 @@ def bus_engine(
     free_discount: bool = False,
     free_increments: bool = False,
     types: Mapping[str, Sequence[float]] | None = None,
-) -> Model:
+) -> ddc.Model:
     """Keep a bus's engine at a cost that rises with its mileage, or replace it.
 
     The defaults are Rust's estimates for groups 1-3 at 175 states (Table X).
@@ -53,8 +48,12 @@ def bus_engine(
         types: For latent types in equal shares, each type's value of the parameters that vary, as
             in ``{"RC": (8, 14)}``.
     """
-    check_count("states", states, 2)
-    check_name("cost", cost, COSTS)
+    if not hasattr(states, "__index__") or states < 2:
+        raise ddc.errors.OptionError(
+            f"states must be a whole number of at least 2, not {states!r}."
+        )
+    if cost not in list(COSTS):
+        raise ddc.errors.OptionError(f"Unknown cost {cost!r}. Valid: {', '.join(COSTS)}.")
     scale, powers = COSTS[cost]
     mileage = torch.arange(states)
     names = ["RC", *(f"theta1{i + 1}" for i in range(len(powers)))]
@@ -62,29 +61,33 @@ def bus_engine(
     features[:, 1, 0] = -1
     features[:, 0, 1:] = -scale * mileage.double()[:, None] ** torch.tensor(powers)
     defaults = [replacement_cost, maintenance_cost, 0.0, 0.0]
-    parameters = [Parameter(name, default) for name, default in zip(names, defaults, strict=False)]
+    parameters = [
+        ddc.Parameter(name, default) for name, default in zip(names, defaults, strict=False)
+    ]
     if free_discount:
-        parameters.append(Parameter("discount", discount))
+        parameters.append(ddc.Parameter("discount", discount))
 
     origin = torch.stack([mileage, torch.zeros_like(mileage)])
-    transitions: Any = Increments(increments, origin)
+    transitions: Any = ddc.transitions.Increments(increments, origin)
     if free_increments:
         if len(increments) < 2:
-            raise ModelError("free_increments needs at least two increments.")
+            raise ddc.errors.ModelError("free_increments needs at least two increments.")
         free = [f"theta3{j}" for j in range(len(increments) - 1)]
         parameters += [
-            Parameter(n, p, bounds=(0, 1)) for n, p in zip(free, increments, strict=False)
+            ddc.Parameter(n, p, bounds=(0, 1)) for n, p in zip(free, increments, strict=False)
         ]
 
-        def transitions(p: Mapping[str, torch.Tensor]) -> Increments:
+        def transitions(p: Mapping[str, torch.Tensor]) -> ddc.transitions.Increments:
             given = torch.stack([p[name] for name in free])
-            return Increments(torch.cat([given, 1 - given.sum(0, keepdim=True)]), origin)
+            return ddc.transitions.Increments(
+                torch.cat([given, 1 - given.sum(0, keepdim=True)]), origin
+            )
 
-    return Model(
+    return ddc.Model(
         parameters=parameters,
-        utility=Linear(features, parameters=names),
+        utility=ddc.Linear(features, parameters=names),
         transitions=transitions,
         discount="discount" if free_discount else discount,
         choices=["keep", "replace"],
-        types=None if types is None else Types(types),
+        types=None if types is None else ddc.Types(types),
     )

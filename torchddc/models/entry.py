@@ -1,18 +1,15 @@
 """A firm that enters and leaves a market."""
 
+from __future__ import annotations
+
 import math
 
 import torch
 
-from torchddc.errors import ModelError, check_count
-from torchddc.model.model import Model
-from torchddc.model.utility import Linear
-from torchddc.numerics.entry import public
-from torchddc.transitions import Kronecker
+import torchddc as ddc
 
 
-@public
-def entry_exit(*, points: int = 2, discount: float = 0.95, persistence: float = 0.6) -> Model:
+def entry_exit(*, points: int = 2, discount: float = 0.95, persistence: float = 0.6) -> ddc.Model:
     """Each period the firm is ``out``, for nothing, or ``in``, for
 
         (profit + profit_z1 z1 + profit_z2 z2) exp(w) - (fixed + fixed_z3 z3)
@@ -27,9 +24,12 @@ def entry_exit(*, points: int = 2, discount: float = 0.95, persistence: float = 
         discount: The discount factor.
         persistence: Each variable's autoregressive coefficient.
     """
-    check_count("points", points, 2)
+    if not hasattr(points, "__index__") or points < 2:
+        raise ddc.errors.OptionError(
+            f"points must be a whole number of at least 2, not {points!r}."
+        )
     if not -1 < persistence < 1:
-        raise ModelError(f"persistence must lie between -1 and 1, not {persistence!r}.")
+        raise ddc.errors.ModelError(f"persistence must lie between -1 and 1, not {persistence!r}.")
     grid = torch.linspace(-1, 1, points, dtype=torch.float64)
     edges = torch.cat([grid[:1] - torch.inf, (grid[1:] + grid[:-1]) / 2, grid[:1] + torch.inf])
     chain = torch.special.ndtr(
@@ -42,7 +42,7 @@ def entry_exit(*, points: int = 2, discount: float = 0.95, persistence: float = 
     features[:, 1] = torch.stack(
         [size, z1 * size, z2 * size, -torch.ones_like(w), -z3, -new, -new * z4], 1
     )
-    return Model(
+    return ddc.Model(
         parameters={
             "profit": 0.5,
             "profit_z1": 1.0,
@@ -52,8 +52,8 @@ def entry_exit(*, points: int = 2, discount: float = 0.95, persistence: float = 
             "entry": 1.0,
             "entry_z4": 1.0,
         },
-        utility=Linear(features),
-        transitions=Kronecker([identity[:, None].expand(2, 2, 2), *[chain] * 5]),
+        utility=ddc.Linear(features),
+        transitions=ddc.transitions.Kronecker([identity[:, None].expand(2, 2, 2), *[chain] * 5]),
         discount=discount,
         choices=["out", "in"],
         initial=new / new.sum(),

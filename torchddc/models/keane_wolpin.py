@@ -4,18 +4,15 @@ them.
 Each takes the options of ``Normal``, such as ``draws``, ``smoothing`` or ``interpolation``.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchddc.errors import check_name
-from torchddc.model.model import Model
-from torchddc.model.parameters import Parameter
-from torchddc.model.shocks.normal import Normal
-from torchddc.model.states import States
-from torchddc.model.types import Types
+import torchddc as ddc
 from torchddc.models import keane_wolpin_tables as tables
 
 Values = Mapping[str, Tensor]
@@ -30,7 +27,7 @@ def _index(p: Values, prefix: str, regressors: Mapping[str, Any]) -> Tensor:
     return total
 
 
-def keane_wolpin_94(version: str = "one", *, horizon: int = 40, **shocks: Any) -> Model:
+def keane_wolpin_94(version: str = "one", *, horizon: int = 40, **shocks: Any) -> ddc.Model:
     """Forty years of choices among occupations ``a`` and ``b``, school (``edu``) and ``home``.
 
     The state is ``exp_a``, ``exp_b``, ``schooling``, and ``in_school`` (last period). The discount
@@ -41,7 +38,10 @@ def keane_wolpin_94(version: str = "one", *, horizon: int = 40, **shocks: Any) -
         horizon: The number of periods.
         **shocks: Options of ``Normal``. ``smoothing`` is 500 by default.
     """
-    check_name("version", version, tables.SETS_94)
+    if version not in list(tables.SETS_94):
+        raise ddc.errors.OptionError(
+            f"Unknown version {version!r}. Valid: {', '.join(tables.SETS_94)}."
+        )
     column, choices = tables.SETS_94.index(version), ["a", "b", "edu", "home"]
 
     def move(x: Values, choice: str) -> dict[str, Any]:
@@ -71,14 +71,16 @@ def keane_wolpin_94(version: str = "one", *, horizon: int = 40, **shocks: Any) -
         "correlations": correlations,
         "smoothing": 500.0,
     }
-    return Model(
+    return ddc.Model(
         parameters={name: values[column] for name, values in tables.PARAMETERS_94.items()},
         choices=choices,
-        states=States(initial={"exp_a": 0, "exp_b": 0, "schooling": 10, "in_school": 1}, move=move),
+        states=ddc.States(
+            initial={"exp_a": 0, "exp_b": 0, "schooling": 10, "in_school": 1}, move=move
+        ),
         available=lambda x: {"edu": x["schooling"] < MOST_SCHOOLING},
         utility=utility,
         log_wages=log_wages,
-        shocks=Normal(**options | shocks),
+        shocks=ddc.Normal(**options | shocks),
         discount="discount",
         horizon=horizon,
     )
@@ -135,7 +137,7 @@ def _extended_utility(p: Values, x: Values) -> dict[str, Tensor]:
     return found
 
 
-def keane_wolpin_97(version: str = "basic", *, horizon: int = 50, **shocks: Any) -> Model:
+def keane_wolpin_97(version: str = "basic", *, horizon: int = 50, **shocks: Any) -> ddc.Model:
     """Ages 16 to 65 in ``blue`` collar, ``military`` or ``white`` collar work, ``school`` or
     ``home``.
 
@@ -149,7 +151,10 @@ def keane_wolpin_97(version: str = "basic", *, horizon: int = 50, **shocks: Any)
         horizon: The number of periods.
         **shocks: Options of ``Normal``. ``smoothing`` is 500 by default.
     """
-    check_name("version", version, tables.PARAMETERS_97)
+    if version not in list(tables.PARAMETERS_97):
+        raise ddc.errors.OptionError(
+            f"Unknown version {version!r}. Valid: {', '.join(tables.PARAMETERS_97)}."
+        )
     extended, published = version == "extended", tables.PARAMETERS_97[version]
 
     def move(x: Values, choice: str) -> dict[str, Any]:
@@ -172,17 +177,17 @@ def keane_wolpin_97(version: str = "basic", *, horizon: int = 50, **shocks: Any)
         "smoothing": 500.0,
     }
     shifts = tables.TYPE_SHIFTS[version]
-    return Model(
-        parameters=[Parameter(name, value) for name, value in published.items()],
+    return ddc.Model(
+        parameters=[ddc.Parameter(name, value) for name, value in published.items()],
         choices=CHOICES_97,
-        states=States(initial=initial, shares=shares, move=move),
+        states=ddc.States(initial=initial, shares=shares, move=move),
         available=lambda x: {"school": x["schooling"] < MOST_SCHOOLING},
         utility=_extended_utility if extended else _basic_utility,
         log_wages=lambda p, x: {
             job: _index(p, f"wage_{job}", _wage_regressors(x, job, extended)) for job in JOBS
         },
-        shocks=Normal(**options | shocks),
-        types=Types(
+        shocks=ddc.Normal(**options | shocks),
+        types=ddc.Types(
             {
                 name: [published[name] + shift for shift in (0, *row)]
                 for name, row in shifts.items()

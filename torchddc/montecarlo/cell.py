@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError, check_count
-from torchddc.estimation.estimate import Fixed, start_and_box
+from torchddc.estimation.options import Fixed, start_and_box
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.status import Status
@@ -33,7 +33,9 @@ class Cell:
     @property
     def labels(self) -> dict[str, Any]:
         spec = spec_of(self.model)
-        discount = float(spec.scalar(spec.discount, spec.own(self.truth[None]))[0])
+        discount = float(
+            spec.parameters.read(spec.discount, spec.population.programmes(self.truth[None]))[0]
+        )
         return {"agents": self.agents, "periods": self.periods, "discount": discount}
 
     def rows(self, label: str, numbers: Sequence[int], measured: Mapping[str, Any]) -> pd.DataFrame:
@@ -115,7 +117,9 @@ def cells_of(
     for beta in swept("discount", discount):
         own, truth = (
             model,
-            model.defaults if theta is None else spec_of(model).vector(theta).detach().clone(),
+            model.defaults
+            if theta is None
+            else spec_of(model).parameters.vector(theta).detach().clone(),
         )
         if truth.ndim != 1 or spec_of(model).dynamics.batch:
             raise OptionError(

@@ -12,9 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchddc import first_stage
+from torchddc.data.simulate import simulate
 from torchddc.errors import ModelError
+from torchddc.estimation.base import BuiltIn, Estimator
+from torchddc.estimation.first_stage.choices import LogitCCP, Smoother
+from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
+from torchddc.montecarlo.incidents import interruption
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.kernel import Kernel
@@ -22,6 +28,7 @@ from torchddc.transitions.kernel import Kernel
 BLOCK = 2**17
 # The moves drawn from a user's own operator: this many in all, and at least so many in each row.
 DRAWS, LEAST_DRAWS = 2**19, 16
+SAMPLE_AGENTS = 50
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -40,7 +47,9 @@ def plain_data(value: Any) -> Any:
         return f"{array.dtype} {list(array.shape)} {content}"
     if isinstance(value, list | tuple | range):
         return [plain_data(item) for item in value]
-    return value
+    if isinstance(value, Estimator | Smoother):
+        return {"class": type(value).__name__, **plain_data(vars(value))}
+    return value if isinstance(value, str | int | float | None) else type(value).__name__
 
 
 def digest(data: Any) -> str:
@@ -77,7 +86,7 @@ def _layout(kernel: Kernel, device: torch.device) -> Iterator[Any]:
 
 def _values(spec: Specification, theta: Tensor) -> Iterator[Any]:
     """What the model's functions and tensors give in every cell, at ``theta`` [1, K]."""
-    members = spec.members(theta)
+    members = flat_batch(spec, theta)
     block = BLOCK if spec.space.names else spec.space.cells  # numbered states come all at once
     for begin in range(0, spec.space.cells, block):
         yield _rounded(spec.payoffs.at(members.theta, slice(begin, begin + block)))
@@ -96,13 +105,18 @@ def _probabilities(kernel: Kernel, device: torch.device) -> Iterator[Any]:
             yield _rounded(stage.expect(2 + torch.cat([states.square().sin(), states], 1)))
 
 
+def _wobble(theta: Tensor) -> Tensor:
+    """Arbitrary numbers between -1 and 1, one for each parameter."""
+    return torch.arange(1, len(theta) + 1, dtype=FLOAT, device=theta.device).sin()
+
+
 def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
     space, kernel = spec.space, spec.dynamics.kernel()
     yield (
-        spec.names,
-        spec.defaults,
-        spec.lower,
-        spec.upper,
+        spec.parameters.names,
+        spec.parameters.defaults,
+        spec.parameters.lower,
+        spec.parameters.upper,
         spec.choices,
         space.sizes,
         space.horizon,
@@ -111,19 +125,21 @@ def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
     for begin in range(0, space.cells, BLOCK):
         yield space.columns(slice(begin, begin + BLOCK))
     yield {name: _rounded(chain.matrix) for name, chain in (spec.chains or {}).items()}
-    if spec.types is not None:
-        yield _rounded(spec.types.design(space.variables(space.span(0))))
+    yield _rounded(spec.population.design(space.variables(space.span(0))))
     yield from _layout(kernel or spec.dynamics.template, spec.device)
     if kernel is not None:
         yield from _probabilities(kernel, spec.device)
 
-    wobble = torch.arange(1, len(theta) + 1, dtype=FLOAT, device=spec.device).sin()
+    wobble = _wobble(theta)
     stride = (1 + wobble.square()) * (1 + theta.abs())
     yield from _values(spec, theta.unsqueeze(0))
     # A search may go far from the truth, where two functions that agree near it can differ.
     for step in (0.1 * wobble * theta, 0.01 * stride, stride, -stride, 5 * wobble * stride):
         try:
-            yield from _values(spec, (theta + step).clamp(spec.lower, spec.upper).unsqueeze(0))
+            yield from _values(
+                spec,
+                (theta + step).clamp(spec.parameters.lower, spec.parameters.upper).unsqueeze(0),
+            )
         except (ArithmeticError, ValueError, RuntimeError) as error:
             if out_of_memory(error):
                 raise
@@ -134,3 +150,30 @@ def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
 def model_digest(model: Model, theta: Tensor) -> str:
     """The model's structure, and its functions' values at ``theta`` and at five other points."""
     return digest([digest(plain_data(part)) for part in _description(spec_of(model), theta)])
+
+
+@torch.no_grad()
+def estimator_data(estimator: Estimator, model: Model, theta: Tensor, periods: int) -> Any:
+    """An estimator's options, and what any code of the user's in it gives on a small sample."""
+    options = plain_data(estimator) | {
+        "transitions": estimator.transitions,
+        "optimizer": plain_data(estimator._options),
+    }
+    stage = getattr(estimator, "ccp", None)
+    own_stage = isinstance(stage, Smoother) and type(stage).fit is not LogitCCP.fit
+    if isinstance(estimator, BuiltIn) and not own_stage:
+        return options
+    try:
+        panel = simulate(model, theta, agents=SAMPLE_AGENTS, periods=periods, replications=1)
+        if isinstance(estimator, BuiltIn):
+            found = first_stage.ccp(model, panel, stage)
+        else:
+            first = estimator.first_stage(model, panel)
+            points = torch.stack([theta, theta * (1 - 0.05 * _wobble(theta).square()) + 1e-3])
+            found = estimator.criterion(model, points, panel, *([] if first is None else [first]))
+        values = digest(plain_data(_rounded(found)))
+    except Exception as error:  # the study itself will report it
+        if interruption(error) is not None:
+            raise
+        values = "not defined"
+    return options | {"values": values, "criterion": estimator._describe()[1]}

@@ -13,12 +13,13 @@ from torchddc import version
 from torchddc.data.panel import Panel
 from torchddc.data.simulate import simulate
 from torchddc.errors import CellWarning, DataError, OptionError, check_count, warn
-from torchddc.estimation.estimate import Fixed, estimate
-from torchddc.estimation.problem import Estimator
+from torchddc.estimation.base import Estimator
+from torchddc.estimation.estimate import estimate
+from torchddc.estimation.options import Fixed
 from torchddc.model.model import Model, spec_of
 from torchddc.montecarlo import pace
 from torchddc.montecarlo.cell import Cell, cells_of, listed, swept
-from torchddc.montecarlo.identity import model_digest, plain_data
+from torchddc.montecarlo.identity import estimator_data, model_digest, plain_data
 from torchddc.montecarlo.incidents import interruption, without_repeats
 from torchddc.montecarlo.store import Store
 from torchddc.numerics.entry import public
@@ -221,7 +222,8 @@ def monte_carlo(
                 }
             tasks = []
             for label, estimator in estimators.items():
-                kept = Store(store, design | {"label": label, "estimator": plain_data(estimator)})
+                own = store and estimator_data(estimator, cell.model, cell.truth, cell.periods)
+                kept = Store(store, design | {"label": label, "estimator": own})
                 tasks.append(_Task(cell, label, estimator, kept, replications))
             budget = None if memory is None else min(memory * 1e9, capacity(model.device))
             longest = chunk_size or chunk_length(

@@ -67,6 +67,15 @@ def _eigh_in_slices(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(values).view(matrix.shape[:-1]), torch.cat(vectors).view(matrix.shape)
 
 
+def weighted_sum(weights: Tensor, columns: Tensor) -> Tensor:
+    """The sum over the first axis of ``weights`` [A, N, B] times ``columns`` [A, N, K, B]."""
+    weights = weights.unsqueeze(2)
+    total = weights[0] * columns[0]
+    for i in range(1, len(weights)):
+        total.addcmul_(weights[i], columns[i])
+    return total
+
+
 def gram(columns: Tensor, weights: Sequence[Tensor]) -> list[Tensor]:
     """Sum ``weight * x x'`` over the rows x of ``columns`` [M, K, B]: [B, K, K] for each weight."""
     _, size, members = columns.shape

@@ -124,3 +124,8 @@ def resolve_device(device: Any) -> torch.device:
             "devices. Use device=cpu, or install a CUDA build of PyTorch on a machine with a GPU."
         )
     return torch.empty(0, device=resolved).device
+
+
+def described(value: Any) -> str:
+    """A tensor's shape or another value's class, for a message."""
+    return str(list(value.shape)) if isinstance(value, Tensor) else type(value).__name__

@@ -12,7 +12,7 @@ from torchddc.analysis.goodness import goodness_of_fit
 from torchddc.analysis.profiles import Profile
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_name
-from torchddc.estimation.results.criteria import LIKELIHOODS
+from torchddc.estimation.results.criteria import PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.fit import critical_value
 from torchddc.model.model import Model
 from torchddc.numerics.entry import public
@@ -103,7 +103,7 @@ def plot_profile(profile: Profile, *, level: float = 0.95) -> "Figure":
     figure, (axes,) = panels(1)
     drop = (profile.log_likelihood - profile.maximum).cpu()
     axes.plot(profile.values.cpu(), drop, label=f"profile {profile.fit.criterion}", **line_style(0))
-    if profile.fit.criterion in LIKELIHOODS:
+    if profile.fit.criterion != PSEUDO_LIKELIHOOD:
         axes.axhline(
             -(critical_value(level) ** 2) * float(profile._design_effect) / 2,
             label=f"{100 * level:g}% limit",

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError
-from torchddc.model.compiled.specification import Primitives, Specification
+from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.tensors import Shape, as_tensor, flatten_batch
 from torchddc.numerics.torch_internals import is_transformed
 
@@ -48,14 +47,3 @@ def check_ccp(spec: Specification, ccp: Tensor) -> None:
             f"ccp in state {state} is not a distribution over the available choices. Give "
             "probabilities that sum to 1 over the last axis, with 0 for an unavailable choice."
         )
-
-
-def level(spec: Specification, model: Primitives, gain: Tensor) -> Tensor:
-    """What turns relative values into values [B]."""
-    return gain / (1 - model.discount) if spec.space.horizon is None else torch.zeros_like(gain)
-
-
-def in_utility(values: Tensor, scale: Tensor) -> Tensor:
-    """Values in units of utility. Minus infinity stays so, with no derivative."""
-    barred = values == -torch.inf
-    return (values.masked_fill(barred, 0) * scale).masked_fill(barred, -torch.inf)

@@ -10,27 +10,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.errors import ConvergenceWarning, check_name, warn
-from torchddc.model.compiled.specification import Members, Specification
+from torchddc.errors import ConvergenceWarning, warn
+from torchddc.model.compiled.batch import flat_batch
+from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of, state_columns
-from torchddc.model.shocks.normal import Logit
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import Shape
-from torchddc.solution.closed_form.fixed_point import Solver
-from torchddc.solution.closed_form.implicit import choice_values, implicit_values, unrolled_values
-from torchddc.solution.layout import in_utility, level, publish
-from torchddc.solution.simulated.values import (
-    Parts,
-    Witness,
-    mean_choice_values,
-    normal_values,
-    parts_of,
-    winning_shares,
-)
-
-# With normal shocks, a solution keeps its choice values if they are at most this many numbers.
-KEPT_NUMBERS = 2**18
+from torchddc.solution.engine import Solved, Solver
+from torchddc.solution.engines import engine_of
+from torchddc.solution.layout import publish
 
 
 class Solution:
@@ -46,19 +35,12 @@ class Solution:
             scale, [...].
     """
 
-    def __init__(
-        self,
-        spec: Specification,
-        batch: Shape,
-        value: Tensor,
-        choice_values: Callable[[], Tensor],
-        ccp: Callable[[], Tensor],
-        diagnostics: tuple[Tensor, Tensor, Tensor],
-    ) -> None:
-        self._spec, self._batch, self._value = spec, batch, value
-        self._choice_values, self._ccp = functools.cache(choice_values), functools.cache(ccp)
+    def __init__(self, spec: Specification, batch: Shape, solved: Solved) -> None:
+        self._spec, self._batch, self._value = spec, batch, solved.value
+        self._choice_values = functools.cache(solved.choice_values)
+        self._ccp = functools.cache(solved.ccp)
         self._grad_enabled = torch.is_grad_enabled()
-        self.residual, self.iterations, self.converged = (d.reshape(batch) for d in diagnostics)
+        self.residual, self.iterations, self.converged = (d.reshape(batch) for d in solved[-3:])
 
     def _read(self, table: Callable[[], Tensor], published: bool = True) -> Tensor:
         # A result is kept, so its derivative must not depend on the mode in which it is first read.
@@ -93,7 +75,7 @@ class Solution:
         A batch adds the column ``member``, its place in the flattened batch, and types ``type``.
         """
         spec, members = self._spec, math.prod(self._batch)
-        types = 1 if spec.types is None else spec.types.count
+        types = spec.population.count
         member = np.arange(members).repeat(spec.space.cells)
         columns: dict[str, Any] = {}
         if len(self._batch) > (types > 1):
@@ -124,57 +106,6 @@ def warn_unconverged(failed: Tensor, what: str, advice: str) -> None:
         warn(message, ConvergenceWarning)
 
 
-def check_size(spec: Specification, members: Members, arrays: int) -> None:
-    """Refuse a batch for which ``arrays`` numbers in each cell do not fit."""
-    count = len(members.theta)
-    require(
-        8.0 * arrays * spec.space.cells * count,
-        spec.device,
-        f"Solving {count:,} models of {spec.space.cells:,} states",
-        "Solve the batch in parts, or use fewer states.",
-    )
-
-
-def _solve_logit(spec: Specification, members: Members, solver: Solver, gradient: str) -> Solution:
-    check_size(spec, members, 5 * len(spec.choices))
-    model = spec.primitives(members.theta, members.kernel)
-    found = (implicit_values if gradient == "implicit" else unrolled_values)(model, solver)
-    relative, shift = choice_values(model, found.value), level(spec, model, found.gain)
-    full = in_utility(relative + model.discount * shift, model.scale)
-    ccp = relative.softmax(0)
-    diagnostics = (found.residual, found.iterations, found.converged)
-    value = (found.value + shift) * model.scale
-    return Solution(spec, members.shape, value, lambda: full, lambda: ccp, diagnostics)
-
-
-def _solve_normal(spec: Specification, members: Members) -> Solution:
-    check_size(spec, members, 2)
-    theta = members.theta.clone()
-    values = normal_values(spec, theta)
-    kept, witness = None, None
-    if len(theta) * spec.space.cells * len(spec.choices) <= KEPT_NUMBERS:
-        factor, periods = parts_of(spec, theta, values)
-        kept = Parts(factor, list(periods))
-    else:
-        witness = Witness(spec, theta)
-
-    def parts() -> Parts:
-        if witness is not None:
-            witness.check("Read ccp and choice_values before the change, or solve again.")
-        return kept or parts_of(spec, theta, values)
-
-    zero = 0 * values.detach().sum(1)
-    diagnostics = (zero, torch.full_like(zero, len(spec.space.sizes), dtype=torch.long), zero == 0)
-    return Solution(
-        spec,
-        members.shape,
-        values[:, : spec.space.cells].T,
-        lambda: mean_choice_values(spec, parts()),
-        lambda: winning_shares(spec, theta, values, parts()),
-        diagnostics,
-    )
-
-
 @public
 def solve(
     model: Model,
@@ -196,15 +127,19 @@ def solve(
         method: ``"contraction"``; ``"policy"`` iteration by Phi, whose steps are those of
             Newton-Kantorovich; or ``"auto"``, which contracts only while that is the faster.
         gradient: ``"implicit"``, whose memory does not grow with the iterations, or ``"unrolled"``.
-        tolerance: The residual to reach, relative to the spread of the values.
+        tolerance: The residual to reach, relative to the spread of the values, or to each state's
+            own values where they spread widely.
         max_iterations: By default 1,000,000 contraction steps and 200 Newton steps.
     """
-    check_name("gradient", gradient, ("implicit", "unrolled"))
-    spec, solver = spec_of(model), Solver(method, tolerance, max_iterations)
-    if isinstance(spec.shocks, Logit):
-        solution = _solve_logit(spec, spec.members(theta), solver, gradient)
-    else:
-        solution = _solve_normal(spec, spec.members(theta))
+    spec, solver = spec_of(model), Solver(method, tolerance, max_iterations, gradient)
+    engine, members = engine_of(spec), flat_batch(spec, theta)
+    require(
+        8.0 * engine.numbers_per_cell() * spec.space.cells * len(members.theta),
+        spec.device,
+        f"Solving {len(members.theta):,} models of {spec.space.cells:,} states",
+        "Solve the batch in parts, or use fewer states.",
+    )
+    solution = Solution(spec, members.shape, engine.solve(members.theta, members.kernel, solver))
     warn_unconverged(
         ~solution.converged,
         "solve",

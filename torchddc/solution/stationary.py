@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError
-from torchddc.model.model import Model, closed_form_spec
+from torchddc.model.compiled.batch import flat_batch
+from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import flatten_batch
-from torchddc.solution.closed_form.fixed_point import Solver
-from torchddc.solution.closed_form.implicit import choice_values, implicit_values, solve_linear
+from torchddc.solution.engine import Solver
+from torchddc.solution.engines import engine_of
 from torchddc.solution.layout import publish
 from torchddc.solution.solve import warn_unconverged
 from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.linear import solve_linear
 
 PATIENCE = 1 - 1e-7
 # Each solve's rounding moves about 1e-16 / (1 - PATIENCE) of the mass between recurrent classes.
@@ -46,17 +48,14 @@ def stationary_distribution(model: Model, theta: Any) -> Tensor:
 
     With latent types it is [..., types, S]. A member that cannot be solved gets NaN.
     """
-    spec = closed_form_spec(model, "stationary_distribution")
+    spec = spec_of(model)
     if spec.space.horizon is not None:
         raise ModelError(
             "A finite horizon has no stationary distribution. Use analysis.counterfactual for the "
             "path, or simulate."
         )
-    batch, flat, kernel = spec.members(theta)
-    primitives = spec.primitives(flat, kernel)
-    found = implicit_values(primitives, Solver())
-    start = spec.first_mass(
-        flatten_batch(spec.vector(theta), 1, batch if spec.types is None else batch[:-1])
-    )
-    mass = long_run(primitives.kernel, choice_values(primitives, found.value).softmax(0), start)
-    return publish(spec, torch.where(found.converged, mass, torch.nan), batch)
+    members = flat_batch(spec, theta)
+    solved = engine_of(spec).solve(members.theta, members.kernel, Solver())
+    start = spec.first_mass(flatten_batch(spec.parameters.vector(theta), 1, members.batch))
+    mass = long_run(solved.kernel, solved.ccp(), start)
+    return publish(spec, torch.where(solved.converged, mass, torch.nan), members.shape)

@@ -1,6 +1,6 @@
 """The two-step estimator of Hotz and Miller (1993), in its pseudo-likelihood form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,31 +8,25 @@ import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
-from torchddc.errors import DataError, ModelError, OptionError
+from torchddc.errors import DataError, OptionError
+from torchddc.estimation.base import BuiltIn
 from torchddc.estimation.first_stage.choices import smoother
 from torchddc.estimation.first_stage.gaps import completed, without_penalised_choices
 from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood, counted
-from torchddc.estimation.likelihood.function import log_ccp
-from torchddc.estimation.problem import Estimator, Maximum, Problem, Reweighting
+from torchddc.estimation.likelihood.closed_form.engine import require_one_programme
+from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
+from torchddc.estimation.maximum import Maximiser, Maximum, Reweighting
+from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.criteria import PSEUDO_LIKELIHOOD
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.shocks.normal import Logit
 from torchddc.numerics.entry import public
+from torchddc.solution.closed_form.implicit import log_ccp
+from torchddc.solution.closed_form.primitives import primitives_at
 from torchddc.solution.layout import by_choice, check_ccp, internalise
 
 
-def require_logit(spec: Specification, name: str, *, types: bool = False) -> None:
-    """Refuse normal shocks, and latent types unless ``types`` are wanted."""
-    if not isinstance(spec.shocks, Logit):
-        raise ModelError(
-            f"{name} needs logit shocks, whose expected value has a closed form. Use NFXP."
-        )
-    if spec.types is not None and not types:
-        raise ModelError(f"{name} does not allow for latent types. Use NFXP or EM.")
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FromCCPs(Estimator):
+class FromCCPs(BuiltIn):
     """An estimator that starts from estimated choice probabilities."""
 
     ccp: Any = "auto"
@@ -45,7 +39,7 @@ class FromCCPs(Estimator):
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
         name = type(self).__name__
-        require_logit(spec, name)
+        require_one_programme(spec, name)
         horizon = spec.space.horizon
         if horizon is None or smoother(self.ccp) is None:
             return
@@ -68,7 +62,7 @@ class FromCCPs(Estimator):
         spec, stage = problem.spec, smoother(self.ccp)
         if stage is not None:
             allowed = without_penalised_choices(spec, problem.start[0], problem.box.free)
-            policy = stage._fit(allowed, problem.counts)
+            policy = stage._estimate(problem.model, allowed, problem.counts)
             return completed(problem, policy, self._options) if self._two_step else policy
         table, batch = by_choice(spec, self.ccp, "ccp")
         if batch:
@@ -82,11 +76,11 @@ class FromCCPs(Estimator):
     def _reweighting(self, path: Sequence[Tensor]) -> Reweighting:
         """How the last of the successive estimates in ``path`` depends on the records' weights."""
 
-        def reweigh(problem: Problem, maximiser: Callable[..., Tensor]) -> Tensor:
+        def reweigh(problem: Problem, maximiser: Maximiser) -> Tensor:
             spec, policy = problem.spec, self._first_policy(problem)
 
             def logs(point: Tensor) -> Tensor:
-                return log_ccp(spec, spec.primitives(point, problem.kernel), policy)
+                return log_ccp(spec, primitives_at(spec, point, problem.kernel), policy)
 
             for step, point in enumerate(path, 1):
                 theta = maximiser(lambda at: counted(problem.counts, logs(at)), point)
@@ -109,12 +103,13 @@ class CCP(FromCCPs):
 
     Attributes:
         ccp: The first stage: ``"auto"``, ``"frequencies"``, ``"logit"``, ``"kernel"``, an object
-            from ``torchddc.first_stage``, or your own probabilities [(T,) S, A].
+            from ``torchddc.first_stage``, your own ``Smoother``, or your own probabilities
+            [(T,) S, A].
     """
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         objective = ChoiceLikelihood(problem, self._first_policy(problem))
         search = problem.maximise(objective, start, self._options)
-        return Maximum(
+        return ExactMaximum(
             search, objective, self._reweighting([search.theta]), self._options.tolerance
         )

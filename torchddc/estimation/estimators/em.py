@@ -10,17 +10,21 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError, check_count
-from torchddc.estimation.estimators.ccp import FromCCPs, require_logit
-from torchddc.estimation.estimators.nfxp import reweigh_likelihood
+from torchddc.estimation.estimators.ccp import FromCCPs
 from torchddc.estimation.likelihood.closed_form.counts import Lineariser
+from torchddc.estimation.likelihood.closed_form.engine import reweigh_likelihood
+from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
+from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood, Posterior
 from torchddc.estimation.likelihood.closed_form.revival import revive
-from torchddc.estimation.likelihood.mixture import MixtureLikelihood, Posterior, in_stable_order
-from torchddc.estimation.problem import HALVINGS, Maximum, Problem, round_status
+from torchddc.estimation.maximum import Maximum
+from torchddc.estimation.problem import HALVINGS, Problem, round_status
+from torchddc.estimation.results.criteria import LIKELIHOOD
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.optimizer import TOLERANCE, Needed, Search
 from torchddc.numerics.steps import ascent
+from torchddc.solution.closed_form.primitives import require_closed_form
 
 LONGEST_STEP = 3.0
 SETTLED = 1e-7
@@ -43,28 +47,30 @@ class EM(FromCCPs):
 
     max_steps: int = 5000
 
-    _criterion: ClassVar[str] = "log-likelihood"
+    _criterion: ClassVar[str] = LIKELIHOOD
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("max_steps", self.max_steps)
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
-        require_logit(spec, "EM", types=True)
-        if spec.types is None:
+        require_closed_form(spec, "EM", "Use NFXP.")
+        if not spec.population.mixture:
             raise ModelError("EM needs a model with types=Types(...). Without types, use NPL.")
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         spec, tolerance = problem.spec, self._options.tolerance
         objective = MixtureLikelihood(problem)
         search = revive(objective, self._search(problem, start), self._search, tolerance)
-        search.theta = in_stable_order(spec, search.theta, problem.box)
-        return Maximum(search, objective, reweigh_likelihood(search.theta), tolerance)
+        search.theta = spec.population.relabelled(search.theta, problem.box)
+        return ExactMaximum(search, objective, reweigh_likelihood(search.theta), tolerance)
 
     def _search(self, problem: Problem, start: Tensor) -> Search:
-        types = problem.spec.types
-        assert types is not None
-        policy = self._first_policy(problem).unsqueeze(2).expand(-1, -1, types.count, -1)
+        policy = (
+            self._first_policy(problem)
+            .unsqueeze(2)
+            .expand(-1, -1, problem.spec.population.count, -1)
+        )
         advance = functools.partial(_round, tolerance=self._options.tolerance or TOLERANCE)
         return problem.in_rounds(advance, start, [policy], self.max_steps)[0]
 
@@ -74,9 +80,9 @@ def _round(
 ) -> tuple[Tensor, Sequence[Tensor], Tensor]:
     """One round, which carries each type's choice probabilities [A, N, types, B]."""
     spec, box, policy = problem.spec, problem.box, carried[0].mT.flatten(2)
-    linearise = Lineariser(spec, problem.kernel_by_type, policy, policy.shape[-1])
+    linearise = Lineariser(spec, problem.kernel_by_programme, policy, policy.shape[-1])
     everyone = torch.arange(policy.shape[-1], device=theta.device)
-    local = linearise(spec.own(theta), everyone)
+    local = linearise(spec.population.programmes(theta), everyone)
     posterior = Posterior(spec, theta, problem.records, local)
     now = posterior.completed(theta, local, Needed(information=True))
     assert now.information is not None and now.metric is not None
@@ -85,7 +91,7 @@ def _round(
     length = (LONGEST_STEP / quadratic(now.metric, direction).sqrt()).clamp(max=1)
     for _ in range(HALVINGS):
         trial = box.move(theta, direction, length)
-        local = linearise(spec.own(trial), everyone)
+        local = linearise(spec.population.programmes(trial), everyone)
         worse = (
             ~(posterior.expected(trial, local) >= now.value - 1e-9 - 1e-12 * now.value.abs())
             & distance.isfinite()

@@ -13,7 +13,9 @@ from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError, check_count
 from torchddc.estimation.estimators.ccp import FromCCPs
 from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood, StandIn
-from torchddc.estimation.problem import Maximum, Problem
+from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
+from torchddc.estimation.maximum import Maximum
+from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.draws import PATHS, cumulate, generator, pick
 from torchddc.numerics.entry import public
@@ -162,11 +164,11 @@ class ForwardSimulation(FromCCPs):
         origins = min(spec.space.cells, 10 * len(records.agent))
         if self._keeps_visits(spec):
             return 8.0 * origins * (8 * self.paths + (GROUPS + 2) * spec.space.cells)
-        return 8.0 * origins * self.paths * (8 + 3 * len(spec.declared))
+        return 8.0 * origins * self.paths * (8 + 3 * len(spec.parameters.declared))
 
     def _keeps_visits(self, spec: Specification) -> bool:
         """Whether the visits to every cell take no more memory than a walk that sums as it goes."""
-        return GROUPS * spec.space.cells <= self.paths * (8 + 3 * len(spec.declared))
+        return GROUPS * spec.space.cells <= self.paths * (8 + 3 * len(spec.parameters.declared))
 
     def _draws(self, spec: Specification, discount: float) -> Sequence[Tensor]:
         """For each group, uniform draws [periods, 2, paths] that are stratified over its paths."""
@@ -212,6 +214,6 @@ class ForwardSimulation(FromCCPs):
         )
         slopes = slopes - slopes.mean(1, keepdim=True)
         noise = slopes.mT @ slopes / (GROUPS * (GROUPS - 1))
-        return Maximum(
+        return ExactMaximum(
             search, whole, self._reweighting([search.theta]), self._options.tolerance, noise
         )

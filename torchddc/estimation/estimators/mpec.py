@@ -17,14 +17,19 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import OptionError
-from torchddc.estimation.estimators.ccp import require_logit
-from torchddc.estimation.estimators.nfxp import reweigh_likelihood
+from torchddc.estimation.base import BuiltIn
 from torchddc.estimation.likelihood.closed_form.counts import (
     ChoiceLikelihood,
     choice_terms,
     counted,
 )
-from torchddc.estimation.problem import HALVINGS, Estimator, Maximum, Problem, round_status
+from torchddc.estimation.likelihood.closed_form.engine import (
+    require_one_programme,
+    reweigh_likelihood,
+)
+from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
+from torchddc.estimation.maximum import Maximum
+from torchddc.estimation.problem import HALVINGS, Problem, round_status
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
@@ -42,7 +47,7 @@ TOWARDS_ONE = 0.5
 
 @public
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MPEC(Estimator):
+class MPEC(BuiltIn):
     """Solve for the parameters and the values together; the model is solved only at the end.
 
     It gives NFXP's estimate. The optimizer's method must be ``"auto"`` or ``"scoring"``.
@@ -56,7 +61,7 @@ class MPEC(Estimator):
             )
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
-        require_logit(spec, "MPEC")
+        require_one_programme(spec, "MPEC")
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         options = self._options
@@ -76,7 +81,7 @@ class MPEC(Estimator):
             torch.where(spent, search.status, exact.status),
             search.iterations + exact.iterations.masked_fill(spent, 0),
         )
-        return Maximum(search, objective, reweigh_likelihood(search.theta), options.tolerance)
+        return ExactMaximum(search, objective, reweigh_likelihood(search.theta), options.tolerance)
 
     def _round(
         self, problem: Problem, theta: Tensor, carried: Sequence[Tensor]
@@ -104,9 +109,11 @@ class _Step:
         assert found.information is not None and found.metric is not None
         self.violation = local.residual.norm(dim=0)
         self.repair = local.solve(local.residual.unsqueeze(1)).squeeze(1)
-        # What repairing the constraint does to the choice values, the likelihood and its gradient.
+        # What repairing the constraint does to log P, the likelihood and its gradient.
         shift = local.model.discount * local.model.kernel.expect(self.repair)
-        shift = shift - (local.ccp * shift).sum(0)
+        shift = local.shocks.log_ccp_slopes(local.choice_values, local.ccp, shift.unsqueeze(2))[
+            :, :, 0
+        ]
         pull = counts.sum(0) * local.ccp * shift
         self.repair_slope, self.repair_bend = (
             (counts * shift).sum((0, 1)),
@@ -128,8 +135,8 @@ class _Step:
         spec = problem.spec
         if isinstance(spec.discount, str) and spec.space.horizon is None:
             # Values grow as 1 / (1 - beta), which the linearised constraint follows only so far.
-            room = TOWARDS_ONE * (1 - spec.scalar(spec.discount, theta))
-            rise = spec.scalar(spec.discount, self.direction)
+            room = TOWARDS_ONE * (1 - spec.parameters.read(spec.discount, theta))
+            rise = spec.parameters.read(spec.discount, self.direction)
             self.direction = self.direction * (room / rise.maximum(room)).unsqueeze(1)
 
     @property

@@ -8,10 +8,16 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import check_count
-from torchddc.estimation.estimators.ccp import FromCCPs, require_logit
-from torchddc.estimation.estimators.nfxp import reweigh_likelihood
+from torchddc.estimation.estimators.ccp import FromCCPs
 from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
-from torchddc.estimation.problem import Maximum, Problem
+from torchddc.estimation.likelihood.closed_form.engine import (
+    require_one_programme,
+    reweigh_likelihood,
+)
+from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
+from torchddc.estimation.maximum import Maximum
+from torchddc.estimation.problem import Problem
+from torchddc.estimation.results.criteria import LIKELIHOOD
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.entry import public
 from torchddc.numerics.optimizer import Search
@@ -45,14 +51,12 @@ class NPL(FromCCPs):
 
     def _describe(self) -> tuple[str, str]:
         return (
-            ("NPL", "log-likelihood")
-            if self.steps is None
-            else (f"NPL({self.steps})", self._criterion)
+            ("NPL", LIKELIHOOD) if self.steps is None else (f"NPL({self.steps})", self._criterion)
         )
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
         if self.steps is None:
-            require_logit(spec, "NPL")
+            require_one_programme(spec, "NPL")
         else:
             super()._check(spec, records)
 
@@ -61,7 +65,7 @@ class NPL(FromCCPs):
         if self.steps is None:
             carried = [policy, torch.ones_like(start[:, 0])]
             search = problem.in_rounds(self._round, start, carried, self.max_steps)[0]
-            return Maximum(
+            return ExactMaximum(
                 search, ChoiceLikelihood(problem), reweigh_likelihood(search.theta), tolerance
             )
         path, status = [start], torch.zeros_like(problem.sample)
@@ -73,7 +77,7 @@ class NPL(FromCCPs):
             if step < self.steps:
                 policy = objective.linearise(search.theta, problem.everyone).ccp
         search = Search(path[-1], status, torch.full_like(status, self.steps))
-        return Maximum(search, objective, self._reweighting(path[1:]), tolerance)
+        return ExactMaximum(search, objective, self._reweighting(path[1:]), tolerance)
 
     def _round(
         self, problem: Problem, theta: Tensor, carried: Sequence[Tensor]

@@ -11,19 +11,69 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.errors import OptionError, check_count, check_name
+from torchddc.errors import FirstStageWarning, OptionError, check_count, check_name, warn
 from torchddc.estimation.first_stage.coordinates import coordinates
 from torchddc.estimation.first_stage.polynomial import polynomial_logit
 from torchddc.model.compiled.specification import Specification
+from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
+from torchddc.numerics.tensors import described
+from torchddc.solution.layout import by_choice, internalise, publish
 
 
 class Smoother(abc.ABC):
-    """A way to estimate choice probabilities."""
+    """The base of your own first stage for the choice probabilities: write ``fit``."""
 
     @abc.abstractmethod
-    def _fit(self, spec: Specification, counts: Tensor) -> Tensor: ...
+    def fit(self, model: Model, counts: Tensor) -> Tensor:
+        """Probabilities [..., (T,) S, A] from the weighted ``counts`` of records, of that shape.
+
+        Treat the samples of a batch separately. The sandwiches differentiate this in the counts, so
+        use torch operations. What it gives to unavailable choices goes to the others.
+        """
+
+    def _estimate(self, model: Model, spec: Specification, counts: Tensor) -> Tensor:
+        """The same on [A, N, B], for the choices that ``spec`` makes available."""
+        name, table = type(self).__name__, publish(spec, counts, counts.shape[2:]).nan_to_num()
+        found = self.fit(model, table)
+        if not isinstance(found, Tensor) or found.shape != table.shape:
+            raise OptionError(
+                f"{name}.fit must return a tensor of the counts' shape, {list(table.shape)}; "
+                f"received {described(found)}."
+            )
+        if counts.requires_grad and not found.requires_grad:
+            warn(
+                f"{name}.fit has no derivative in the counts, so the standard errors leave out its "
+                "error. Use torch operations, or analysis.bootstrap.",
+                FirstStageWarning,
+            )
+        ccp = internalise(spec, found.to(counts), counts.shape[2:])
+        bad = ~((ccp.sum(0) - 1).abs() <= 1e-5) | (ccp < 0).any(0)
+        ccp = ccp if spec.available is None else ccp * spec.available.unsqueeze(-1)
+        if bool((bad := bad | (ccp.sum(0) == 0)).any()):
+            raise OptionError(
+                f"{name}.fit gives no distribution over the available choices in state "
+                f"{int(spec.space.state(bad.nonzero()[0, :1]))}. Return probabilities that sum to "
+                "1 in every state, also in one without a record."
+            )
+        return ccp / ccp.sum(0)
+
+
+class _BuiltIn(Smoother):
+    @abc.abstractmethod
+    def _fit(self, spec: Specification, counts: Tensor) -> Tensor:
+        """Probabilities from counts, both [A, N, B]."""
+
+    def fit(self, model: Model, counts: Tensor) -> Tensor:
+        """Probabilities [..., (T,) S, A] from the weighted ``counts`` of records, of that shape."""
+        table, batch = by_choice(spec := spec_of(model), counts, "counts")
+        return publish(spec, self._fit(spec, internalise(spec, table, batch)), batch)
+
+    def _estimate(self, model: Model, spec: Specification, counts: Tensor) -> Tensor:
+        if type(self).fit is not _BuiltIn.fit:  # the user's subclass has its own
+            return super()._estimate(model, spec, counts)
+        return self._fit(spec, counts)
 
 
 def _toward(counts: Tensor, prior: Tensor, strength: Tensor | float) -> Tensor:
@@ -45,7 +95,7 @@ def _check_positive(name: str, value: float | None) -> None:
 
 @public
 @dataclass(frozen=True, kw_only=True)
-class FrequencyCCP(Smoother):
+class FrequencyCCP(_BuiltIn):
     """Each state's own frequencies.
 
     Attributes:
@@ -63,7 +113,7 @@ class FrequencyCCP(Smoother):
 
 @public
 @dataclass(frozen=True, eq=False, kw_only=True)
-class KernelCCP(Smoother):
+class KernelCCP(_BuiltIn):
     """Frequencies averaged over nearby states with Gaussian weights (Nadaraya-Watson).
 
     One record at the probabilities of ``LogitCCP`` is added, which decides where no data are near.
@@ -113,7 +163,7 @@ class KernelCCP(Smoother):
 
 @public
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LogitCCP(Smoother):
+class LogitCCP(_BuiltIn):
     """A multinomial logit in a polynomial of the state's coordinates.
 
     Where three or more choices would need over 100 coefficients, each choice's counts get a Poisson

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError
+from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics import derivatives
 from torchddc.numerics.tensors import FLOAT, as_tensor
@@ -68,7 +69,7 @@ def coordinates_by_choice(spec: Specification, given: Any = None) -> Tensor:
 def _utility_slopes(spec: Specification) -> Tensor:
     if spec.payoffs.features is not None:
         return spec.payoffs.features
-    theta = spec.members(spec.defaults).theta[:1].clone().requires_grad_()
+    theta = flat_batch(spec, spec.parameters.defaults).theta[:1].clone().requires_grad_()
     with torch.enable_grad():
         utility = spec.payoffs.utility(theta)
         slopes = derivatives.jacobian(utility, theta)[..., 0]

@@ -17,7 +17,9 @@ from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.optimizer import Optimizer
 from torchddc.numerics.status import RUNNING, Status
-from torchddc.solution.closed_form.fixed_point import Solver, solve_values
+from torchddc.solution.closed_form.fixed_point import solve_values
+from torchddc.solution.closed_form.primitives import primitives_at
+from torchddc.solution.engine import Solver
 
 # A choice whose value is this far below the best, in units of the shock scale, is never taken.
 PENALTY = 25.0
@@ -33,20 +35,25 @@ def without_penalised_choices(
     A penalty is what rules a choice out at ``theta`` [K], and still does with the ``free``
     parameters of utility at zero. So it cannot be the effect of a wild start.
     """
-    kept = {*spec.dynamics.reads, spec.discount, getattr(spec.shocks, "scale", None)}
-    zeroed = torch.tensor([name.split("[")[0] not in kept for name in spec.names]).to(theta.device)
+    roles = [*spec.dynamics.reads, spec.discount, *(entry for entry, _ in spec.shocks._roles())]
+    kept = {role for role in roles if isinstance(role, str)}
+    zeroed = torch.tensor([name.split("[")[0] not in kept for name in spec.parameters.names]).to(
+        theta.device
+    )
     zeroed = zeroed if free is None else zeroed & free
-    zero = torch.where(zeroed, torch.zeros_like(theta).clamp(spec.lower, spec.upper), theta)
+    zero = torch.where(
+        zeroed, torch.zeros_like(theta).clamp(spec.parameters.lower, spec.parameters.upper), theta
+    )
     kernel = spec.dynamics.kernel()
     if kernel is not None and kernel.members > 1:
         kernel = kernel.select(zeroed.new_zeros(1, dtype=torch.long))
-    model = spec.primitives(spec.own(torch.stack([zero, theta])), kernel)
+    model = primitives_at(spec, spec.population.programmes(torch.stack([zero, theta])), kernel)
     utility = model.utility.unflatten(2, (2, -1))
     if spec.available is not None:
         utility = torch.where(spec.available[..., None, None], utility, utility.amax(0))
     if bool((utility.amax((0, 1, 3)) - utility.amin((0, 1, 3)) < PENALTY).any()):
         return spec
-    values = solve_values(model.utility, model.discount, model.kernel, Solver()).choice_values
+    values = solve_values(model, Solver()).choice_values
     gap = values.amax(0) - values
     penalised = (gap > PENALTY).any(2) & ~(gap <= PENALTY).any(2)
     allowed = ~penalised if spec.available is None else spec.available & ~penalised

@@ -22,7 +22,7 @@ from torchddc.numerics.linalg import solve_positive
 from torchddc.numerics.optimizer import Evaluation, Needed, Objective, Optimizer, maximise
 from torchddc.numerics.steps import Box
 from torchddc.numerics.tensors import take
-from torchddc.solution.closed_form.analytic import log_probabilities
+from torchddc.solution.closed_form.implicit import or_zero
 
 # The priors' standard deviations, by a term's degree. They keep the coefficients finite.
 PRIOR_SD = (20.0, 5.0, 1.0)
@@ -105,7 +105,7 @@ class _Multinomial:
         index = _masked(_indices(basis, theta), self.available)
         ccp, pull = index.softmax(0)[1:], theta @ self.precision
         expected = counts.sum(0) * ccp
-        value = (counts * log_probabilities(index, self.available)).sum((0, 1))
+        value = (counts * or_zero(index.log_softmax(0), self.available)).sum((0, 1))
         gradient = (basis.T @ (counts[1:] - expected)).flatten(0, 1).T - pull
         own = torch.eye(len(ccp), dtype=ccp.dtype, device=ccp.device)[..., None, None]
         weights = (expected.unsqueeze(1) * (own - ccp)).detach()

@@ -1,26 +1,17 @@
 """The sampling error of estimated transitions, and how the parameters' estimates move with it.
 
 Each row f of a table is a multinomial share of n moves, with the covariance (diag f - f f') / n.
-Given the transitions, every estimator here is asymptotically the maximum likelihood one
-(Aguirregabiria and Mira 2002), so its derivative in them is -I^-1 E[s_theta s_f'], where the s are
-the scores of the choices and I is the information.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import SAMPLING
-from torchddc.estimation.first_stage.transitions import Tally, kernel_of, tables_of, with_tables
-from torchddc.estimation.likelihood.mixture import by_record, mix, outer, posterior_counts
-from torchddc.estimation.problem import Problem
-from torchddc.numerics.linalg import gram
-from torchddc.solution.closed_form.analytic import Linearisation
-from torchddc.solution.closed_form.implicit import choice_values
+from torchddc.estimation.first_stage.transitions import Tally
 
 
 class TableError(NamedTuple):
@@ -80,45 +71,3 @@ def independent_moves(records: EncodedPanel, tally: Tally, clustered: bool) -> T
         squares = by_row(torch.where(copies > 0, own / copies, 0.0))
         spread = spread.maximum(torch.where(purity < 1 - 1e-12, squares / (1 - purity), 0.0))
     return torch.where(total > 0, total**2 / spread, 0.0)
-
-
-def slopes(
-    problem: Problem,
-    theta: Tensor,
-    local: Linearisation,
-    transitions: Any,
-    invert: Callable[[Tensor], Tensor],
-) -> list[Tensor]:
-    """The derivatives [B, K, ..., J] of the estimates ``theta`` in each table of ``transitions``.
-
-    ``local`` is the model solved there, and ``invert`` inverts an information matrix.
-    """
-    spec, (_, discount, kernel, _) = problem.spec, local.model
-    if spec.types is None:
-        expected = problem.counts.sum(0) * local.ccp
-        (information,) = gram(local.score.flatten(0, 1), [expected.flatten(0, 1)])
-        weight = expected.unsqueeze(2) * local.score
-    else:
-        records = problem.records
-        mixed = mix(spec, theta, records, *by_record(local, records, len(theta)))
-        information = outer(records.agent_weight, mixed.scores)
-        scores = mixed.scores.unsqueeze(2).unbind(3)
-        weight = torch.stack([posterior_counts(records, mixed.posterior * s) for s in scores], 2)
-        weight = weight - local.ccp.unsqueeze(2) * weight.sum(0)
-    # E[s_theta s_f'] is the derivative of the sum of weight times the choice values.
-    adjoint = local.system.solve(discount * kernel.push(weight), True)
-    weight = torch.addcmul(weight, adjoint, local.ccp.unsqueeze(2))
-    with torch.enable_grad():
-        tables = [table.detach().requires_grad_() for table in tables_of(transitions)]
-        live = kernel_of(spec, with_tables(transitions, tables))
-        by_type = dataclasses.replace(problem, kernel=live).kernel_by_type
-        values = choice_values(spec.primitives(spec.own(theta), by_type), local.value)
-        if not values.requires_grad:
-            return [table.new_zeros(*theta.shape, *table.shape[1:]) for table in tables]
-        cross = [
-            torch.autograd.grad(values, tables, own, retain_graph=True, materialize_grads=True)
-            for own in weight.unbind(2)
-        ]
-    inverse = -invert(information)
-    stacked = (torch.stack(parts, 1) for parts in zip(*cross, strict=True))
-    return [(inverse @ part.flatten(2)).view_as(part) for part in stacked]

@@ -25,7 +25,7 @@ from torchddc.transitions.operators import (
 )
 from torchddc.transitions.sparse import SparseKernel
 
-METHODS = (None, "frequencies", "increments")
+TRANSITION_STAGES = (None, "frequencies", "increments")
 
 
 class Tally(NamedTuple):
@@ -53,7 +53,7 @@ class Estimate(NamedTuple):
 
 def estimate_transitions(spec: Specification, records: EncodedPanel, method: str) -> Estimate:
     """The first stage that ``method`` names."""
-    check_name("transitions first stage", method, METHODS[1:])
+    check_name("transitions first stage", method, TRANSITION_STAGES[1:])
     if spec.chains is not None:
         return _markov(spec, records, method)
     if not spec.dynamics.constant:

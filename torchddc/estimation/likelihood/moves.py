@@ -52,6 +52,10 @@ class Moves:
         slot, following = self._keys // self._cells, self._keys % self._cells
         return kernel.probability(slot % self._cells, slot // self._cells, following)
 
+    def table(self, kernel: Kernel) -> Tensor:
+        """``probability``, with a last row of ones for the records that no move follows."""
+        return torch.nn.functional.pad(self.probability(kernel), (0, 0, 0, 1), value=1.0)
+
     def log_probability(self, kernel: Kernel, counts: Tensor) -> Tensor:
         """The logarithms [Q, B], with 0 for moves that ``counts`` [Q, B] does not hold."""
         return torch.where(counts > 0, self.probability(kernel), 1.0).log()

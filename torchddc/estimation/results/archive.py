@@ -9,7 +9,9 @@ from torch import Tensor
 from torchddc.errors import DDCError, StorageError
 from torchddc.model.model import Model
 from torchddc.model.parameters import Parameter
-from torchddc.model.shocks.normal import Logit
+from torchddc.model.shocks.logit import Logit
+from torchddc.model.shocks.nested_logit import NestedLogit
+from torchddc.model.shocks.probit import Probit
 from torchddc.model.types import Types
 from torchddc.model.utility import Linear
 from torchddc.numerics.storage import PathLike, read_archive, write_archive
@@ -29,6 +31,8 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
         (Parameter, "name default bounds"),
         (Linear, "features offset parameters"),
         (Logit, "scale"),
+        (NestedLogit, "nests scales scale"),
+        (Probit, "scale"),
         (Types, "varying logits covariates limit"),
         (Sparse, "index weight"),
         (Increments, "probabilities origin"),

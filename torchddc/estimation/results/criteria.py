@@ -3,6 +3,7 @@
 LIKELIHOOD = "log-likelihood"
 FULL_LIKELIHOOD = "full log-likelihood"
 PSEUDO_LIKELIHOOD = "pseudo log-likelihood"
+OWN_CRITERION = "criterion"
 
 # Twice a difference in one of these is chi-squared.
 LIKELIHOODS = (LIKELIHOOD, FULL_LIKELIHOOD)

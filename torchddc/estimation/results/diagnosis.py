@@ -143,9 +143,11 @@ def remarks(spec: Specification, params: Tensor) -> list[str]:
     """What a reader should know about estimates ``params`` [..., K] that converged."""
     if not isinstance(spec.discount, str) or spec.space.horizon is None:
         return []
-    own = spec.own(params.reshape(-1, len(spec.names)).to(spec.device))
+    own = spec.population.programmes(params.reshape(-1, len(spec.parameters.names)).to(spec.device))
     members = params.shape[:-1].numel()
-    discount = spec.scalar(spec.discount, own).nan_to_num(nan=0.0).reshape(members, -1).amax(1)
+    discount = (
+        spec.parameters.read(spec.discount, own).nan_to_num(nan=0.0).reshape(members, -1).amax(1)
+    )
     count = int((discount > 1).sum())
     if count == 0:
         return []
@@ -162,7 +164,9 @@ def remarks(spec: Specification, params: Tensor) -> list[str]:
 def report_infinite_utility(spec: Specification, theta: Tensor) -> None:
     """Name a state and an available choice whose utility is not finite at ``theta`` [1, K]."""
     cells = slice(0, min(spec.space.cells, 1_000_000))
-    bad = ~spec.payoffs.at(spec.own(theta), cells)[:, : len(spec.choices)].isfinite().all(0)
+    bad = ~spec.payoffs.at(spec.population.programmes(theta), cells)[
+        :, : len(spec.choices)
+    ].isfinite().all(0)
     bad = bad if spec.available is None else bad & spec.available[:, cells]
     if bool(bad.any() & theta.isfinite().all()):
         choice, cell = bad.nonzero()[0].tolist()

@@ -146,7 +146,7 @@ class Fit:
             raise OptionError(
                 "This fit's model holds functions, which are not saved. Build it again and pass it."
             )
-        if self.names != spec_of(model).names:
+        if self.names != spec_of(model).parameters.names:
             raise OptionError(
                 f"The fit has the parameters {', '.join(self.names)}, and the model "
                 f"{', '.join(model.names)}."

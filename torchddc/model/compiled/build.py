@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,16 +12,17 @@ from torch import Tensor
 from torchddc.errors import ModelError, check_count, unknown
 from torchddc.model.compiled.dynamics import Dynamics, NamedMoves, checked_kernel, is_function
 from torchddc.model.compiled.enumeration import SAMPLE, Enumeration, first_shares, initial_columns
+from torchddc.model.compiled.parameter_space import ParameterSpace
 from torchddc.model.compiled.payoffs import Payoffs, by_cell, terminal_value
+from torchddc.model.compiled.population import Population, population_of
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import check_not_random
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace, StateSpace
 from torchddc.model.parameters import ByName, Parameter, check_distinct_names
-from torchddc.model.shocks.normal import Logit, Normal, parameter_roles
-from torchddc.model.shocks.normal_checks import check_normal
+from torchddc.model.shocks.base import Role, Shocks
 from torchddc.model.states import States
-from torchddc.model.types import TypeMap, Types
+from torchddc.model.types import Types
 from torchddc.model.utility import Linear
 from torchddc.numerics.held import followed, read
 from torchddc.numerics.memory import require
@@ -40,13 +41,23 @@ class Placement:
     enumeration: Enumeration | None
 
 
+def _roles(model: Any) -> dict[str, Role]:
+    """The parameters that are the discount factor or belong to the shocks."""
+    highest = 1 - DISCOUNT_MARGIN if model.horizon is None else math.inf
+    uses = [(model.discount, Role(0.9, 0.0, highest)), *model.shocks._roles()]
+    return {value: role for value, role in uses if isinstance(value, str)}
+
+
 def declared_parameters(model: Any) -> tuple[Parameter, ...]:
     """The model's parameters as objects. A bare name gets the default that suits its role."""
     if isinstance(model.parameters, str):
         raise ModelError(f"parameters must be a list of names, as in [{model.parameters!r}].")
-    if not isinstance(model.shocks, Logit | Normal):
-        raise ModelError(f"shocks must be Logit(...) or Normal(...), not {model.shocks!r}.")
-    roles = parameter_roles(model.discount, model.shocks)
+    if not isinstance(model.shocks, Shocks):
+        raise ModelError(
+            f"shocks must be Logit(), NestedLogit(...), Probit() or Normal(...), not "
+            f"{model.shocks!r}."
+        )
+    roles = _roles(model)
     given = model.parameters
     if isinstance(given, Mapping):
         given = [Parameter(name, default) for name, default in given.items()]
@@ -81,10 +92,9 @@ def check_declaration(model: Any) -> None:
         if isinstance(model.choices, str) or not all(isinstance(c, str) for c in model.choices):
             raise ModelError('choices must be a list of names, as in ["keep", "replace"].')
         check_distinct_names("choice", model.choices)
-    if model.choices is None and (model.states is not None or isinstance(model.shocks, Normal)):
-        raise ModelError(
-            "Named states and normal shocks need the names of the choices: give choices=[...]."
-        )
+    if model.choices is None and (model.states is not None or model.shocks._needs_names):
+        what = "Named states" if model.states else f"{model.shocks._label.capitalize()} shocks"
+        raise ModelError(f"{what} need the names of the choices: give choices=[...].")
     if model.states is not None and (model.transitions is not None or model.initial is not None):
         raise ModelError(
             "With states=States(...), that gives the transitions and the initial states. Drop the "
@@ -95,9 +105,9 @@ def check_declaration(model: Any) -> None:
             "available must be a function of x with named states, and a bool tensor [S, A] "
             "otherwise."
         )
-    if model.log_wages is not None and not isinstance(model.shocks, Normal):
+    if model.log_wages is not None and not model.shocks._pays_wages:
         raise ModelError(
-            "log_wages needs shocks=Normal(...). With logit shocks, put the wage in utility."
+            "log_wages needs shocks=Normal(...). With other shocks, put the wage in utility."
         )
 
 
@@ -203,16 +213,10 @@ def initial_distribution(declared: Any, space: StateSpace) -> Tensor:
     )
 
 
-def build(model: Any, placement: Placement) -> Specification:
-    """The form of a model whose parameters are already objects."""
-    device, home, enumeration = placement.device, placement.home, placement.enumeration
-    declared = tuple(parameter.name for parameter in model.parameters)
-    types = None if model.types is None else TypeMap(model.types, model.parameters, device)
-    parameters = list(model.parameters if types is None else types.parameters)
+def _parameter_space(model: Any, population: Population, device: torch.device) -> ParameterSpace:
+    declared, parameters = tuple(p.name for p in model.parameters), population.parameters
     check_distinct_names("parameter", [parameter.name for parameter in parameters])
-    roles = parameter_roles(model.discount, model.shocks)
-    if isinstance(model.discount, str) and model.horizon is None:
-        roles[model.discount] = (0.0, 0.0, 1 - DISCOUNT_MARGIN)
+    roles = _roles(model)
     limits = []
     for parameter in parameters:
         base = parameter.name if parameter.name in declared else parameter.name.rpartition("[")[0]
@@ -223,13 +227,20 @@ def build(model: Any, placement: Placement) -> Specification:
             raise ModelError(
                 f"The default of {parameter.name!r} must lie between {low} and {high}."
             )
-        limits.append(
-            [parameter.default, max(low, parameter.bounds[0]), min(high, parameter.bounds[1])]
-        )
+        least, most = cast(tuple[float, float], parameter.bounds)
+        limits.append([parameter.default, max(low, least), min(high, most)])
     defaults, lower, upper = (
         torch.tensor(limits, dtype=FLOAT).reshape(-1, 3).T.contiguous().to(device)
     )
-    probe = defaults if types is None else types.spread(defaults)[0]
+    return ParameterSpace(declared, tuple(p.name for p in parameters), defaults, lower, upper)
+
+
+def build(model: Any, placement: Placement) -> Specification:
+    """The specification of a model whose parameters are already objects."""
+    device, home, enumeration = placement.device, placement.home, placement.enumeration
+    population = population_of(model.types, model.parameters, device)
+    parameters = _parameter_space(model, population, device)
+    declared, probe = parameters.declared, population.programmes(parameters.defaults[None])[0]
     if not isinstance(model.discount, str):
         _check_discount(model.discount, model.horizon)
 
@@ -267,11 +278,8 @@ def build(model: Any, placement: Placement) -> Specification:
     if model.terminal is not None and beyond is not None:
         terminal = terminal_value(promoted(model.terminal), declared, beyond, probe, home)
     spec = Specification(
-        declared=declared,
-        names=tuple(parameter.name for parameter in parameters),
-        defaults=defaults,
-        lower=lower,
-        upper=upper,
+        parameters=parameters,
+        population=population,
         choices=choices,
         space=space,
         available=available,
@@ -282,7 +290,7 @@ def build(model: Any, placement: Placement) -> Specification:
             promoted(model.utility),
             promoted(model.log_wages),
             declared,
-            list(roles),
+            list(_roles(model)),
             choices,
             space,
             available,
@@ -292,11 +300,8 @@ def build(model: Any, placement: Placement) -> Specification:
         discount=model.discount,
         terminal=terminal,
         shocks=model.shocks,
-        types=types,
     )
-    if types is not None:
-        first = torch.arange(SAMPLE, device=device) * space.sizes[0] // SAMPLE
-        check_not_random("covariates", lambda: [types.design(space.variables(first))])
-    if isinstance(model.shocks, Normal):
-        check_normal(model, spec)
+    first = torch.arange(SAMPLE, device=device) * space.sizes[0] // SAMPLE
+    check_not_random("covariates", lambda: [population.design(space.variables(first))])
+    model.shocks._check(spec)
     return spec

@@ -1,64 +1,28 @@
-"""The distributions of the shocks that the agent sees and we do not."""
+"""Jointly normal shocks, as in Keane and Wolpin (1994)."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
+from torch import Tensor
+
 from torchddc.errors import ModelError, check_count, check_name
+from torchddc.model.shocks.base import POSITIVE, Number, Role, Shocks, checked_number
+from torchddc.model.shocks.normal_checks import check_normal
 from torchddc.numerics.entry import public
 from torchddc.numerics.held import followed, hold, holds
 
 # The likelihood is even in a measurement error, so a search that reached zero could not leave.
-SMALLEST_ERROR = 1e-3
-
-Number = float | str
-"""A constant, or the name of a parameter."""
-
-
-def _number(what: str, value: Any, named: bool = True) -> Any:
-    """One number as a float or, if it may be ``named``, a parameter's name or a followed tensor."""
-    if named and isinstance(value, str):
-        return value
-    if hasattr(value, "item") and math.prod(value.shape) == 1:
-        if followed(value):
-            if named:
-                return value
-            raise ModelError(f"{what} has no derivative. Give a plain number.")
-        value = value.item()
-    if not isinstance(value, Real) or isinstance(value, bool):
-        also = " or a parameter's name" * named
-        raise ModelError(f"{what} must be one number{also}, not {value!r}.")
-    return value if type(value) is int else float(value)
-
-
-@public
-@dataclass(frozen=True)
-class Logit:
-    """Independent type I extreme value shocks.
-
-    Attributes:
-        scale: A positive number, or a parameter's name.
-    """
-
-    scale: Number = 1.0
-
-    def __post_init__(self) -> None:
-        if isinstance(self.scale, Mapping):
-            raise ModelError(
-                "Logit shocks have one scale for all choices: give a number or a parameter's name. "
-                "For a spread by choice, use Normal(sd={...})."
-            )
-        object.__setattr__(self, "scale", _number("The shock scale", self.scale))
-        if not isinstance(self.scale, str) and not 0 < self.scale < float("inf"):
-            raise ModelError(f"The shock scale must be positive and finite, not {self.scale!r}.")
+MEASUREMENT_ERROR = Role(default=0.1, lower=1e-3, upper=math.inf)
+CORRELATION = Role(default=0.0, lower=-1.0, upper=1.0)
 
 
 @public
 @holds("draws", "likelihood_draws")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Normal:
+class Normal(Shocks):
     """Jointly normal shocks, one for each choice, integrated by Monte Carlo.
 
     The shock of a choice that has a log wage is inside the wage; the others add to utility. Each
@@ -91,6 +55,10 @@ class Normal:
     interpolation: int | None = None
     fused: bool | None = None
 
+    _engine = "simulated"
+    _label = "normal"
+    _needs_names = _pays_wages = True
+
     def __post_init__(self) -> None:
         for name, key in [
             ("sd", '"a"'),
@@ -103,11 +71,15 @@ class Normal:
                     f"{{{key}: 0.5}}."
                 )
             entries = getattr(self, name).items()
-            object.__setattr__(self, name, {k: _number(f"{name}[{k!r}]", v) for k, v in entries})
+            object.__setattr__(
+                self, name, {k: checked_number(f"{name}[{k!r}]", v) for k, v in entries}
+            )
         if self.fused not in (None, True, False):
             raise ModelError(f"fused must be True, False or None, not {self.fused!r}.")
         if self.smoothing is not None:
-            object.__setattr__(self, "smoothing", _number("smoothing", self.smoothing, False))
+            object.__setattr__(
+                self, "smoothing", checked_number("smoothing", self.smoothing, False)
+            )
         check_name("sequence", self.sequence, ("sobol", "random"))
         check_count("seed", self.seed, 0)
         for name in ("draws", "likelihood_draws"):
@@ -123,18 +95,16 @@ class Normal:
         if self.smoothing is not None and not 0 < self.smoothing < float("inf"):
             raise ModelError(f"smoothing must be positive and finite, not {self.smoothing!r}.")
 
+    def _roles(self) -> list[tuple[Any, Role]]:
+        uses = [(value, POSITIVE) for value in self.sd.values()]
+        uses += [(value, MEASUREMENT_ERROR) for value in self.measurement_error.values()]
+        return uses + [(value, CORRELATION) for value in self.correlations.values()]
 
-def parameter_roles(discount: Any, shocks: Logit | Normal) -> dict[str, tuple[float, float, float]]:
-    """The default, lower and upper bound of each parameter that has one of these roles."""
-    positive, signed = (1.0, 0.0, float("inf")), (0.0, -1.0, 1.0)
-    uses: list[tuple[Any, tuple[float, float, float]]] = [(discount, (0.9, 0.0, float("inf")))]
-    if isinstance(shocks, Logit):
-        uses.append((shocks.scale, positive))
-    else:
-        uses += [(value, positive) for value in shocks.sd.values()]
-        uses += [
-            (value, (0.1, SMALLEST_ERROR, float("inf")))
-            for value in shocks.measurement_error.values()
-        ]
-        uses += [(value, signed) for value in shocks.correlations.values()]
-    return {value: role for value, role in uses if isinstance(value, str)}
+    def _check(self, spec: Any) -> None:
+        check_normal(self, spec)
+
+    def _redrawn(self, seeds_on: int, times: int) -> Shocks:
+        if isinstance(self.draws, Tensor) or isinstance(self.likelihood_draws, Tensor):
+            return super()._redrawn(seeds_on, times)
+        draws = {"draws": times * self.draws, "likelihood_draws": times * self.likelihood_draws}
+        return dataclasses.replace(self, seed=self.seed + seeds_on, **draws)

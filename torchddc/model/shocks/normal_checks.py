@@ -13,10 +13,10 @@ from torchddc.numerics.held import read
 from torchddc.numerics.tensors import FLOAT
 
 
-def check_normal(model: Any, spec: Specification) -> None:
+def check_normal(shocks: Any, spec: Specification) -> None:
     """Refuse a horizon, transitions, covariance or draws that normal shocks cannot have."""
-    shocks, choices = model.shocks, spec.choices
-    if model.horizon is None:
+    horizon, choices = spec.space.horizon, spec.choices
+    if horizon is None:
         raise ModelError(
             "Normal shocks need a finite horizon, since Emax is simulated period by period. Give "
             "horizon=T (a long one approaches the infinite horizon), or use Logit shocks."
@@ -55,7 +55,13 @@ def check_normal(model: Any, spec: Specification) -> None:
     for name in shocks.measurement_error:
         if name not in (paid := [choices[i] for i in spec.payoffs.paid]):
             raise ModelError(f"In measurement_error: {unknown('choice with a wage', name, paid)}")
-    defaults = dict(zip(spec.declared, spec.own(spec.defaults[None])[0].tolist(), strict=True))
+    defaults = dict(
+        zip(
+            spec.parameters.declared,
+            spec.population.programmes(spec.parameters.defaults[None])[0].tolist(),
+            strict=True,
+        )
+    )
     matrix = torch.eye(len(choices), dtype=FLOAT)
     for pair, value in shocks.correlations.items():
         i, j = map(choices.index, pair)
@@ -65,7 +71,7 @@ def check_normal(model: Any, spec: Specification) -> None:
         raise ModelError(
             "The shocks' correlations do not form a positive definite matrix. Move them towards 0."
         )
-    own = [("draws", "T, D, A", 3, model.horizon), ("likelihood_draws", "P, A", 2, 1)]
+    own = [("draws", "T, D, A", 3, horizon), ("likelihood_draws", "P, A", 2, 1)]
     for name, axes, rank, length in own:
         draws = getattr(shocks, name)
         if isinstance(draws, Tensor) and (
@@ -76,6 +82,6 @@ def check_normal(model: Any, spec: Specification) -> None:
         ):
             raise ModelError(
                 f"Your own {name} must be finite numbers with the axes [{axes}], for T = "
-                f"{model.horizon} periods and A = {len(choices)} choices; received "
+                f"{horizon} periods and A = {len(choices)} choices; received "
                 f"{list(draws.shape)}."
             )

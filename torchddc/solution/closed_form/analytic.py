@@ -1,44 +1,50 @@
 """Log choice probabilities with their exact first and second derivatives in the parameters.
 
-Write D for a derivative of u + beta F W with the values W held fixed, and M = I - beta F_P. Then
+Write D for a derivative of u + beta F W with the values W held fixed, G for Emax, and
+M = I - beta F_P. The derivative of G in the choice values v is P, so
 
-    dW = M^-1 sum_a P D,      dv = D + beta F dW,      score = dv - sum_a P(theta) dv.
+    dW = M^-1 (sum_a P D + dG),      dv = D + beta F dW,
 
-P is the model's own policy for the likelihood, and a given one for the pseudo-likelihood. The
-Hessian of sum n log P(theta) needs one more solve, with the transpose: for e = n - P(theta) sum_a n
-and l = M^-T beta F' e, it is
+where dG comes from the shocks' own parameters. The score is the change in log P(theta) along dv
+and those parameters; for logit shocks it is dv - sum_a P(theta) dv.
 
-    sum (l - sum_a n) P(theta) score score'  +  sum (e + l P) D2,
+P is the model's own policy for the likelihood. For the pseudo-likelihood it is a given one, and its
+expected shock takes the place of G. The Hessian of sum n log P(theta) needs one more solve, with
+the transpose. For e, the derivative of that sum in v, and l = M^-T beta F' e, it is
 
-without the l in the first sum if P is given. D2, the second derivative of u + beta F (W + dW step),
-is zero when utility is linear. One factorisation serves all of these.
+    the second derivative of sum n log P + sum l G along dv   +   sum (e + l P) D2.
+
+For logit shocks the first part is sum (l - sum_a n) P(theta) score score', without the l if P is
+given. D2, the second derivative of u + beta F (W + dW step), is zero when utility is linear. One
+factorisation serves all of these.
 """
 
+import copy
 import functools
 
 import torch
 from torch import Tensor
 
-from torchddc.model.compiled.specification import Primitives, Specification
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.shocks.closed_form import Distribution
 from torchddc.numerics import derivatives
-from torchddc.solution.closed_form.fixed_point import EULER, Solver, common_level, solve_values
-from torchddc.solution.closed_form.implicit import expected_flow
+from torchddc.numerics.linalg import weighted_sum
+from torchddc.solution.closed_form.fixed_point import common_level, solve_values
+from torchddc.solution.closed_form.implicit import expected_flow, or_zero
+from torchddc.solution.closed_form.primitives import (
+    is_bilinear,
+    is_linear,
+    primitives_at,
+)
+from torchddc.solution.engine import Solver
 from torchddc.transitions.kernel import Kernel, System
-from torchddc.transitions.staged import StagedKernel
 
 SOLVER = Solver()
 TOLERANCE = 1e-11
 
 
-def _detached(model: Primitives) -> Primitives:
-    kernel = model.kernel
-    if any(tensor.requires_grad for tensor in kernel.tensors):
-        kernel = kernel.with_tensors([tensor.detach() for tensor in kernel.tensors])
-    return Primitives(model.utility.detach(), model.discount.detach(), kernel, model.scale.detach())
-
-
 class Linearisation:
-    """A logit model around ``theta`` [B, K0].
+    """A model around ``theta`` [B, K0].
 
     Args:
         spec: The model.
@@ -67,34 +73,33 @@ class Linearisation:
         value: Tensor | None = None,
         system: System | None = None,
     ) -> None:
-        self.spec, self.optimal = spec, policy is None
-        self.theta = theta if spec.bilinear else theta.detach().requires_grad_()
-        with torch.set_grad_enabled(not spec.bilinear):
-            self.live = spec.primitives(self.theta, kernel)
-        self.model = model = self.live if spec.bilinear else _detached(self.live)
+        self.spec, self.optimal, self._bilinear = spec, policy is None, is_bilinear(spec)
+        self.theta = theta if self._bilinear else theta.detach().requires_grad_()
+        with torch.set_grad_enabled(not self._bilinear):
+            self.live = primitives_at(spec, self.theta, kernel)
+        self.model = model = self.live if self._bilinear else self.live.detached()
+        self.shocks = model.shocks
         if system is not None:
             self.system = system
         if policy is None and value is None:
-            found = solve_values(model.utility, model.discount, model.kernel, SOLVER, guess)
+            found = solve_values(model, SOLVER, guess)
             self.value, self.choice_values, self.ccp = found[:3]
             self.policy, self.solved = self.ccp, found.converged
             return
         if policy is not None:
             self.policy = policy
-            value = self.solve(expected_flow(model.utility, policy).unsqueeze(1)).squeeze(1)
+            value = self.solve(expected_flow(model, policy).unsqueeze(1)).squeeze(1)
         assert value is not None
         self.value, self.solved = value, value.sum(0).isfinite()
-        self.choice_values = torch.addcmul(
-            model.utility, model.discount, model.kernel.expect(value)
-        )
-        self.ccp = self.choice_values.softmax(0)
+        self.choice_values = model.choice_values(value)
+        self.ccp = self.shocks.ccp(self.choice_values)
         self.policy = self.ccp if policy is None else policy
 
     @functools.cached_property
     def residual(self) -> Tensor:
         """The Bellman equation's error [N, B], less the constant that relative values leave."""
-        error = self.choice_values.amax(0) - self.ccp.amax(0).log() + EULER - self.value
-        return error if isinstance(self.model.kernel, StagedKernel) else error - error.mean(0)
+        error = self.shocks.emax(self.choice_values) + self.shocks.mean - self.value
+        return error - error.mean(0) if self.model.relative else error
 
     @functools.cached_property
     def system(self) -> System:
@@ -104,31 +109,30 @@ class Linearisation:
     def solve(self, right: Tensor) -> Tensor:
         """M^-1 ``right``, up to a constant that no choice depends on."""
         solved = self.system.solve(right, tolerance=TOLERANCE)
-        staged = isinstance(self.model.kernel, StagedKernel)
-        return solved if staged else solved - common_level(solved)
+        return solved - common_level(solved) if self.model.relative else solved
 
     @functools.cached_property
     def log_ccp(self) -> Tensor:
-        return log_probabilities(self.choice_values, self.spec.available)
+        return or_zero(self.shocks.log_ccp(self.choice_values), self.spec.available)
 
     @functools.cached_property
     def direct(self) -> Tensor:
         """D, as [A, N, K, B] or [A, N, K, 1]."""
-        if not self.spec.bilinear:
+        if not self._bilinear:
             with torch.enable_grad():
                 return derivatives.jacobian(self._given(self.value), self.theta)
         assert self.spec.payoffs.features is not None
         direct = self.spec.payoffs.features.unsqueeze(-1)
-        if not self.spec.linear:
+        if not is_linear(self.spec):
             direct = direct.repeat(1, 1, 1, len(self.theta))
-            direct[:, :, self.spec.declared.index(self.spec.discount)] += self.model.kernel.expect(
-                self.value
+            direct[:, :, self.spec.parameters.declared.index(self.spec.discount)] += (
+                self.model.kernel.expect(self.value)
             )
         return direct
 
     def _given(self, value: Tensor) -> Tensor:
         """u + beta F ``value`` as a function of theta, leaving out what cannot depend on it."""
-        utility, discount, kernel, _ = self.live
+        utility, discount, kernel, _, _ = self.live
         if discount.requires_grad or kernel is not self.model.kernel:
             return utility + discount * kernel.expect(value)
         return utility
@@ -136,7 +140,21 @@ class Linearisation:
     @functools.cached_property
     def slope(self) -> Tensor:
         """dW, as [N, K, B]."""
-        return self.solve(mean_over_choices(self.policy, self.direct))
+        flow = weighted_sum(self.policy, self.direct)
+        if self._shocks_move:
+            with torch.enable_grad():
+                own = self._shock_term(self.live.shocks, self.choice_values)
+                flow = flow + derivatives.jacobian(own, self.theta)
+        return self.solve(flow)
+
+    @property
+    def _shocks_move(self) -> bool:
+        """Whether the shocks have parameters of their own, beside their scale."""
+        return any(own.requires_grad for own in self.live.shocks.parameters)
+
+    def _shock_term(self, shocks: Distribution, values: Tensor) -> Tensor:
+        """G, or the expected shock of a given policy, [N, B]."""
+        return shocks.emax(values) if self.optimal else shocks.expected_shock(self.policy)
 
     @functools.cached_property
     def choice_slope(self) -> Tensor:
@@ -146,51 +164,63 @@ class Linearisation:
     @functools.cached_property
     def score(self) -> Tensor:
         """The derivatives of ``log_ccp``, as [A, N, K, B]."""
-        return self.choice_slope - mean_over_choices(self.ccp, self.choice_slope)
+        score = self.shocks.log_ccp_slopes(self.choice_values, self.ccp, self.choice_slope)
+        if not self._shocks_move:
+            return score
+        with torch.enable_grad():
+            logs = self.live.shocks.finite_log_ccp(self.choice_values)
+            return score + derivatives.jacobian(logs, self.theta)
 
-    def curvature(self, counts: Tensor) -> tuple[Tensor, Tensor | None]:
+    def curvature(self, counts: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """The Hessian of sum ``counts`` log P, as weights [A, N, B] on score score' and a rest."""
-        visits = counts.sum(0)
-        if self.spec.linear and not self.optimal:
-            return -visits * self.ccp, None
-        surprise = torch.addcmul(counts, visits, self.ccp, value=-1)
+        linear, visits = is_linear(self.spec), counts.sum(0)
+        if linear and not self.optimal:
+            weights = self.shocks.curvature_weights(self.ccp, -visits)
+            return weights, self._along_slopes(counts, None) if weights is None else None
+        surprise = self.shocks.surprise(self.choice_values, self.ccp, counts)
         pushed = self.model.kernel.push(surprise) * self.model.discount
         adjoint = self.system.solve(pushed.unsqueeze(1), True, TOLERANCE).squeeze(1)
-        weights = (adjoint - visits if self.optimal else -visits) * self.ccp
-        if self.spec.linear:
-            return weights, None
-        weight = torch.addcmul(surprise, adjoint, self.policy)
-        if self.spec.bilinear:  # D2 is F dW, in the discount factor's row and column
+        weights = self.shocks.curvature_weights(
+            self.ccp, adjoint - visits if self.optimal else -visits
+        )
+        rest = None if linear else self._second_order(torch.addcmul(surprise, adjoint, self.policy))
+        if weights is None:
+            rest = self._along_slopes(counts, adjoint) + (0 if rest is None else rest)
+        return weights, rest
+
+    def _along_slopes(self, counts: Tensor, adjoint: Tensor | None) -> Tensor:
+        """The second derivative [B, K, K] of sum n log P + sum l G along dv, by autograd."""
+        with torch.enable_grad():
+            point = self.theta if self._shocks_move else self.theta.detach().requires_grad_()
+            shocks = self.live.shocks if self._shocks_move else self.shocks
+            values = self.choice_values + (self.choice_slope * (point - point.detach()).T).sum(2)
+            total = (counts * shocks.finite_log_ccp(values)).sum((0, 1))
+            if adjoint is not None:
+                total = total + (adjoint * self._shock_term(shocks, values)).sum(0)
+            return derivatives.hessian(total, point)
+
+    def _second_order(self, weight: Tensor) -> Tensor:
+        """The sum [B, K, K] of ``weight`` [A, N, B] times D2."""
+        if self._bilinear:  # D2 is F dW, in the discount factor's row and column
             rest = self.theta.new_zeros(*self.theta.shape, self.theta.shape[1])
             row = (self.model.kernel.push(weight).unsqueeze(1) * self.slope).sum(0).T
-            rest[:, self.spec.declared.index(self.spec.discount)] = row
-            return weights, rest + rest.mT
+            rest[:, self.spec.parameters.declared.index(self.spec.discount)] = row
+            return rest + rest.mT
         with torch.enable_grad():
             step = (self.theta - self.theta.detach()).T
             moved = self._given(self.value + (self.slope * step).sum(1))
             total = (weight * torch.where(weight == 0, 0.0, moved)).sum((0, 1))
-            return weights, derivatives.hessian(total, self.theta)
+            return derivatives.hessian(total, self.theta)
 
+    def moved(self, theta: Tensor, choice_values: Tensor, choice_slope: Tensor) -> "Linearisation":
+        """A given policy's linearisation at other points, where utility is linear.
 
-class Shifted(Linearisation):
-    """Given choice values that are linear in the parameters, with their slope."""
-
-    def __init__(self, spec: Specification, choice_values: Tensor, choice_slope: Tensor) -> None:
-        self.spec, self.optimal, self.choice_slope = spec, False, choice_slope
-        self.choice_values, self.ccp = choice_values, choice_values.softmax(0)
-        self.solved = torch.ones_like(choice_values[0, 0], dtype=torch.bool)
-
-
-def mean_over_choices(ccp: Tensor, columns: Tensor) -> Tensor:
-    """sum_a ``ccp`` [A, N, B] times ``columns`` [A, N, K, B]."""
-    weights = ccp.unsqueeze(2)
-    total = weights[0] * columns[0]
-    for choice in range(1, len(ccp)):
-        total.addcmul_(weights[choice], columns[choice])
-    return total
-
-
-def log_probabilities(choice_values: Tensor, available: Tensor | None) -> Tensor:
-    """The log-softmax over choices, with 0 in place of an unavailable choice's minus infinity."""
-    logs = choice_values.log_softmax(0)
-    return logs if available is None else torch.where(available.unsqueeze(-1), logs, 0.0)
+        Its choice values are then linear in the parameters too, so nothing needs solving.
+        """
+        other = copy.copy(self)
+        for name in ("log_ccp", "score"):
+            vars(other).pop(name, None)
+        other.theta, other.choice_values, other.choice_slope = theta, choice_values, choice_slope
+        other.ccp = self.shocks.ccp(choice_values)
+        other.solved = torch.ones_like(choice_values[0, 0], dtype=torch.bool)
+        return other

@@ -1,6 +1,6 @@
-"""The values of a logit model, without derivatives.
+"""The values of a model with closed-form shocks, without derivatives.
 
-With T(V) = gamma + logsumexp(u + beta F V), adding a constant c to V adds beta c to T(V). So an
+With T(V) = Emax(u + beta F V), adding a constant c to V adds beta c to T(V). So an
 infinite horizon is solved for relative values W and a gain g with T(W) = W + g, and
 V = W + g / (1 - beta). W stays of the size of utility however close beta is to 1, and the residual
 is the span, max less min, of T(W) - W. A Newton-Kantorovich step solves
@@ -12,46 +12,22 @@ its own value, with W measured from the state whose V is nearest to zero.
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchddc.errors import OptionError, check_count, check_name
 from torchddc.numerics.tensors import take
+from torchddc.solution.closed_form.primitives import Primitives
+from torchddc.solution.engine import Solver
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.staged import StagedKernel
 
-EULER = 0.5772156649015329
 CHECK_EVERY = 8
 # Newton's own iteration removes what an iterative linear solver leaves.
 STEP_TOLERANCE = 1e-6
 # Values that spread more widely than this are checked state by state.
 WIDE = 1e3
-
-
-@dataclass(frozen=True)
-class Solver:
-    """The options of ``solve``."""
-
-    method: str = "auto"
-    tolerance: float = 1e-13
-    max_iterations: int | None = None
-
-    def __post_init__(self) -> None:
-        check_name("solver method", self.method, ("auto", "contraction", "policy"))
-        if not self.tolerance > 0:
-            raise OptionError(f"tolerance must be positive, not {self.tolerance!r}.")
-        if self.max_iterations is not None:
-            check_count("max_iterations", self.max_iterations, 0)
-
-    @property
-    def limits(self) -> tuple[int, int]:
-        """The most steps of any kind, and the most Newton steps."""
-        if self.max_iterations is None:
-            return 1_000_000, 200
-        return self.max_iterations, self.max_iterations
 
 
 class SolvedValues(NamedTuple):
@@ -64,12 +40,6 @@ class SolvedValues(NamedTuple):
     residual: Tensor
     iterations: Tensor
     converged: Tensor
-
-
-def soft_maximum(choice_values: Tensor) -> tuple[Tensor, Tensor]:
-    """The logsumexp and the softmax over the first axis, for one exponential. Not for autograd."""
-    ccp = choice_values.softmax(0)
-    return choice_values.amax(0).sub_(ccp.amax(0).log_()), ccp
 
 
 def common_level(values: Tensor) -> Tensor:
@@ -101,31 +71,25 @@ def state_errors(
     return StateErrors(anchor, gain[0], change - gain, size)
 
 
-def solve_values(
-    utility: Tensor, discount: Tensor, kernel: Kernel, solver: Solver, guess: Tensor | None = None
-) -> SolvedValues:
+def solve_values(model: Primitives, solver: Solver, guess: Tensor | None = None) -> SolvedValues:
     """Solve the model, from ``guess`` [N, B] if the horizon is infinite."""
+    kernel, members = model.kernel, model.members
     if isinstance(kernel, StagedKernel):
-        return _backward_induction(utility, discount, kernel)
-    members = max(utility.shape[-1], len(discount), kernel.members)
-    value = utility.new_zeros(kernel.states, members) if guess is None else guess
+        return _backward_induction(model, kernel)
+    value = model.utility.new_zeros(kernel.states, members) if guess is None else guess
     cheap = solver.method == "auto" and kernel.newton_cost(members) < 12
-    return _iterate(
-        utility, discount, kernel, solver, value, solver.method == "policy" or cheap, 0, 0
-    )
+    return _iterate(model, solver, value, solver.method == "policy" or cheap, 0, 0)
 
 
-def _refine(
-    utility: Tensor, discount: Tensor, kernel: Kernel, solver: Solver, rough: SolvedValues
-) -> SolvedValues:
+def _refine(model: Primitives, solver: Solver, rough: SolvedValues) -> SolvedValues:
     """Continue from ``rough`` until every state meets the tolerance on its own scale."""
-    newton = solver.method != "contraction"
+    newton, (_, discount, kernel, shocks, _) = solver.method != "contraction", model
     value, iterations, limit = rough.value, rough.iterations, solver.limits[newton]
     anchor = (value + rough.gain / (1 - discount)).abs().argmin(0, keepdim=True)
     for step in range(limit + 1):
         value = value - value.gather(0, anchor)
-        choice_values = torch.addcmul(utility, discount, kernel.expect(value))
-        best, ccp = soft_maximum(choice_values)
+        choice_values = model.choice_values(value)
+        best, ccp = shocks.emax_and_ccp(choice_values)
         anchor, gain, error, size = state_errors(kernel, discount, value, best - value, ccp)
         excess = error.abs() / (solver.tolerance * size)
         worst = excess.amax(0)
@@ -139,7 +103,9 @@ def _refine(
             move = error
         value, iterations = torch.where(running, value + move, value), iterations + running
     residual = error.amax(0) - error.amin(0)
-    return SolvedValues(value, choice_values, ccp, gain + EULER, residual, iterations, worst <= 1)
+    return SolvedValues(
+        value, choice_values, ccp, gain + shocks.mean, residual, iterations, worst <= 1
+    )
 
 
 def _merged(whole: SolvedValues, members: Tensor, part: SolvedValues) -> SolvedValues:
@@ -147,22 +113,20 @@ def _merged(whole: SolvedValues, members: Tensor, part: SolvedValues) -> SolvedV
 
 
 def _iterate(
-    utility: Tensor,
-    discount: Tensor,
-    kernel: Kernel,
+    model: Primitives,
     solver: Solver,
     value: Tensor,
     newton: bool,
     steps: int,
     newton_steps: int,
 ) -> SolvedValues:
-    members = value.shape[-1]
+    members, (utility, discount, kernel, shocks, _) = value.shape[-1], model
     most, most_newton = solver.limits
     iterations = torch.full((members,), steps, device=value.device)
     previous, tolerance = None, value.new_full((), solver.tolerance)
     while True:
-        choice_values = torch.addcmul(utility, discount, kernel.expect(value))
-        change, ccp = soft_maximum(choice_values)
+        choice_values = model.choice_values(value)
+        change, ccp = shocks.emax_and_ccp(choice_values)
         low, high = change.sub_(value).amin(0), change.amax(0)
         residual, gain = high - low, low.lerp_(high, 0.5)
         wanted = value.amax(0).sub_(value.amin(0)).add_(gain.abs())
@@ -172,20 +136,23 @@ def _iterate(
         stop = left == 0 or steps >= most or newton_steps >= most_newton
         if stop or (left <= members // 2 and value.numel() > 4000):
             found = SolvedValues(
-                value, choice_values, ccp, gain + EULER, residual, iterations, residual <= wanted
+                value,
+                choice_values,
+                ccp,
+                gain + shocks.mean,
+                residual,
+                iterations,
+                residual <= wanted,
             )
             wide = wanted > WIDE * solver.tolerance
             if bool(wide.any()) and len(some := (wide & found.converged).nonzero().squeeze(1)):
                 rough = SolvedValues(*(take(part, some) for part in found))
-                own = take(utility, some), take(discount, some), kernel.select(some)
-                found = _merged(found, some, _refine(*own, solver, rough))
+                found = _merged(found, some, _refine(model.select(some), solver, rough))
             if stop:
                 return found
             rest = running.nonzero().squeeze(1)
             late = _iterate(
-                take(utility, rest),
-                take(discount, rest),
-                kernel.select(rest),
+                model.select(rest),
                 solver,
                 take(value, rest),
                 newton,
@@ -207,15 +174,14 @@ def _iterate(
             new, taken, previous = change.add_(value), min(CHECK_EVERY, most - steps), residual
             for _ in range(taken - 1):  # in place, since fresh memory costs as much as the work
                 torch.addcmul(utility, discount, kernel.expect(new), out=choice_values)
-                torch.amax(choice_values, 0, out=new)
-                new += torch.sum(choice_values.sub_(new).exp_(), 0, out=ccp[0]).log_()
+                shocks.write_emax(choice_values, new, ccp[0])
         new = new - new[0]
         value = new if left == members else torch.where(running, new, value)
         iterations, steps = iterations.add(running, alpha=taken), steps + taken
 
 
-def _backward_induction(utility: Tensor, discount: Tensor, kernel: StagedKernel) -> SolvedValues:
-    members = max(utility.shape[-1], len(discount), kernel.members)
+def _backward_induction(model: Primitives, kernel: StagedKernel) -> SolvedValues:
+    members, (utility, discount, _, shocks, _) = model.members, model
     choice_values = utility.expand(-1, -1, members).clone(memory_format=torch.contiguous_format)
     values: list[Tensor] = []
     for stage, now in zip(
@@ -223,12 +189,12 @@ def _backward_induction(utility: Tensor, discount: Tensor, kernel: StagedKernel)
     ):
         if values:
             now.addcmul_(discount, stage.expect(values[-1]))
-        values.append(soft_maximum(now)[0].add_(EULER))
+        values.append(shocks.emax_and_ccp(now)[0].add_(shocks.mean))
     value = torch.cat(values[::-1])
     converged = value.sum(0).isfinite()
     zero = torch.zeros_like(value[0])
     periods = torch.full_like(converged, len(values), dtype=torch.long)
     residual = zero.masked_fill(~converged, math.nan)
     return SolvedValues(
-        value, choice_values, choice_values.softmax(0), zero, residual, periods, converged
+        value, choice_values, shocks.ccp(choice_values), zero, residual, periods, converged
     )

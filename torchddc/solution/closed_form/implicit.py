@@ -1,4 +1,4 @@
-"""The Bellman equation and the linear system I - F_w, as differentiable operations."""
+"""Values that autograd can differentiate. ``analytic`` has the same derivatives in formulas."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,18 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchddc.model.compiled.specification import Primitives
-from torchddc.numerics.implicit import Equation, fixed_point
-from torchddc.numerics.tensors import tracked
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.shocks.closed_form import Distribution
 from torchddc.solution.closed_form.fixed_point import (
     CHECK_EVERY,
-    EULER,
-    Solver,
     common_level,
     solve_values,
     state_errors,
 )
+from torchddc.solution.closed_form.primitives import Primitives
+from torchddc.solution.engine import Solver
 from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.linear import rebound, root_of, solve_linear
 from torchddc.transitions.staged import StagedKernel
 
 
@@ -31,101 +31,47 @@ class Values(NamedTuple):
     converged: Tensor
 
 
-def _bound(kernel: Kernel, tensors: tuple[Tensor, ...]) -> Kernel:
-    return kernel.with_tensors(tensors) if tensors else kernel
-
-
-def _frozen(kernel: Kernel) -> Kernel:
-    """The same transitions, off autograd's tape."""
-    if any(tracked(tensor) for tensor in kernel.tensors):
-        return kernel.with_tensors([tensor.detach() for tensor in kernel.tensors])
-    return kernel
-
-
-def _root(equation: Equation, kernel: Kernel, *inputs: Tensor) -> tuple[Tensor, ...]:
-    """Solve. A kernel that is shared and constant stays whole, with what it has worked out."""
-    constant = not any(tracked(tensor) for tensor in kernel.tensors)
-    if constant and not any(tracked(tensor) for tensor in inputs):
-        return equation.root(*inputs)
-    return fixed_point(
-        equation, *inputs, *(() if constant and kernel.members == 1 else kernel.tensors)
-    )
-
-
-@dataclass(frozen=True)
-class _Linear:
-    """x = right + F_w x, or the same with the transpose."""
-
-    kernel: Kernel
-    transposed: bool
-
-    def root(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        right, weights = inputs[:2]
-        kernel = _bound(self.kernel, inputs[2:])
-        members = max(right.shape[-1], weights.shape[-1], kernel.members)
-        system = kernel.system(weights.expand(-1, -1, members).contiguous())
-        solved = system.solve(right.expand(-1, members).unsqueeze(1).contiguous(), self.transposed)
-        return (solved.squeeze(1).clone(),)
-
-    def step(self, x: Tensor, *inputs: Tensor) -> Tensor:
-        return inputs[0] + _bound(self.kernel, inputs[2:]).apply(inputs[1], x, self.transposed)
-
-    def invert(self, right: Tensor, transposed: bool, x: Tensor, *inputs: Tensor) -> Tensor:
-        return solve_linear(
-            _bound(self.kernel, inputs[2:]), inputs[1], right, transposed != self.transposed
-        )
-
-
-def solve_linear(
-    kernel: Kernel, weights: Tensor, right: Tensor, transposed: bool = False
-) -> Tensor:
-    """(I - F_w)^-1 ``right`` [N, B], or the same with the transpose."""
-    return _root(_Linear(kernel, transposed), kernel, right, weights)[0]
-
-
 @dataclass(frozen=True)
 class _Bellman:
     """W = T(W) - g. Holding g constant leaves all of V's dependence on the inputs in W."""
 
     kernel: Kernel
+    shocks: Distribution
     solver: Solver
 
+    def _at(self, inputs: tuple[Tensor, ...]) -> Primitives:
+        """The model with its utility, discount factor, shocks and transitions from ``inputs``."""
+        utility, discount, *rest = inputs
+        count = len(self.shocks.parameters)
+        kernel, shocks = (
+            rebound(self.kernel, rest[count:]),
+            self.shocks.with_parameters(rest[:count]),
+        )
+        return Primitives(utility, discount, kernel, shocks, torch.ones_like(discount))
+
     def root(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        found = solve_values(inputs[0], inputs[1], _bound(self.kernel, inputs[2:]), self.solver)
+        found = solve_values(self._at(inputs), self.solver)
         return found.value, found.gain, found.residual, found.iterations, found.converged
 
-    def _choice_values(self, x: Tensor, inputs: tuple[Tensor, ...]) -> Tensor:
-        return inputs[0] + inputs[1] * _bound(self.kernel, inputs[2:]).expect(x)
-
     def step(self, x: Tensor, *inputs: Tensor) -> Tensor:
-        return log_sum_exp(self._choice_values(x, inputs))
+        model = self._at(inputs)
+        return model.shocks.emax(model.choice_values(x))
 
     def invert(self, right: Tensor, transposed: bool, x: Tensor, *inputs: Tensor) -> Tensor:
-        weights = inputs[1] * self._choice_values(x, inputs).softmax(0)
-        return solve_linear(_bound(self.kernel, inputs[2:]), weights, right, transposed)
-
-
-def log_sum_exp(choice_values: Tensor) -> Tensor:
-    """Over the first axis, with finite derivatives of every order beside minus infinity."""
-    top = choice_values.detach().amax(0)
-    return top + (choice_values - top).exp().sum(0).log()
-
-
-def choice_values(model: Primitives, value: Tensor) -> Tensor:
-    """u + beta F ``value``, as [A, N, B]."""
-    return model.utility + model.discount * model.kernel.expect(value)
+        model = self._at(inputs)
+        weights = model.discount * model.shocks.ccp(model.choice_values(x))
+        return solve_linear(model.kernel, weights, right, transposed)
 
 
 def implicit_values(model: Primitives, solver: Solver) -> Values:
     """Solve, with derivatives from the implicit function theorem."""
-    return Values(
-        *_root(_Bellman(model.kernel, solver), model.kernel, model.utility, model.discount)
-    )
+    inputs = model.utility, model.discount, *model.shocks.parameters
+    return Values(*root_of(_Bellman(model.kernel, model.shocks, solver), model.kernel, *inputs))
 
 
 def unrolled_values(model: Primitives, solver: Solver) -> Values:
     """Solve, with every iteration on autograd's tape."""
-    utility, discount, kernel, _ = model
+    utility, discount, kernel, shocks, _ = model
     members = utility.shape[-1]
     if isinstance(kernel, StagedKernel):
         values: list[Tensor] = []
@@ -133,7 +79,8 @@ def unrolled_values(model: Primitives, solver: Solver) -> Values:
             kernel.stages[::-1], utility.split(kernel.sizes, 1)[::-1], strict=True
         ):
             values.append(
-                EULER + log_sum_exp(now + discount * stage.expect(values[-1]) if values else now)
+                shocks.mean
+                + shocks.emax(now + discount * stage.expect(values[-1]) if values else now)
             )
         value = torch.cat(values[::-1])
         zero = 0 * value.detach().sum(0)
@@ -143,15 +90,15 @@ def unrolled_values(model: Primitives, solver: Solver) -> Values:
 
     # Derivatives converge only as the iteration forgets its start. An uneven start cannot be the
     # solution by symmetry, and each further Newton step doubles the order that is exact.
-    newton, frozen = solver.method != "contraction", _frozen(kernel)
+    newton, frozen = solver.method != "contraction", kernel.detached()
     value = torch.arange(kernel.states, dtype=utility.dtype, device=utility.device).sin()
     value = value.unsqueeze(1).expand(-1, members)
     iterations = torch.zeros(members, dtype=torch.long, device=utility.device)
     spare, limit = 2 if newton else 4 * CHECK_EVERY, solver.limits[newton]
     for step in range(limit + 1):
-        current = choice_values(model, value)
-        change = log_sum_exp(current) - value
-        ccp = current.softmax(0)
+        current = model.choice_values(value)
+        change = shocks.emax(current) - value
+        ccp = shocks.ccp(current)
         anchor, gain, error, size = state_errors(
             frozen, discount.detach(), value.detach(), change.detach(), ccp.detach()
         )
@@ -167,23 +114,40 @@ def unrolled_values(model: Primitives, solver: Solver) -> Values:
         value = value + change
         value = value - value.gather(0, anchor)
     # The gain carries the derivative of the level here.
-    level = change.gather(0, anchor)[0] + EULER
+    level = change.gather(0, anchor)[0] + shocks.mean
     return Values(value, level, error.amax(0) - error.amin(0), iterations, excess <= 1)
 
 
-def expected_flow(utility: Tensor, ccp: Tensor) -> Tensor:
+def expected_flow(model: Primitives, ccp: Tensor) -> Tensor:
     """The mean of utility plus the chosen shock [N, B], for an agent who follows ``ccp``."""
-    taken = ccp != 0
-    inside = torch.where(taken, utility, 0.0) - torch.where(taken, ccp, 1.0).log()
-    return (ccp * (inside + EULER)).sum(0)
+    utility = (ccp * torch.where(ccp != 0, model.utility, 0.0)).sum(0)
+    return utility + (model.shocks.expected_shock(ccp) + model.shocks.mean * ccp.sum(0))
 
 
 def policy_values(model: Primitives, ccp: Tensor) -> tuple[Tensor, Tensor]:
     """The relative value [N, B] and the gain [B] of following ``ccp`` [A, N, B]."""
-    flow, weights = expected_flow(model.utility, ccp), model.discount * ccp
-    if isinstance(model.kernel, StagedKernel):
+    flow, weights = expected_flow(model, ccp), model.discount * ccp
+    if not model.relative:
         return solve_linear(model.kernel, weights, flow), torch.zeros_like(flow[0].detach())
     # A first solve finds the level, so that the second loses no digits to it.
-    level = common_level(solve_linear(_frozen(model.kernel), weights.detach(), flow.detach()))
+    level = common_level(solve_linear(model.kernel.detached(), weights.detach(), flow.detach()))
     shifted = flow - level * (1 - model.discount * ccp.sum(0))
     return solve_linear(model.kernel, weights, shifted), level * (1 - model.discount)
+
+
+def log_ccp(spec: Specification, model: Primitives, policy: Tensor | None = None) -> Tensor:
+    """Log choice probabilities [A, N, B]: the model's own, or its best response to ``policy``.
+
+    They are 0 for an unavailable choice, and NaN where the model cannot be solved.
+    """
+    if policy is not None:
+        values = model.choice_values(policy_values(model, policy)[0])
+        return or_zero(model.shocks.log_ccp(values), spec.available)
+    found = implicit_values(model, Solver())
+    logs = or_zero(model.shocks.log_ccp(model.choice_values(found.value)), spec.available)
+    return torch.where(found.converged, logs, torch.nan)
+
+
+def or_zero(logs: Tensor, available: Tensor | None) -> Tensor:
+    """Log probabilities [A, N, B], with 0 in place of an unavailable choice's minus infinity."""
+    return logs if available is None else torch.where(available.unsqueeze(-1), logs, 0.0)

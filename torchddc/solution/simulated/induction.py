@@ -82,7 +82,7 @@ class Induction:
 
     def discount(self, theta: Tensor) -> Tensor:
         """[B or 1, 1, 1]; NaN where it is not valid."""
-        discount = self.spec.scalar(self.spec.discount, theta)
+        discount = self.spec.parameters.read(self.spec.discount, theta)
         return torch.where(self.spec.valid_discount(discount), discount, torch.nan).view(-1, 1, 1)
 
     def shock_values(self, factor: Tensor, normal: Tensor) -> Tensor:

@@ -40,10 +40,12 @@ def shock_covariance(spec: Specification, theta: Tensor) -> ShockCovariance:
     for i, entry in enumerate(entries):
         if isinstance(entry, Tensor):  # followed, so it gets a column of its own
             places.append(sum(column.shape[1] for column in columns))
-            columns.append(spec.scalar(entry, theta).expand(len(theta), 1))
+            columns.append(spec.parameters.read(entry, theta).expand(len(theta), 1))
         else:
             places.append(
-                spec.declared.index(entry) if isinstance(entry, str) else theta.shape[1] + i
+                spec.parameters.declared.index(entry)
+                if isinstance(entry, str)
+                else theta.shape[1] + i
             )
     table = torch.cat(columns, 1).index_select(1, constant(tuple(places), torch.long, theta.device))
     count = len(names)

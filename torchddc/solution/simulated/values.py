@@ -28,11 +28,14 @@ NO_DERIVATIVE = (
 
 def _samples(spec: Specification, theta: Tensor, cells: int) -> list[Tensor]:
     """All that the user's functions and followed tensors decide, with rewards in some cells."""
-    found = [spec.payoffs.at(theta, spec.space.sample(cells)), spec.scalar(spec.discount, theta)]
+    found = [
+        spec.payoffs.at(theta, spec.space.sample(cells)),
+        spec.parameters.read(spec.discount, theta),
+    ]
     shocks = spec.shocks
     assert isinstance(shocks, Normal)
     entries = tensors_in([shocks.sd, shocks.correlations, shocks.measurement_error])
-    found += [spec.scalar(entry, theta) for entry in entries]
+    found += [spec.parameters.read(entry, theta) for entry in entries]
     return found if spec.terminal is None else [*found, spec.terminal(theta)]
 
 
@@ -75,7 +78,7 @@ def _held(spec: Specification) -> list[Tensor]:
     """The tensors that need gradients among those that the model reads, such as a network's
     weights. Each comes before any that it was computed from.
     """
-    point = spec.own(spec.defaults.unsqueeze(0))[:1]
+    point = spec.population.programmes(spec.parameters.defaults.unsqueeze(0))[:1]
     outputs = _samples(spec, point, 1)
     if any(has_tangent(t) or (t.requires_grad and bare(t) is not t) for t in outputs):
         raise ModelError(

@@ -1,4 +1,4 @@
-"""The logit likelihood and pseudo-likelihood, with analytic derivatives, for the optimiser."""
+"""The likelihood and pseudo-likelihood of counts, with analytic derivatives, for the optimiser."""
 
 from typing import NamedTuple, Protocol, Self
 
@@ -13,7 +13,8 @@ from torchddc.numerics.linalg import gram, rescale
 from torchddc.numerics.optimizer import Evaluation, Needed
 from torchddc.numerics.steps import Wall
 from torchddc.numerics.tensors import take
-from torchddc.solution.closed_form.analytic import Linearisation, Shifted
+from torchddc.solution.closed_form.analytic import Linearisation
+from torchddc.solution.closed_form.primitives import is_linear
 from torchddc.transitions.kernel import Kernel, System
 
 
@@ -43,7 +44,7 @@ class _Point(NamedTuple):
 
 
 class Lineariser:
-    """Expands the model at trial points, for a set of members that shrinks as they finish.
+    """Linearises the model at trial points, for a set of members that shrinks as they finish.
 
     Each solve starts from the last one plus its derivative times the step, and the first from
     ``guess``. With a given ``policy`` and linear utility, one solve serves every point.
@@ -64,6 +65,7 @@ class Lineariser:
         self._values = guess
         self._last: _Point | None = None
         self._linear: _Point | None = None
+        self._first: Linearisation | None = None
 
     def _focus(self, members: Tensor) -> None:
         before, last, self._members = self._members, self._last, members
@@ -90,10 +92,12 @@ class Lineariser:
             self._focus(members)
         spec, (kernel, policy, paths), last = self._spec, self._own, self._last
         if policy is not None and last is not None:
-            return Shifted(spec, last.extrapolate(theta), last.slope)
+            assert self._first is not None
+            return self._first.moved(theta, last.extrapolate(theta), last.slope)
         if policy is not None:
             found = Linearisation(spec, theta, kernel, policy=policy, system=paths)
-            if spec.linear:
+            if is_linear(spec):
+                self._first = found
                 self._last = self._linear = _Point(theta.T, found.choice_values, found.choice_slope)
             return found
         guess = None if self._values is None or last is not None else take(self._values, members)
@@ -132,7 +136,8 @@ def choice_terms(local: Linearisation, counts: Tensor, needed: Needed) -> Evalua
     if needed.outer:
         weights["outer"] = counts
     if needed.hessian:
-        weights["hessian"], rest = local.curvature(counts)
+        bend, rest = local.curvature(counts)
+        weights |= {} if bend is None else {"hessian": bend}
     if not weights:
         return Evaluation(value, gradient)
     matrices = dict(
@@ -155,7 +160,7 @@ def choice_terms(local: Linearisation, counts: Tensor, needed: Needed) -> Evalua
         for name, matrix in matrices.items()
     }
     if rest is not None:
-        matrices["hessian"] = matrices["hessian"] + rest
+        matrices["hessian"] = matrices["hessian"] + rest if "hessian" in matrices else rest
     return Evaluation(value, gradient * felt, wall=None, latent=False, **matrices)
 
 
@@ -184,6 +189,12 @@ class ChoiceLikelihood:
             self._last = None  # frees its memory first
             self._last = theta, self.linearise(theta, members)
         return self._terms(self._last[1], members, needed)
+
+    def solution(self, theta: Tensor) -> Linearisation:
+        """The model itself, solved at every member's ``theta``. The last call may have done so."""
+        if self._last and self._last[1].optimal and torch.equal(self._last[0], theta):
+            return self._last[1]
+        return Linearisation(self.problem.spec, theta, self.problem.kernel)
 
     def _terms(self, local: Linearisation, members: Tensor, needed: Needed) -> Evaluation:
         if len(members) != self._counts.shape[-1]:

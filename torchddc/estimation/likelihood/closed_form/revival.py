@@ -10,10 +10,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchddc.estimation.likelihood.function import type_design
-from torchddc.estimation.likelihood.mixture import MixtureLikelihood
+from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood
+from torchddc.estimation.likelihood.mixture import first_design
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.diagnosis import diagnose
+from torchddc.model.compiled.population import LatentTypes
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.optimizer import Needed, Search
 from torchddc.numerics.status import Status
@@ -51,9 +52,9 @@ def revive(
 
 def _drawn_together(problem: Problem, theta: Tensor, metric: Tensor) -> Tensor:
     """``theta`` [B, K] with equal shares, and every type within REACH of the largest."""
-    types, box = problem.spec.types, problem.box
-    assert types is not None
-    shares = types.log_shares(theta, type_design(problem.spec, problem.records)).exp().sum(1)
+    types, box = problem.spec.population, problem.box
+    assert isinstance(types, LatentTypes)
+    shares = types.log_shares(theta, first_design(problem.spec, problem.records)).exp().sum(1)
     places = torch.tensor(types.varying, device=theta.device).T
     largest = places[shares.argmax(1)]
     centre, start = theta.gather(1, largest), theta.clone()

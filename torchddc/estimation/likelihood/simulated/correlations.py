@@ -30,9 +30,11 @@ class CorrelationTransform:
         plain = (box.free & (box.lower <= -1) & (box.upper >= 1)).tolist()
         uses = list(given.values())
         place = {
-            pair: spec.names.index(name)
+            pair: spec.parameters.names.index(name)
             for pair, name in given.items()
-            if name in spec.names and uses.count(name) == 1 and plain[spec.names.index(name)]
+            if name in spec.parameters.names
+            and uses.count(name) == 1
+            and plain[spec.parameters.names.index(name)]
         }
         groups = [{name} for name in spec.choices]
         for pair in given:

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchddc.estimation.likelihood.function import type_design, type_terms
-from torchddc.estimation.likelihood.mixture import Mixed, mix, outer, share_terms
+from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.mixture import Mixed, first_design, mix, outer, share_terms
 from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
 from torchddc.estimation.likelihood.simulated.records import SimulatedRecords
 from torchddc.estimation.problem import Problem
+from torchddc.model.compiled.population import LatentTypes
 from torchddc.numerics import derivatives
 from torchddc.numerics.linalg import eigh, rescale, unit_scale
 from torchddc.numerics.optimizer import Evaluation, Needed
@@ -19,12 +20,15 @@ from torchddc.numerics.steps import Box
 TYPE_DAMPING, TYPE_FLOOR = 0.3, 0.02
 
 
-class SimulatedLikelihood:
+class SimulatedObjective:
     """The simulated likelihood, in the coordinates of ``transform``. Its information is the outer
     product.
     """
 
-    def __init__(self, problem: Problem, transform: CorrelationTransform) -> None:
+    def __init__(
+        self, problem: Problem, transform: CorrelationTransform, likelihood: Likelihood
+    ) -> None:
+        self._likelihood = likelihood
         self.problem, self._transform = problem, transform
         self._last: tuple[Tensor, Mixed] | None = None
 
@@ -38,7 +42,7 @@ class SimulatedLikelihood:
         ):
             spec, records = self.problem.spec, self.problem.records.select(members)
             theta = self._transform.parameters(point)
-            own = spec.own(theta)
+            own = spec.population.programmes(theta)
             simulated = SimulatedRecords(spec, records, len(own), len(own) // len(theta))
             found = mix(spec, theta, records, *simulated.terms_and_scores(own))
             self._last = (
@@ -53,8 +57,8 @@ class SimulatedLikelihood:
         if not any(needed):
             with torch.enable_grad():
                 point = theta.clone().requires_grad_()
-                terms = type_terms(
-                    spec, self._transform.parameters(point), None, records
+                terms = self._likelihood.joint_terms(
+                    self._transform.parameters(point), None, records
                 ).logsumexp(2)
                 total = (weight * terms).sum(1)
                 return Evaluation(total.detach(), derivatives.gradient(total, point))
@@ -64,18 +68,21 @@ class SimulatedLikelihood:
         found = Evaluation(
             (weight * mixed.terms).sum(1), (weight.unsqueeze(2) * scores).sum(1), product, product
         )
-        if spec.types is not None:
+        if isinstance(types := spec.population, LatentTypes):
             apart = mixed.by_type - scores.unsqueeze(2)
             found.information = product + TYPE_DAMPING * outer(
                 weight.unsqueeze(2) * mixed.posterior, apart
             )
-            floor = share_terms(spec, theta, type_design(spec, records), weight)[2]
+            floor = share_terms(spec, theta, first_design(spec, records), weight)[2]
             own, varying = (
                 found.information.diagonal(dim1=1, dim2=2),
-                torch.tensor(spec.types.varying, device=theta.device),
+                torch.tensor(types.varying, device=theta.device),
             )
             pooled = (
-                own[:, varying].sum(2, keepdim=True).expand(-1, -1, spec.types.count).flatten(1)
+                own[:, varying]
+                .sum(2, keepdim=True)
+                .expand(-1, -1, spec.population.count)
+                .flatten(1)
             )
             total = weight.sum(1).view(-1, 1, 1)
             floor = (

@@ -1,0 +1,224 @@
+"""Flatten a batch of fits, run any estimator on it in chunks, and collect the results."""
+
+import dataclasses
+import hashlib
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.data.weights import SAMPLING
+from torchddc.errors import OptionError, SizeError, check_count, check_name
+from torchddc.estimation.base import Estimator
+from torchddc.estimation.first_stage.transition_checks import review_transitions
+from torchddc.estimation.first_stage.transition_error import TableError, independent_moves
+from torchddc.estimation.first_stage.transitions import Tally, estimate_transitions, kernel_of
+from torchddc.estimation.likelihood.engines import likelihood_of
+from torchddc.estimation.likelihood.function import check_likelihood
+from torchddc.estimation.monitor import Monitor
+from torchddc.estimation.options import Run, start_and_box
+from torchddc.estimation.problem import Problem
+from torchddc.estimation.results.covariance import KINDS, ROBUST, check_weights, covariances
+from torchddc.estimation.results.criteria import FULL_LIKELIHOOD, OWN_CRITERION, PSEUDO_LIKELIHOOD
+from torchddc.estimation.results.diagnosis import diagnose, remarks, report_infinite_utility
+from torchddc.estimation.results.fit import Fit
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.model import Model, spec_of
+from torchddc.numerics.memory import chunk_length, in_chunks, require
+from torchddc.numerics.status import Status
+from torchddc.numerics.steps import Box
+from torchddc.numerics.tensors import Shape, broadcast_batches, flatten_batch, member_index
+from torchddc.transitions.operators import map_batch
+
+
+@torch.no_grad()
+def fit_records(
+    model: Model, records: EncodedPanel, samples: Shape, estimator: Estimator, run: Run
+) -> Fit:
+    """``estimate``, for records whose batch has the shape ``samples``."""
+    began = time.perf_counter()
+    batch = _Batch(model, records, samples, estimator, run)
+    length = batch.chunk_length()
+    chunks = list(in_chunks(batch.fit_chunk, len(batch.problem.sample), length))
+    return batch.collect(chunks, began)
+
+
+def _covariance_kind(
+    spec: Specification, records: EncodedPanel, estimator: Estimator, asked: str | None
+) -> str:
+    default = "sandwich" if records.weight_kind == SAMPLING else estimator._default_covariance(spec)
+    check_name("covariance", asked or default, [name for name in KINDS if name != "bootstrap"])
+    if asked == "bhhh_agent" and estimator._describe()[1] == PSEUDO_LIKELIHOOD:
+        raise OptionError(
+            "covariance='bhhh_agent' needs the likelihood, not a pseudo-likelihood. Use 'cluster'."
+        )
+    return asked or default
+
+
+class _Batch:
+    """Every fit of one call, checked, flattened and with the transitions' first stage done."""
+
+    def __init__(
+        self, model: Model, records: EncodedPanel, samples: Shape, estimator: Estimator, run: Run
+    ) -> None:
+        self.estimator, self.run, self.samples, spec = estimator, run, samples, spec_of(model)
+        self.kind = _covariance_kind(spec, records, estimator, run.covariance)
+        start, box = start_and_box(spec, run.start, run.fixed)
+        self.shape = shape = broadcast_batches(
+            start=start.shape[:-1], panel=samples, transitions=spec.dynamics.batch
+        )
+        remarks = [] if run.resampled else self._check(spec, records)
+
+        sample, self.kernel = member_index(samples, shape, spec.device), spec.dynamics.kernel()
+        # Each member's place among the members of ``kernel``.
+        self.source = member_index(spec.dynamics.batch, shape, spec.device)
+        declared, self.stage = self.source if spec.dynamics.batch else None, None
+        if estimator.transitions is not None:
+            self.stage = estimate_transitions(spec, records, estimator.transitions)
+            self.kernel, self.source = kernel_of(spec, self.stage.transitions), sample
+            remarks += [] if run.resampled else review_transitions(spec, records, self.stage)
+
+        start = flatten_batch(start, 1, shape)
+        monitor = Monitor(run.progress, run.checkpoint, self._identity(spec, start, box))
+        self.problem = Problem(
+            model,
+            records,
+            sample,
+            None,
+            box,
+            start,
+            stage=estimator.transitions,
+            estimated=self.stage and self.stage.transitions,
+            declared_member=declared,
+            watch=monitor,
+            resume=monitor.resume(spec.device),
+            remarks=remarks,
+        )
+
+    def _check(self, spec: Specification, records: EncodedPanel) -> list[str]:
+        """Refuse what cannot be fitted. Returns any remarks on the covariance."""
+        run, criterion = self.run, self.estimator._describe()[1]
+        if run.chunk_size is not None:
+            check_count("chunk_size", run.chunk_size)
+        if run.checkpoint is not None and (not self.estimator._checkpoints or run.chunk_size):
+            raise OptionError(
+                "A checkpoint holds one search by NFXP, in one chunk. Drop checkpoint or "
+                "chunk_size."
+            )
+        check_weights(self.kind, records.weight_kind)
+        if criterion != OWN_CRITERION:
+            full = criterion == FULL_LIKELIHOOD and not spec.population.mixture
+            check_likelihood(spec, records, full)
+        self.estimator._check(spec, records)
+        doubtful = criterion == OWN_CRITERION and self.kind not in ROBUST
+        return [f"The {self.kind} covariance holds only for a log-likelihood."] * doubtful
+
+    def _identity(self, spec: Specification, start: Tensor, box: Box) -> dict[str, object]:
+        """What a checkpoint must share with this call to be resumed."""
+        if self.run.checkpoint is None:
+            return {}
+        names, options = spec.parameters.names, self.estimator._options
+        return {
+            "parameters": [n for n, free in zip(names, box.free.tolist(), strict=True) if free],
+            "starts": hashlib.sha256(start.cpu().numpy().tobytes()).hexdigest(),
+            "optimizer": [options.method, options.memory],
+        }
+
+    def chunk_length(self) -> int:
+        """The most members to fit at once."""
+        spec, records = self.problem.spec, self.problem.data
+        robust = self.kind in (*ROBUST, "bhhh_agent")
+        size = likelihood_of(spec).member_bytes(records, self.kernel, robust)
+        size += self.estimator._member_bytes(spec, records)
+        remedy = "Use fewer states, or Sparse or Kronecker transitions."
+        require(size / 2, spec.device, "One fit of this model", remedy)
+        if self.run.checkpoint is not None:
+            return len(self.source)
+        return self.run.chunk_size or chunk_length(size, spec.device)
+
+    def fit_chunk(self, begin: int, end: int) -> dict[str, Tensor]:
+        """Search, judge and give errors to these members. Every result has the batch first."""
+        whole = self.problem
+        if self.run.checkpoint is not None and end - begin < len(self.source):
+            raise SizeError(
+                "This batch does not fit in memory at once, which a checkpoint needs. Split it."
+            )
+        problem = dataclasses.replace(
+            whole.select(whole.everyone[begin:end]),
+            kernel=self.kernel and self.kernel.select(self.source[begin:end]),
+            resume=whole.resume,
+        )
+        maximum = self.estimator._run(problem, problem.start)
+        final, box = maximum.evaluate(problem, hessian=not self.kind.startswith("bhhh"))
+        diagnosis = diagnose(maximum.search, final, box, maximum.tolerance)
+        found = covariances(problem, maximum, final, diagnosis, self.kind)
+        if maximum.noise is not None:
+            extra = found["hessian"] @ maximum.noise @ found["hessian"]
+            found = {kind: matrix + extra for kind, matrix in found.items()} | {
+                "_simulation": extra
+            }
+        theta, found = maximum.in_parameters(found)
+        if self._tallies:
+            slopes = maximum.transition_slopes(problem, diagnosis.invert)
+            found |= {f"slope {i}": slope for i, slope in enumerate(slopes)}
+        return found | {
+            "last_params": theta,
+            "last_log_likelihood": final.value,
+            "status": diagnosis.status,
+            "iterations": maximum.search.iterations,
+            "identified": diagnosis.identified,
+            "at_bound": diagnosis.at_bound,
+        }
+
+    @property
+    def _tallies(self) -> list[Tally]:
+        """The moves behind each table of the first stage whose error the fit keeps."""
+        return [] if self.stage is None or self.run.resampled else self.stage.tallies
+
+    def _by_member(self, table: Tensor) -> Tensor:
+        """From each sample's ``table`` [P, ...], each member's."""
+        core = table.shape[1:]
+        return table.reshape((*self.samples, *core)).expand((*self.shape, *core))
+
+    def collect(self, chunks: list[dict[str, Tensor]], began: float) -> Fit:
+        """The fit of the whole batch."""
+        problem, shape = self.problem, self.shape
+        spec, records, declared = problem.spec, problem.data, problem.declared_member
+        found: dict[str, Any] = {
+            name: torch.cat([chunk[name] for chunk in chunks]).reshape((*shape, *first.shape[1:]))
+            for name, first in chunks[0].items()
+        }
+        if bool((found["status"] == Status.NOT_FINITE).all()):
+            report_infinite_utility(spec, problem.start[:1])
+        estimated = (found["status"] == Status.CONVERGED).unsqueeze(-1) & problem.box.free
+        own = remarks(spec, torch.where(estimated, found["last_params"], torch.nan))
+        clustered = self.run.bootstrapped or self.kind == "cluster"
+        errors = tuple(
+            TableError(
+                self._by_member(independent_moves(records, tally, clustered)),
+                found.pop(f"slope {i}"),
+            )
+            for i, tally in enumerate(self._tallies)
+        )
+        matrices = {kind: found.pop(kind) for kind in KINDS if kind in found}
+        name, criterion = self.estimator._describe()
+        return Fit(
+            names=spec.parameters.names,
+            estimator=name,
+            criterion=criterion,
+            fixed=~problem.box.free,
+            observations=records.observations[problem.sample].reshape(shape),
+            covariances=matrices,
+            covariance_kind=self.kind,
+            transitions=self.stage and map_batch(self.stage.transitions, self._by_member),
+            weight_kind=records.weight_kind,
+            remarks=tuple(dict.fromkeys(problem.remarks + own)),
+            _sample=problem.sample.view(shape),
+            _declared_member=None if declared is None else declared.view(shape),
+            _table_errors=errors,
+            seconds=time.perf_counter() - began,
+            model=problem.model,
+            **found,
+        )

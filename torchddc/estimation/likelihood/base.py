@@ -1,0 +1,100 @@
+"""What estimation and ``analysis`` ask of a likelihood, whatever the shocks.
+
+``theta`` [B, K] holds whole parameter vectors, and ``programmes`` [B count, K0] those of each
+programme in the population. A ``kernel`` has one member, or one for each programme; it is None if
+the transitions depend on the parameters. ``full`` adds the moves between states.
+"""
+
+import abc
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.estimation.likelihood.mixture import first_design
+from torchddc.estimation.likelihood.moves import Moves
+from torchddc.estimation.maximum import Maximum
+from torchddc.estimation.problem import Problem
+from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.optimizer import Optimizer
+from torchddc.numerics.tensors import Shape
+from torchddc.transitions.kernel import Kernel
+
+
+class Likelihood(abc.ABC):
+    """The likelihood of the model ``spec``, from its engine's terms and its population."""
+
+    default_covariance: ClassVar[str]
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec = spec
+
+    @abc.abstractmethod
+    def _choice_terms(
+        self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
+    ) -> tuple[Tensor, Kernel | None]:
+        """The log-likelihood [B count, R] of each record's choice and wage, and the transitions."""
+
+    @abc.abstractmethod
+    def agent_scores(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
+    ) -> Tensor:
+        """The derivatives [B, agents, K] of ``agent_terms``."""
+
+    @abc.abstractmethod
+    def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+        """Roughly the working memory of one fit, with sandwich covariances if ``robust``."""
+
+    @abc.abstractmethod
+    def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
+        """Maximum likelihood, solving the model at every trial value."""
+
+    def check(self, records: EncodedPanel) -> None:
+        """Refuse records that this likelihood cannot use."""
+        return
+
+    def check_search(self, options: Optimizer, first_stage: bool) -> None:
+        """Refuse an optimiser or a first stage that this likelihood cannot have."""
+        return
+
+    def total(self, theta: Any, records: EncodedPanel, samples: Shape) -> Tensor | None:
+        """The log-likelihood [...] of the choices at ``theta`` [..., K], if there is a shortcut."""
+        return None
+
+    def record_terms(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+    ) -> Tensor:
+        """Each record's log-likelihood under each programme, [B, count, R]."""
+        programmes = self.spec.population.programmes(theta)
+        terms, kernel = self._choice_terms(programmes, kernel, records)
+        if full:
+            assert kernel is not None
+            moves = Moves(self.spec, records)
+            terms = terms + self._look_up(moves.table(kernel), moves.kind, len(programmes)).log()
+        terms = terms.unflatten(0, (len(theta), -1))
+        if records.present is None:
+            return terms
+        return torch.where(records.present.unsqueeze(1), terms, 0.0)
+
+    def _look_up(self, table: Tensor, row: Tensor, programmes: int) -> Tensor:
+        """The entries [B count, R] of ``table`` [rows, B count] in each record's ``row`` [P, R]."""
+        table = table.expand(-1, programmes).T.unflatten(0, (-1, self.spec.population.count))
+        return table.gather(2, row.unsqueeze(1).expand(*table.shape[:2], -1)).flatten(0, 1)
+
+    def joint_terms(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+    ) -> Tensor:
+        """The log of each programme's share times each agent's likelihood, [B, agents, count]."""
+        terms = records.by_agent(self.record_terms(theta, kernel, records, full).mT)
+        return terms + self.spec.population.log_shares(theta, first_design(self.spec, records))
+
+    def agent_terms(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+    ) -> Tensor:
+        """Each agent's weighted log-likelihood, [B, agents]."""
+        if self.spec.population.mixture:
+            joint = self.joint_terms(theta, kernel, records, full)
+            return records.agent_weight * joint.logsumexp(2)
+        terms = self.record_terms(theta, kernel, records, full)[:, 0]
+        return records.by_agent(terms if records.weight is None else terms * records.weight)

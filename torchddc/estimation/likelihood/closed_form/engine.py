@@ -1,0 +1,146 @@
+"""The likelihood under shocks with a closed form."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.errors import ModelError
+from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.closed_form.counts import (
+    ChoiceLikelihood,
+    FullLikelihood,
+    counted,
+)
+from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
+from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood, by_record
+from torchddc.estimation.likelihood.closed_form.revival import revive
+from torchddc.estimation.likelihood.mixture import mix
+from torchddc.estimation.likelihood.moves import Moves
+from torchddc.estimation.maximum import Maximiser, Maximum, Reweighting
+from torchddc.estimation.problem import Problem
+from torchddc.model.compiled.batch import flat_batch
+from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.derivatives import jacobian
+from torchddc.numerics.optimizer import Optimizer, Search
+from torchddc.numerics.tensors import Shape, broadcast_batches
+from torchddc.solution.closed_form.analytic import Linearisation
+from torchddc.solution.closed_form.implicit import log_ccp
+from torchddc.solution.closed_form.primitives import primitives_at, require_closed_form
+from torchddc.transitions.kernel import Kernel
+
+
+class ClosedFormLikelihood(Likelihood):
+    """Without a mixture it needs only the counts by choice and cell."""
+
+    default_covariance = "hessian"
+
+    def _choice_terms(
+        self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
+    ) -> tuple[Tensor, Kernel | None]:
+        model = primitives_at(self.spec, programmes, kernel)
+        logs = log_ccp(self.spec, model).flatten(0, 1)
+        return self._look_up(logs, records.slot, len(programmes)), model.kernel
+
+    def total(self, theta: Any, records: EncodedPanel, samples: Shape) -> Tensor | None:
+        if self.spec.population.mixture:
+            return None
+        # The model is solved once for all samples.
+        counts = records.counts.flatten(0, 1).T.reshape(*samples, -1)
+        _, shape, flat, kernel = flat_batch(self.spec, theta)
+        broadcast_batches(theta=shape, panel=samples)
+        logs = log_ccp(self.spec, primitives_at(self.spec, flat, kernel))
+        logs = logs.flatten(0, 1).T.reshape(*shape, -1)
+        barred = logs == -torch.inf
+        total = torch.einsum("...c,...c->...", logs.masked_fill(barred, 0), counts)
+        impossible = torch.einsum("...c,...c->...", barred.to(counts), counts) > 0
+        return total.masked_fill(impossible, -torch.inf)
+
+    def agent_scores(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
+    ) -> Tensor:
+        spec = self.spec
+        local = Linearisation(spec, spec.population.programmes(theta), kernel)
+        terms, scores = by_record(local, records, len(theta))
+        if full and spec.dynamics.parametric:
+            scores = scores + _move_scores(local, records)
+        if spec.population.mixture:
+            return (
+                records.agent_weight.unsqueeze(2) * mix(spec, theta, records, terms, scores).scores
+            )
+        return records.by_agent(
+            scores if records.weight is None else scores * records.weight[..., None]
+        )
+
+    def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+        spec, size = self.spec, len(self.spec.parameters.declared)
+        kernel = spec.dynamics.template if kernel is None else kernel
+        own = kernel.member_bytes() + 8.0 * len(spec.choices) * spec.space.cells * (8 + 4 * size)
+        if spec.dynamics.parametric:
+            own += 8.0 * (4 + size) * sum(tensor.numel() for tensor in kernel.tensors)
+        if spec.population.mixture:
+            own = spec.population.count * (own + 32.0 * len(records.agent) * (1 + size))
+        return 4 * own + 8.0 * len(records.agent) * (8 + 2 * size) if robust else own
+
+    def objective(
+        self, problem: Problem, full: bool = False
+    ) -> ChoiceLikelihood | MixtureLikelihood:
+        """The log-likelihood with analytic derivatives, for the optimiser."""
+        if self.spec.population.mixture:
+            return MixtureLikelihood(problem)
+        return FullLikelihood(problem) if full else ChoiceLikelihood(problem)
+
+    def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
+        objective = self.objective(problem, full)
+        search = problem.maximise(objective, problem.start, options)
+        if isinstance(objective, MixtureLikelihood):
+
+            def again(some: Problem, start: Tensor) -> Search:
+                return some.maximise(self.objective(some, full), start, options)
+
+            search = revive(objective, search, again, options.tolerance)
+        search.theta = self.spec.population.relabelled(search.theta, problem.box)
+        return ExactMaximum(
+            search, objective, reweigh_likelihood(search.theta, full), options.tolerance
+        )
+
+
+def reweigh_likelihood(theta: Tensor, full: bool = False) -> Reweighting:
+    """How the maximum likelihood estimate ``theta`` depends on the records' weights."""
+
+    def reweigh(problem: Problem, maximiser: Maximiser) -> Tensor:
+        spec, records = problem.spec, problem.records
+
+        def criterion(point: Tensor) -> Tensor:
+            if spec.population.mixture:
+                own = ClosedFormLikelihood(spec)
+                return own.agent_terms(point, problem.kernel_by_programme, records, full).sum(1)
+            model = primitives_at(spec, point, problem.kernel)
+            total = counted(problem.counts, log_ccp(spec, model))
+            if not full:
+                return total
+            moves = Moves(spec, records)
+            counts = moves.counts(records)
+            return total + (counts * moves.log_probability(model.kernel, counts)).sum(0)
+
+        return maximiser(criterion, theta)
+
+    return reweigh
+
+
+def require_one_programme(spec: Specification, name: str) -> None:
+    """Refuse shocks without a closed form, and latent types, for the estimator ``name``."""
+    require_closed_form(spec, name, "Use NFXP.")
+    if spec.population.mixture:
+        raise ModelError(f"{name} does not allow for latent types. Use NFXP or EM.")
+
+
+def _move_scores(local: Linearisation, records: EncodedPanel) -> Tensor:
+    """The derivatives [B, R, K] of the log probability of the move that follows each record."""
+    moves = Moves(local.spec, records)
+    with torch.enable_grad():
+        logs = moves.log_probability(local.live.kernel, moves.counts(records))
+        table = torch.nn.functional.pad(jacobian(logs, local.theta), (0, 0, 0, 0, 0, 1))
+    member = torch.arange(table.shape[2], device=table.device).unsqueeze(1)
+    return table.permute(2, 0, 1)[member, moves.kind]

@@ -1,0 +1,109 @@
+"""The simulated likelihood under normal shocks, and the search for its maximum."""
+
+import dataclasses
+from dataclasses import KW_ONLY, dataclass
+
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.errors import ModelError
+from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.mixture import mix
+from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
+from torchddc.estimation.likelihood.simulated.objective import SimulatedObjective
+from torchddc.estimation.likelihood.simulated.records import SimulatedRecords, check_wages
+from torchddc.estimation.maximum import Inverter, Maximum
+from torchddc.estimation.problem import Problem
+from torchddc.numerics.optimizer import Evaluation, Optimizer
+from torchddc.numerics.steps import Box
+from torchddc.transitions.kernel import Kernel
+
+# Finitely many draws leave small kinks, so the gradient cannot be driven to zero. This is a
+# distance of 0.03 standard errors.
+SIMULATED_TOLERANCE = 1e-3
+
+
+class SimulatedLikelihood(Likelihood):
+    """It has one term for each agent, and first derivatives only."""
+
+    default_covariance = "bhhh"
+
+    def _records(self, records: EncodedPanel, programmes: Tensor) -> SimulatedRecords:
+        return SimulatedRecords(self.spec, records, len(programmes), self.spec.population.count)
+
+    def check(self, records: EncodedPanel) -> None:
+        check_wages(self.spec, records)
+
+    def check_search(self, options: Optimizer, first_stage: bool) -> None:
+        if first_stage or options.method in ("newton", "scoring"):
+            raise ModelError(
+                "With normal shocks NFXP takes the transitions as known, and has no Hessian to "
+                "steer by. Put first_stage.transitions(model, panel) into the model, as its "
+                "transitions or Markov matrices, and use the optimizer 'auto', 'lbfgs' or 'bhhh'."
+            )
+
+    def _choice_terms(
+        self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
+    ) -> tuple[Tensor, Kernel | None]:
+        return self._records(records, programmes).terms(programmes), kernel
+
+    def agent_scores(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
+    ) -> Tensor:
+        programmes = self.spec.population.programmes(theta)
+        found = self._records(records, programmes).terms_and_scores(programmes)
+        return records.agent_weight.unsqueeze(2) * mix(self.spec, theta, records, *found).scores
+
+    def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+        spec, choices = self.spec, len(self.spec.choices)
+        each = 4 * len(spec.parameters.declared) + 6 * choices * (2 + choices)
+        return 8.0 * spec.population.count * (3 * spec.space.cells + len(records.agent) * each)
+
+    def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
+        transform = CorrelationTransform(self.spec, problem.box)
+        problem = dataclasses.replace(problem, box=transform.box)
+        objective = SimulatedObjective(problem, transform, self)
+        # The kinks do not shrink with frequency weights, though the standard errors do.
+        copies = problem.data.copies
+        each = max(1.0, float(copies.sum() / (copies > 0).sum()))
+        options = dataclasses.replace(
+            options,
+            method="lbfgs" if options.method == "auto" else options.method,
+            tolerance=options.tolerance or SIMULATED_TOLERANCE * each,
+        )
+        search = problem.maximise(objective, transform.coordinates(problem.start), options)
+        search.theta = self.spec.population.relabelled(search.theta, problem.box)
+        return SimulatedMaximum(search, objective, None, options.tolerance, transform=transform)
+
+
+@dataclass(frozen=True)
+class SimulatedMaximum(Maximum):
+    """The search and the objective are in the coordinates of ``transform``."""
+
+    objective: SimulatedObjective
+    _: KW_ONLY
+    transform: CorrelationTransform
+
+    by_agent = True
+
+    def evaluate(self, problem: Problem, hessian: bool) -> tuple[Evaluation, Box]:
+        final, theta, box = (
+            super().evaluate(problem, hessian)[0],
+            self.search.theta,
+            self.transform.box,
+        )
+        if hessian:
+            assert final.outer is not None
+            keep = box.free & ~box.blocks(theta, final.gradient)
+            final.hessian = self.objective.hessian(theta, final.outer, box, keep)
+        return final, box
+
+    def influence(self, problem: Problem, invert: Inverter, inverse_hessian: Tensor) -> Tensor:
+        scores = self.objective.mixed(self.search.theta, problem.everyone).scores
+        return (problem.records.agent_weight.unsqueeze(2) * scores) @ inverse_hessian
+
+    def in_parameters(self, covariances: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
+        point = self.search.theta
+        slope = self.transform.slope(point)
+        changed = {kind: slope @ matrix @ slope.mT for kind, matrix in covariances.items()}
+        return self.transform.parameters(point), changed

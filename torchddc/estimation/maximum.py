@@ -1,0 +1,86 @@
+"""What an estimator gives back: where its search ended, and how that point depends on the data."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchddc.estimation.first_stage.transitions import estimate_transitions
+from torchddc.estimation.problem import Problem
+from torchddc.numerics import derivatives
+from torchddc.numerics.optimizer import Evaluation, Needed, Objective, Search
+from torchddc.numerics.steps import Box
+from torchddc.numerics.tensors import FLOAT
+
+# Given a criterion [B] as a function of the parameters, and the point [B, K] that maximises it,
+# that point with its derivative in whatever the criterion depends on.
+Maximiser = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
+# The estimator's steps again, each through the maximiser, on a problem whose weights and
+# transitions are differentiable. It returns the estimate [B, K] as a function of those weights.
+Reweighting = Callable[[Problem, Maximiser], Tensor]
+# The inverse of a curvature [B, K, K], in the parameters that are free and identified.
+Inverter = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where the ``search`` ended, and the ``objective`` whose curvature gives standard errors.
+
+    ``tolerance`` is the search's, and ``noise`` [B, K, K] the covariance that simulation adds to
+    the gradient.
+    """
+
+    search: Search
+    objective: Objective
+    reweigh: Reweighting | None
+    tolerance: float | None
+    noise: Tensor | None = None
+
+    by_agent: ClassVar[bool] = False  # whether the criterion has no terms for single records
+
+    def evaluate(self, problem: Problem, hessian: bool) -> tuple[Evaluation, Box]:
+        """The criterion there with all its matrices, and the bounds. Unless the ``hessian`` is
+        asked for, a costly one may be left out.
+        """
+        needed = Needed(information=True, outer=True, hessian=True)
+        return self.objective(self.search.theta, problem.everyone, needed), problem.box
+
+    def influence(self, problem: Problem, invert: Inverter, inverse_hessian: Tensor) -> Tensor:
+        """Each unit's weight times the derivative of the estimate in that weight, [B, units, K].
+
+        The units are agents if ``by_agent``, and otherwise records. Autograd takes the derivative
+        through every first stage and every step of the estimator.
+        """
+        assert self.reweigh is not None
+        records, shape = problem.records, (len(problem.sample), len(problem.records.agent))
+        weight = torch.ones(shape, dtype=FLOAT, device=problem.spec.device)
+        weight = (weight if records.weight is None else weight * records.weight).detach()
+
+        def maximiser(criterion: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
+            point = theta.clone().requires_grad_()
+            gradient = derivatives.gradient(criterion(point), point, again=True)
+            hessian = torch.stack([derivatives.gradient(g, point) for g in gradient.unbind(1)], 1)
+            step = invert(-hessian) @ (gradient - gradient.detach()).unsqueeze(-1)
+            return theta + step.squeeze(-1)
+
+        with torch.enable_grad():
+            data, estimated = dataclasses.replace(records, weight=weight.requires_grad_()), None
+            if problem.stage is not None:
+                estimated = estimate_transitions(problem.spec, data, problem.stage).transitions
+            elif problem.estimated is not None:
+                estimated = problem.member_transitions()
+            theta = self.reweigh(problem.with_data(data, estimated), maximiser)
+            slopes = [derivatives.gradient(column, weight) for column in theta.unbind(1)]
+        found = torch.stack(slopes, -1) * weight.detach().unsqueeze(-1)
+        return records.by_agent(found) if self.by_agent else found
+
+    def transition_slopes(self, problem: Problem, invert: Inverter) -> list[Tensor]:
+        """The derivatives [B, K, ..., J] of the estimates in each table of the first stage."""
+        raise NotImplementedError
+
+    def in_parameters(self, covariances: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
+        """The estimates [B, K] and their ``covariances``, in the model's own parameters."""
+        return self.search.theta, covariances

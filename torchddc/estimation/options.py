@@ -1,0 +1,68 @@
+"""The options of an estimation, checked against the model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import ModelError, OptionError, check_name
+from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.steps import Box
+from torchddc.numerics.storage import PathLike
+from torchddc.numerics.tensors import as_tensor
+
+Fixed = Sequence[str] | Mapping[str, Any] | None
+
+
+class Run(NamedTuple):
+    """The options of ``estimate``, and the two parts of a bootstrap.
+
+    The first stage of a ``bootstrapped`` fit gets clustered errors. ``resampled`` records need no
+    checks, and their first stages no errors.
+    """
+
+    start: Any = None
+    fixed: Fixed = None
+    covariance: str | None = None
+    chunk_size: int | None = None
+    progress: bool | None = None
+    checkpoint: PathLike | None = None
+    bootstrapped: bool = False
+    resampled: bool = False
+
+
+def start_and_box(spec: Specification, start: Any, fixed: Fixed) -> tuple[Tensor, Box]:
+    """The checked starts [..., K], with the fixed values in them, and the bounds."""
+    theta = (
+        spec.parameters.defaults if start is None else spec.parameters.vector(start, "start")
+    ).detach()
+    held = [fixed] if isinstance(fixed, str) else list(fixed or ())
+    for name in held:
+        check_name("parameter", name, spec.parameters.names)
+    if isinstance(fixed, Mapping):
+        columns = dict(zip(spec.parameters.names, theta.unbind(-1), strict=True))
+        theta = spec.parameters.vector(
+            columns | {n: as_tensor(v, "fixed").detach() for n, v in fixed.items()}, "fixed"
+        )
+    if len(set(held)) == len(spec.parameters.names):
+        raise ModelError(
+            "There is no free parameter to estimate. To evaluate the model, use log_likelihood."
+        )
+    free = torch.tensor([name not in held for name in spec.parameters.names]).to(spec.device)
+    outside = (
+        (((theta < spec.parameters.lower) | (theta > spec.parameters.upper)) & free)
+        .reshape(-1, len(spec.parameters.names))
+        .any(0)
+    )
+    if bool(outside.any()):
+        k = int(outside.nonzero()[0])
+        raise OptionError(
+            f"A start of {spec.parameters.names[k]!r} lies outside its bounds, "
+            f"{float(spec.parameters.lower[k]):.8g} to {float(spec.parameters.upper[k]):.8g}. "
+            "Start between them."
+        )
+    bounded = bool(
+        (free & (spec.parameters.lower.isfinite() | spec.parameters.upper.isfinite())).any()
+    )
+    return theta, Box(spec.parameters.lower, spec.parameters.upper, free, bounded)

@@ -1,0 +1,34 @@
+"""One flat batch of dynamic programmes, from batches of parameters and of transitions."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.tensors import Shape, broadcast_batches, flatten_batch, member_index
+from torchddc.transitions.kernel import Kernel
+
+
+class Members(NamedTuple):
+    """The programmes of a ``batch`` of parameter vectors. ``shape`` adds the population's axis.
+
+    ``theta`` [B, K0] holds the declared parameters. ``kernel`` is None if it depends on them.
+    """
+
+    batch: Shape
+    shape: Shape
+    theta: Tensor
+    kernel: Kernel | None
+
+
+def flat_batch(spec: Specification, theta: Any, **others: Sequence[int]) -> Members:
+    """Flatten the batch of ``theta``, the transitions and ``others``, which include programmes."""
+    axis = spec.population.axis
+    theta = spec.population.by_programme(spec.parameters.vector(theta))
+    own = (*spec.dynamics.batch, *[1] * len(axis))
+    shape = broadcast_batches(theta=theta.shape[:-1], transitions=own, **others)
+    kernel = spec.dynamics.kernel()
+    if kernel is not None and kernel.members > 1 and own != shape:
+        kernel = kernel.select(member_index(own, shape, spec.device))
+    return Members(shape[: len(shape) - len(axis)], shape, flatten_batch(theta, 1, shape), kernel)

@@ -1,0 +1,78 @@
+"""Independent type I extreme value shocks: Emax is gamma + log sum exp v, and P is softmax v."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import ModelError
+from torchddc.model.shocks.base import Number
+from torchddc.model.shocks.closed_form import ClosedForm, Distribution, entropy, log_sum_exp
+from torchddc.numerics.entry import public
+from torchddc.numerics.linalg import weighted_sum
+
+EULER = 0.5772156649015329
+
+
+@public
+@dataclass(frozen=True)
+class Logit(ClosedForm):
+    """Independent type I extreme value shocks.
+
+    Attributes:
+        scale: A positive number, or a parameter's name.
+    """
+
+    scale: Number = 1.0
+
+    _label = "logit"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.scale, Mapping):
+            raise ModelError(
+                "Logit shocks have one scale for all choices: give a number or a parameter's name. "
+                "For choices that are closer substitutes, use NestedLogit; for a spread by choice, "
+                "Normal(sd={...})."
+            )
+        self._check_scale()
+
+    def _distribution(self, choices: Sequence[str], read: Callable[[Any], Tensor]) -> Distribution:
+        return _EXTREME_VALUE
+
+
+class _ExtremeValue(Distribution):
+    mean = EULER
+
+    def emax(self, values: Tensor) -> Tensor:
+        return log_sum_exp(values)
+
+    def log_ccp(self, values: Tensor) -> Tensor:
+        return values.log_softmax(0)
+
+    def expected_shock(self, ccp: Tensor) -> Tensor:
+        return entropy(ccp)
+
+    def ccp(self, values: Tensor) -> Tensor:
+        return values.softmax(0)
+
+    def emax_and_ccp(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        ccp = values.softmax(0)  # one exponential serves both
+        return values.amax(0).sub_(ccp.amax(0).log_()), ccp
+
+    def write_emax(self, values: Tensor, out: Tensor, scratch: Tensor) -> None:
+        torch.amax(values, 0, out=out)
+        out += torch.sum(values.sub_(out).exp_(), 0, out=scratch).log_()
+
+    def log_ccp_slopes(self, values: Tensor, ccp: Tensor, slopes: Tensor) -> Tensor:
+        return slopes - weighted_sum(ccp, slopes)
+
+    def surprise(self, values: Tensor, ccp: Tensor, counts: Tensor) -> Tensor:
+        return torch.addcmul(counts, counts.sum(0), ccp, value=-1)
+
+    def curvature_weights(self, ccp: Tensor, emax_weight: Tensor) -> Tensor | None:
+        return emax_weight * ccp
+
+
+_EXTREME_VALUE = _ExtremeValue()

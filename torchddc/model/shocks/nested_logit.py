@@ -1,0 +1,137 @@
+"""Nested logit shocks. With a scale l for each nest n, and sums over its available choices,
+
+    I_n = l log sum exp(v / l),      Emax = gamma + log sum_n exp I_n,
+    Q_n = softmax I_n,               P_a  = Q_n exp((v_a - I_n) / l).
+
+Given that a is taken, its shock has the mean gamma - l log P_a - (1 - l) log Q_n (Arcidiacono and
+Miller 2011, Lemma 3).
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import ModelError, unknown
+from torchddc.model.shocks.base import Number, Role, checked_number
+from torchddc.model.shocks.closed_form import ClosedForm, Distribution, entropy, log_sum_exp
+from torchddc.model.shocks.logit import EULER
+from torchddc.numerics.entry import public
+from torchddc.numerics.held import constant
+
+# At a scale of 0 the choice within a nest is certain, and the likelihood has no derivative.
+NEST_SCALE = Role(default=0.8, lower=0.01, upper=1.0)
+
+
+@public
+@dataclass(frozen=True)
+class NestedLogit(ClosedForm):
+    """Extreme value shocks that are correlated within nests of choices.
+
+    Attributes:
+        nests: The choices in each nest, by name. A choice in no nest stands alone.
+        scales: Each nest's scale, in (0, 1]: a number or a parameter's name. Its shocks have the
+            correlation 1 - scale^2, so 1 gives ``Logit``. Estimation keeps it at 0.01 or above.
+        scale: The scale of all the shocks, as for ``Logit``.
+    """
+
+    nests: Mapping[str, Sequence[str]]
+    scales: Mapping[str, Number]
+    _: KW_ONLY
+    scale: Number = 1.0
+
+    _label = "nested logit"
+    _needs_names = True
+
+    def __post_init__(self) -> None:
+        example = 'as in NestedLogit({"fix": ["repair", "replace"]}, scales={"fix": 0.5})'
+        if not (isinstance(self.nests, Mapping) and isinstance(self.scales, Mapping)) or any(
+            isinstance(nest, str) or not isinstance(nest, Sequence) or len(nest) == 0
+            for nest in self.nests.values()
+        ):
+            raise ModelError(f"NestedLogit needs a list of choices for each nest, {example}.")
+        if self.nests.keys() != self.scales.keys():
+            name = min(map(str, self.nests.keys() ^ self.scales.keys()))
+            raise ModelError(f"The nest {name!r} needs both its choices and a scale, {example}.")
+        scales = {n: checked_number(f"The scale of {n!r}", self.scales[n]) for n in self.nests}
+        for name, value in scales.items():
+            if not isinstance(value, str) and not 0 < value <= 1:
+                raise ModelError(
+                    f"The scale of the nest {name!r} is {value}. No shocks give such choices: it "
+                    "must be above 0 and at most 1."
+                )
+        object.__setattr__(self, "nests", {name: tuple(own) for name, own in self.nests.items()})
+        object.__setattr__(self, "scales", scales)
+        self._check_scale()
+
+    def _roles(self) -> list[tuple[Any, Role]]:
+        return [*super()._roles(), *((value, NEST_SCALE) for value in self.scales.values())]
+
+    def _check(self, spec: Any) -> None:
+        nested = [choice for nest in self.nests.values() for choice in nest]
+        for choice in nested:
+            if choice not in spec.choices:
+                raise ModelError(f"In the nests: {unknown('choice', choice, spec.choices)}")
+            if nested.count(choice) > 1:
+                raise ModelError(f"The choice {choice!r} is nested twice. Put it in one nest.")
+        defaults = spec.population.programmes(spec.parameters.defaults.unsqueeze(0))
+        for name, value in self.scales.items():
+            if not bool((spec.parameters.read(value, defaults) > 0).all()):
+                raise ModelError(f"The scale of the nest {name!r} needs a default above 0.")
+
+    def _distribution(self, choices: Sequence[str], read: Callable[[Any], Tensor]) -> Distribution:
+        nests = tuple(tuple(map(choices.index, nest)) for nest in self.nests.values())
+        alone = tuple(a for a in range(len(choices)) if not any(a in nest for nest in nests))
+        return _Nested(tuple(map(read, self.scales.values())), nests, alone)
+
+
+def _rows(array: Tensor, choices: tuple[int, ...]) -> Tensor:
+    return array.index_select(0, constant(choices, torch.long, array.device))
+
+
+@dataclass(frozen=True)
+class _Nested(Distribution):
+    """The choices of the ``nests``, whose scales are the parameters, and those ``alone``."""
+
+    nests: tuple[tuple[int, ...], ...] = ()
+    alone: tuple[int, ...] = ()
+
+    mean = EULER
+
+    def valid(self) -> Tensor | None:
+        allowed = [(scale > 0) & (scale <= 1) for scale in self.parameters]
+        return torch.stack(torch.broadcast_tensors(*allowed)).all(0) if allowed else None
+
+    def _levels(self, values: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The values of the nests and then of the lone choices, and log P within each nest."""
+        upper, within = [], []
+        for nest, scale in zip(self.nests, self.parameters, strict=True):
+            own = _rows(values, nest)
+            barred = own == -torch.inf
+            closed = barred.all(0)
+            scaled = (own.masked_fill(barred, 0) / scale).masked_fill(barred & ~closed, -torch.inf)
+            total = log_sum_exp(scaled)
+            upper.append((scale * total).masked_fill(closed, -torch.inf))
+            within.append(scaled - total)
+        upper += _rows(values, self.alone).unbind(0)
+        return torch.stack(torch.broadcast_tensors(*upper)), within
+
+    def emax(self, values: Tensor) -> Tensor:
+        return log_sum_exp(self._levels(values)[0])
+
+    def log_ccp(self, values: Tensor) -> Tensor:
+        upper, within = self._levels(values)
+        upper = upper - log_sum_exp(upper)
+        logs = [own + nest for own, nest in zip(within, upper, strict=False)]
+        listed = [a for nest in (*self.nests, self.alone) for a in nest]
+        places = tuple(listed.index(a) for a in range(len(listed)))
+        return _rows(torch.cat([*logs, upper[len(logs) :]]), places)
+
+    def expected_shock(self, ccp: Tensor) -> Tensor:
+        total = entropy(_rows(ccp, self.alone))
+        for nest, scale in zip(self.nests, self.parameters, strict=True):
+            own = _rows(ccp, nest)
+            total = total + scale * entropy(own) + (1 - scale) * entropy(own.sum(0, keepdim=True))
+        return total

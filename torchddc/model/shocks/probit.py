@@ -1,0 +1,85 @@
+"""Probit shocks: two choices, whose shocks have mean 0 and a standard normal difference.
+
+With d = v_1 - v_0, and N and n the normal distribution function and density,
+
+    P_1 = N(d),      Emax = P_0 v_0 + P_1 v_1 + n(d),
+
+so the shock of the choice taken has the mean n(N^-1(P_1)).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import ModelError
+from torchddc.model.shocks.base import Number
+from torchddc.model.shocks.closed_form import ClosedForm, Distribution
+from torchddc.numerics.entry import public
+
+
+@public
+@dataclass(frozen=True)
+class Probit(ClosedForm):
+    """Normal shocks for two choices, in closed form.
+
+    Attributes:
+        scale: The standard deviation of the difference between the two shocks: a positive number,
+            or a parameter's name.
+    """
+
+    scale: Number = 1.0
+
+    _label = "probit"
+
+    def __post_init__(self) -> None:
+        self._check_scale()
+
+    def _check(self, spec: Any) -> None:
+        if len(spec.choices) != 2:
+            raise ModelError(
+                f"Probit shocks have a closed form for two choices, and the model has "
+                f"{len(spec.choices)}. Use NestedLogit, or Normal with a finite horizon."
+            )
+
+    def _distribution(self, choices: Sequence[str], read: Callable[[Any], Tensor]) -> Distribution:
+        return _NormalDifference()
+
+
+def _density(x: Tensor) -> Tensor:
+    return (-x.square() / 2).exp() / math.sqrt(2 * math.pi)
+
+
+def _log_cdf(x: Tensor) -> Tensor:
+    """log N(x). Far in the lower tail, the derivative of torch's ``log_ndtr`` overflows."""
+    below = x < 0
+    low, high = (torch.where(side, x, 0.0) / math.sqrt(2) for side in (below, ~below))
+    lower = (torch.special.erfcx(-low) / 2).log() - low.square()
+    return torch.where(below, lower, (-torch.erfc(high) / 2).log1p())
+
+
+class _NormalDifference(Distribution):
+    def _leads(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each choice's lead over the other, the values with 0 if unavailable, and where one is."""
+        barred = values == -torch.inf
+        finite = values.masked_fill(barred, 0)
+        return finite - finite.flip(0), finite, barred.any(0)
+
+    def emax(self, values: Tensor) -> Tensor:
+        lead, finite, forced = self._leads(values)
+        free = (finite * torch.erfc(-lead / math.sqrt(2))).sum(0) / 2 + _density(lead[0])
+        return torch.where(forced, finite.sum(0), free)
+
+    def log_ccp(self, values: Tensor) -> Tensor:
+        lead, _, forced = self._leads(values)
+        return _log_cdf(lead).masked_fill(forced, 0).masked_fill(values == -torch.inf, -torch.inf)
+
+    def expected_shock(self, ccp: Tensor) -> Tensor:
+        rarer = torch.where(ccp[0] < ccp[1], ccp[0], ccp[1])
+        certain = rarer < 1e-100  # beyond this, the second derivative of N^-1 overflows
+        return _density(torch.special.ndtri(rarer.masked_fill(certain, 0.5))).masked_fill(
+            certain, 0
+        )

@@ -1,0 +1,45 @@
+"""Solving and choosing, for shocks with a closed form."""
+
+from torch import Tensor
+
+from torchddc.numerics.draws import cumulate, pick
+from torchddc.numerics.streams import Streams
+from torchddc.solution.closed_form.fixed_point import solve_values
+from torchddc.solution.closed_form.implicit import implicit_values, unrolled_values
+from torchddc.solution.closed_form.primitives import in_units, primitives_at
+from torchddc.solution.engine import Engine, Rule, Solved, Solver, check_solved
+from torchddc.transitions.kernel import Kernel
+
+
+class ClosedFormEngine(Engine):
+    """Agents choose by the exact probabilities, so no shock is ever drawn."""
+
+    batches_transitions = True
+
+    def numbers_per_cell(self) -> int:
+        return 5 * len(self.spec.choices)
+
+    def solve(self, theta: Tensor, kernel: Kernel | None, solver: Solver) -> Solved:
+        model = primitives_at(self.spec, theta, kernel)
+        found = (implicit_values if solver.gradient == "implicit" else unrolled_values)(
+            model, solver
+        )
+        relative, level = model.choice_values(found.value), model.level(found.gain)
+        full = in_units(relative + model.discount * level, model.scale)
+        ccp, value = model.shocks.ccp(relative), (found.value + level) * model.scale
+        return Solved(value, lambda: full, lambda: ccp, model.kernel, *found[2:])
+
+    def rule(
+        self, theta: Tensor, kernel: Kernel | None, periods: int, draws: Streams
+    ) -> tuple[Rule, Kernel]:
+        model, count = primitives_at(self.spec, theta, kernel), self.spec.population.count
+        found = solve_values(model, Solver())
+        check_solved(found.converged)
+        cumulative = cumulate(found.ccp.unflatten(2, (-1, count)).permute(0, 3, 1, 2).flatten(1, 2))
+        uniform = draws.uniform(periods)
+
+        def behave(period: int, cell: Tensor, kind: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+            row = cell if count == 1 else cell + kind * self.spec.space.cells
+            return pick(cumulative, row, uniform[period]), {}
+
+        return behave, model.kernel
