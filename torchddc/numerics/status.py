@@ -39,7 +39,8 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "No step raises the likelihood, though its gradient is not zero. Try other starts, and "
-        "bound the parameters away from values where the model is not defined."
+        "bound the parameters away from values where the model is not defined. A simulated "
+        "likelihood has kinks: keep its default tolerance, or use more draws."
     ),
     Status.NO_FINITE_MAXIMUM: (
         "The likelihood keeps rising as parameters grow without limit, as when a choice is never "
