@@ -11,6 +11,7 @@ with collector_paused():
         models,
         montecarlo,
         report,
+        testing,
         transitions,
     )
     from torchddc.data.files import bin_states, read_panel
@@ -87,5 +88,6 @@ __all__ = [
     "simulate",
     "solve",
     "stationary_distribution",
+    "testing",
     "transitions",
 ]
