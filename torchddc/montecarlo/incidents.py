@@ -1,10 +1,7 @@
 """Which errors are an estimator's own failures, and warnings that a study shows only once."""
 
 import contextlib
-import inspect
-import itertools
 import re
-import traceback
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +10,7 @@ import torch
 
 from torchddc.errors import CellWarning, DDCError, StorageError
 from torchddc.numerics.memory import out_of_memory
+from torchddc.numerics.signals import from_signal_handler
 
 # What a mistake in a model, its data or an estimator raises. So does a plain RuntimeError, which
 # torch uses for wrong shapes. Its other subclasses belong to schedulers, drivers and compilers.
@@ -34,22 +32,6 @@ DEVICE_FAULT = re.compile(
     r"|\b(cu|hip)[a-z]+_status_|\bcuda_error_|\btriton error|\bnvml_|\bnvidia driver",
     re.IGNORECASE,
 )
-
-
-def from_signal_handler(error: BaseException) -> bool:
-    """Whether a signal handler raised this, whatever its class.
-
-    Python calls a handler from the frame that it interrupts, and passes it that frame.
-    """
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    for caller, called in itertools.pairwise(frames):
-        names, rest, _, values = inspect.getargvalues(called)
-        arguments = [values.get(name) for name in names]
-        if rest is not None and isinstance(values.get(rest), tuple):
-            arguments += values[rest]
-        if any(argument is caller for argument in arguments):
-            return True
-    return False
 
 
 def interruption(error: BaseException) -> BaseException | None:

@@ -18,8 +18,8 @@ from typing import TypeVar
 import pandas as pd
 
 from torchddc.errors import StorageError
-from torchddc.montecarlo.incidents import from_signal_handler
 from torchddc.montecarlo.summary import MEASURED
+from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.storage import atomic, check_format
 
 T = TypeVar("T")
@@ -67,8 +67,7 @@ def _patiently(read: Callable[[], T], path: Path) -> T | None:
         try:
             return read()
         except (OSError, DamagedError) as error:
-            if from_signal_handler(error):
-                raise
+            raise_if_signal(error)
             if isinstance(error, FileNotFoundError | NotADirectoryError):
                 return None
             if not waits and isinstance(error, OSError):
@@ -98,7 +97,8 @@ def _decode(content: bytes, path: Path) -> pd.DataFrame:
             raise damaged
         frame = file.read().to_pandas()
     except (OSError, ValueError, KeyError, pa.ArrowException) as error:
-        if from_signal_handler(error) or isinstance(error, MemoryError):
+        raise_if_signal(error)
+        if isinstance(error, MemoryError):
             raise
         if verified or getattr(error, "errno", None):
             raise OSError(str(error)) from error
@@ -129,8 +129,7 @@ def set_aside(path: Path) -> None:
         except DamagedError:
             damaged = True
         except OSError as error:
-            if from_signal_handler(error):
-                raise
+            raise_if_signal(error)
         finally:
             if not damaged:
                 aside.replace(path)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import warn
+from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.torch_internals import compiler_error, mark_varying
 
 # Compiling costs about as long as this many eager operations on single numbers. The figure for a
@@ -30,7 +31,8 @@ def _accepted(name: str, value: Any) -> bool:
     """Whether this release of PyTorch knows an option. They affect only the speed."""
     try:
         torch.compile(lambda: None, options={name: value})
-    except RuntimeError:
+    except RuntimeError as error:
+        raise_if_signal(error)
         return False
     return True
 
@@ -75,6 +77,7 @@ class Fusion:
                 with torch.no_grad():  # each mode would be compiled apart
                     return _compiled(function)(*given)
         except compiler_error() as error:
+            raise_if_signal(error)
             Fusion.broken = True
             warn(
                 "torch.compile failed, so torchddc runs eagerly: the results are the same, in a "

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchddc.errors import OptionError, warn
 from torchddc.numerics import cards
+from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.torch_internals import is_transformed, untransformed
 
 FLOAT = torch.float64
@@ -55,7 +56,8 @@ def as_list(vector: Tensor) -> list[Any]:
     """``vector.tolist()``, which older releases of torch refuse inside ``torch.func``."""
     try:
         return vector.tolist()
-    except RuntimeError:
+    except RuntimeError as error:
+        raise_if_signal(error)
         return [entry.item() for entry in vector]
 
 
@@ -112,7 +114,8 @@ def resolve_device(device: Any) -> torch.device:
         device = "cuda" if torch.cuda.is_available() and not obstacle else "cpu"
     try:
         resolved = torch.device(device)
-    except (RuntimeError, TypeError):
+    except (RuntimeError, TypeError) as error:
+        raise_if_signal(error)
         raise OptionError(f"Unknown device {device!r}. Valid: auto, cpu, cuda, cuda:N.") from None
     if resolved.type == "mps":
         raise OptionError("Apple's MPS device has no float64, which torchddc needs. Use cpu.")

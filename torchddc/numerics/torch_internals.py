@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchddc.numerics.signals import raise_if_signal
+
 _functorch: Any = getattr(torch._C, "_functorch", None)
 _NEVER_REPEATED = itertools.count(1)
 
@@ -23,7 +25,8 @@ def is_transformed(tensor: Tensor) -> bool:
         pass
     try:
         tensor.data_ptr()
-    except RuntimeError:  # a wrapper has no memory of its own
+    except RuntimeError as error:  # a wrapper has no memory of its own
+        raise_if_signal(error)
         return True
     return False
 
