@@ -27,7 +27,8 @@ def installed_card() -> Card | None:
     program = shutil.which("nvidia-smi")
     if program is None or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1", "NoDevFiles"):
         return None
-    for fields in ("name,driver_version,compute_cap", "name,driver_version"):  # for old drivers
+    # Old drivers do not know compute_cap.
+    for fields in ("name,driver_version,compute_cap", "name,driver_version"):
         command = [program, f"--query-gpu={fields}", "--format=csv,noheader"]
         try:
             listed = subprocess.run(command, capture_output=True, text=True, timeout=10).stdout
@@ -42,7 +43,8 @@ def installed_card() -> Card | None:
 def has_kernels(capability: int, architectures: list[str]) -> bool:
     """Whether a build for ``architectures``, such as sm_80 and compute_90, runs on a card.
 
-    Machine code (sm) serves later cards of its generation, and PTX (compute) all later cards.
+    Machine code (sm) also runs on later cards of its generation, and PTX (compute) on all later
+    cards.
     """
     built = re.findall(r"(sm|compute)_(\d+)", " ".join(architectures))
     return not built or any(

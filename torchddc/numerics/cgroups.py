@@ -5,23 +5,25 @@ import math
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-# By the type of file system: versions 2 and 1.
+# The file that holds the limit, in versions 2 and 1 of control groups.
 LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 
 
 def _limit_files(process: Path) -> Iterator[Path]:
-    """The files of the process's own groups and of all their parents, each of which binds it."""
-    own = {}
+    """The limit files of the process's groups and of their parents, whose limits bind it too."""
+    groups = {}
     for line in (process / "cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     for line in (process / "mountinfo").read_text().splitlines():
         mount, _, system = line.partition(" - ")
         (root, folder), kind = mount.split()[3:5], system.split()[0]
-        if kind in own:
+        if kind in groups:
             # A container mounts only its own part of the tree.
-            inside = own[kind].relative_to(root if own[kind].is_relative_to(root) else own[kind])
+            inside = groups[kind].relative_to(
+                root if groups[kind].is_relative_to(root) else groups[kind]
+            )
             yield from (Path(folder, g, LIMIT_FILES[kind]) for g in (inside, *inside.parents))
 
 

@@ -23,9 +23,10 @@ def _tensors(value: Any) -> Iterator[Tensor]:
 
 
 class Watch(TorchFunctionMode):
-    """Collects in ``found`` the tracked tensors that are used here but were made elsewhere.
+    """Collects in ``found`` the tensors from outside a ``with`` block that the block uses.
 
-    Those among ``known`` are left out. Tensors of float32 are promoted as they are used.
+    Only those that autograd tracks count, and not those among ``known``. The block sees them in
+    float64.
     """
 
     def __init__(self, *known: Tensor) -> None:
@@ -48,7 +49,7 @@ class Watch(TorchFunctionMode):
 
 
 class Substitute(TorchFunctionMode):
-    """Torch calls that are given one of ``originals`` get its counterpart in ``others``."""
+    """Within a ``with`` block, torch calls get ``others[i]`` in place of ``originals[i]``."""
 
     def __init__(self, originals: Sequence[Tensor], others: Sequence[Tensor]) -> None:
         super().__init__()
@@ -73,7 +74,7 @@ def has_tangent(tensor: Tensor) -> bool:
 
 
 def agree(first: Sequence[Tensor], second: Sequence[Tensor], tolerance: float = 1e-6) -> bool:
-    """Whether two calls gave the same numbers, but for the order in which a device adds."""
+    """Whether two calls gave the same numbers, up to a device's rounding of sums."""
     return len(first) == len(second) and all(
         a.shape == b.shape and bool(a.isclose(b, tolerance, 1e-13, equal_nan=True).all())
         for a, b in zip(map(bare, first), map(bare, second), strict=True)

@@ -13,7 +13,10 @@ from torchddc.errors import ModelError
 
 
 def gradient(output: Tensor, wrt: Tensor, *, again: bool = False) -> Tensor:
-    """The gradient of ``output.sum()``; zero if it does not depend on ``wrt``."""
+    """The gradient of ``output.sum()``, or zero if it does not depend on ``wrt``.
+
+    With ``again``, the result can itself be differentiated.
+    """
     if not output.requires_grad:
         return torch.zeros_like(wrt)
     return torch.autograd.grad(
@@ -24,7 +27,10 @@ def gradient(output: Tensor, wrt: Tensor, *, again: bool = False) -> Tensor:
 def pushforward(
     output: Tensor, inputs: Sequence[Tensor], tangents: Iterable[Sequence[Tensor]]
 ) -> Iterator[Tensor]:
-    """The change in ``output`` along each set of ``tangents``, by transposing its pullback."""
+    """The directional derivative J t of ``output`` for each direction t in ``tangents``.
+
+    Reverse mode gives J' w. That is linear in w, so differentiating it in w gives J t.
+    """
     weight = torch.zeros_like(output, requires_grad=True)
     pulled: Sequence[Tensor | None] = ()
     if output.requires_grad:
@@ -63,23 +69,24 @@ Pull = Callable[[Tensor, Sequence[Tensor], Sequence[Tensor]], tuple[Tensor, ...]
 
 
 def first_order(forward: Callable[..., tuple[Tensor, ...]], pull: Pull, *inputs: Tensor) -> Tensor:
-    """The first result of ``forward``, with the gradients ``pull(cotangent, inputs, results)``.
+    """The first result of ``forward(*inputs)``, with a hand-written gradient.
 
-    Both functions see plain tensors, also under ``torch.func.grad``. Any other derivative is
-    refused.
+    ``pull(cotangent, inputs, results)`` turns a gradient in that result into one in each input.
+    Both functions see plain tensors, also under ``torch.func.grad``. Second derivatives, forward
+    mode and ``vmap`` are refused.
     """
     return _FirstOrder.apply(forward, pull, *inputs)[0]
 
 
 def without_derivative(result: Tensor, message: str, *inputs: Tensor) -> Tensor:
-    """``result``, which depends on ``inputs``, such that differentiating it raises ``message``."""
+    """``result``, made to raise ``message`` if it is differentiated in ``inputs``."""
     if not torch.is_grad_enabled() or not any(tensor.requires_grad for tensor in inputs):
         return result
 
     def pull(*_: Any) -> tuple[Tensor, ...]:
         raise ModelError(message)
 
-    return first_order(lambda own, *_: (own.clone(),), pull, result, *inputs)
+    return first_order(lambda value, *_: (value.clone(),), pull, result, *inputs)
 
 
 def _refuse() -> Any:
@@ -111,6 +118,7 @@ class _FirstOrder(torch.autograd.Function):
         def gradients(cotangent: Tensor, *saved: Tensor) -> tuple[Tensor, ...]:
             return pull(cotangent, saved[:count], saved[count:])
 
+        # With no rule of their own, these gradients refuse to be differentiated again.
         return None, None, *_FirstOrder.apply(gradients, None, cotangents[0], *ctx.saved_tensors)
 
     @staticmethod

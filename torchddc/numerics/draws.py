@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchddc.errors import check_count
 
-# Streams keep the draws of different jobs apart under one seed.
+# The first part of a generator's key, so that each use of one seed has independent draws.
 SIMULATION, EMAX, LIKELIHOOD, INTERPOLATION, RESAMPLING, PATHS, PARAMETERS = range(7)
 
 
@@ -17,7 +17,7 @@ def generator(seed: int, *key: int) -> np.random.Generator:
 
 
 def cumulate(probabilities: Tensor) -> Tensor:
-    """The distribution functions of ``probabilities`` [J, R, B], ending exactly at 1."""
+    """Cumulate R distributions over J outcomes, [J, R, B], so that each ends exactly at 1."""
     sums = probabilities.detach().cumsum(0)
     return (sums / sums[-1]).contiguous()
 
@@ -25,7 +25,7 @@ def cumulate(probabilities: Tensor) -> Tensor:
 def pick(cumulative: Tensor, row: Tensor, uniform: Tensor) -> Tensor:
     """Invert the distribution functions [J, R, B] in ``row`` [n, B] at ``uniform`` [n, B].
 
-    An outcome of probability zero is never picked.
+    This is a binary search, and never picks an outcome of probability zero.
     """
     outcomes, rows, _ = cumulative.shape
     table = cumulative.flatten(0, 1).expand(-1, row.shape[-1])

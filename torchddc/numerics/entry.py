@@ -15,8 +15,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 def public(target: F) -> F:
     """Make a function or class answer a misspelt keyword with the valid ones.
 
-    It also takes inference mode as ``no_grad``. Models and panels keep what they have worked out,
-    and autograd could never again use a tensor that was made in that mode.
+    Called in ``torch.inference_mode``, it runs under ``no_grad`` instead: models and panels cache
+    tensors, and autograd could never use one that was made in inference mode.
     """
     function: Any = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
     valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]

@@ -1,4 +1,4 @@
-"""Run a kernel eagerly, or fused by ``torch.compile`` once that pays."""
+"""Run an inner loop as plain torch calls, or fused by ``torch.compile`` once that pays."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from torchddc.numerics.torch_internals import compiler_error, mark_varying
 # Compiling costs about as long as this many eager operations on single numbers. The figure for a
 # GPU is projected: 20 s of compiling, against an A100's memory bandwidth.
 BREAK_EVEN, GPU_BREAK_EVEN = 4e10, 2e12
-# Below this, a call is too small to gain, and odd sizes would only cause more compilations.
+# A call on fewer numbers gains nothing, and its unusual size would cause another compilation.
 SMALLEST = 2**16
 
 Loop = Callable[..., Any]
@@ -28,7 +28,7 @@ OPTIONS = {
 
 
 def _accepted(name: str, value: Any) -> bool:
-    """Whether this release of PyTorch knows an option. They affect only the speed."""
+    """Whether this release of PyTorch knows a compiler option. Options affect only the speed."""
     try:
         torch.compile(lambda: None, options={name: value})
     except RuntimeError as error:
@@ -44,18 +44,20 @@ def _compiled(function: Loop) -> Loop:
 
 
 class Fusion:
-    """Decides for one model. Unless ``choice`` says otherwise, it fuses when the work done so far
-    and the job at hand would together have paid for compiling.
+    """Decides whether one model's loops are compiled.
+
+    A ``choice`` of True or False settles it. With None, they are compiled once the work done so
+    far and the job at hand would together have paid for it.
     """
 
-    broken = False
+    broken = False  # whether the compiler has failed in this process
 
     def __init__(self, choice: bool | None, device: torch.device | None = None) -> None:
         self._choice, self._work = choice, 0.0
         self._on_gpu = device is not None and device.type != "cpu"
 
     def announce(self, operations: float) -> None:
-        """Count a job that is about to start."""
+        """Add the ``operations`` of a job that is about to start to the work done."""
         self._work += operations
 
     def wanted(self, size: int) -> bool:
@@ -74,7 +76,7 @@ class Fusion:
             mark_varying(given[place], axis)
         try:
             if not Fusion.broken:
-                with torch.no_grad():  # each mode would be compiled apart
+                with torch.no_grad():  # or it would be compiled once with grad and once without
                     return _compiled(function)(*given)
         except compiler_error() as error:
             raise_if_signal(error)

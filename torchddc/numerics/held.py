@@ -1,6 +1,6 @@
-"""What becomes of the arrays that a user passes in and still holds.
+"""How the library keeps arrays that a user passes in, and may later change.
 
-A tensor that requires grad is *followed*: it is kept as it is, and read and promoted anew at every
+A tensor that requires grad is *followed*: it is kept as it is, and read in float64 anew at every
 call, so that an optimiser's steps are seen. Every other array is *copied* when it is received.
 """
 
@@ -52,7 +52,7 @@ def hold(value: Any, what: str, dtype: torch.dtype | None = FLOAT) -> Any:
     if isinstance(value, list | tuple):
         if followed(value):
             parts = _Parts(hold(part, what, dtype) for part in value)
-            if len({_joined(part).shape for part in parts}) > 1:
+            if len({_stacked(part).shape for part in parts}) > 1:
                 raise OptionError(f"The entries of {what} must all have one shape.")
             return parts
         if any(map(is_sparse, value)):
@@ -71,7 +71,7 @@ def hold(value: Any, what: str, dtype: torch.dtype | None = FLOAT) -> Any:
 
 
 def hold_each(value: Any) -> Any:
-    """The rule for what keeps its own form: numbers, and lists, frames and dictionaries of them."""
+    """As ``hold``, but numbers, lists, frames and dictionaries keep their type."""
     if isinstance(value, Tensor):
         return hold(value, "A tensor", None)
     if isinstance(value, Mapping):
@@ -81,19 +81,20 @@ def hold_each(value: Any) -> Any:
     return value.copy() if hasattr(value, "shape") and hasattr(value, "copy") else value
 
 
-def _joined(value: Any) -> Any:
+def _stacked(value: Any) -> Any:
+    """``value``, with each ``_Parts`` in it stacked into a tensor."""
     if isinstance(value, _Parts):
         parts = [read(part, "An entry") for part in value]
         device = next((p.device for p in parts if p.device.type != "cpu"), None)
         return torch.stack([part.to(device) for part in parts])
     if isinstance(value, list) and any(isinstance(item, _Parts) for item in value):
-        return [_joined(item) for item in value]
+        return [_stacked(item) for item in value]
     return value
 
 
 def read(value: Any, what: str, device: torch.device | None = None) -> Tensor:
-    """The present numbers, in float64, of what ``hold`` returned or of any array."""
-    tensor = as_tensor(_joined(value), what, device)
+    """The current values, in float64, of what ``hold`` returned or of any array."""
+    tensor = as_tensor(_stacked(value), what, device)
     return tensor.to_dense() if is_sparse(tensor) else tensor
 
 
@@ -103,11 +104,13 @@ def hold_attribute(owner: Any, name: str, what: str) -> None:
 
 
 class _Attribute:
+    """An attribute that stacks its ``_Parts`` whenever it is read."""
+
     def __init__(self, name: str) -> None:
         self._name = name
 
     def __get__(self, owner: Any, cls: Any = None) -> Any:
-        return self if owner is None else _joined(vars(owner)[self._name])
+        return self if owner is None else _stacked(vars(owner)[self._name])
 
     def __set__(self, owner: Any, value: Any) -> None:
         vars(owner)[self._name] = value
@@ -127,12 +130,12 @@ def holds(*names: str) -> Callable[[C], C]:
 
 def _edits(tensor: Tensor) -> int | None:
     """The count of edits, or None if the tensor is followed or PyTorch keeps no count."""
-    count = edit_count(tensor)
+    count = edit_count(tensor)  # without a count in PyTorch, no two calls agree
     return None if tracked(tensor) or count != edit_count(tensor) else count
 
 
 class Seal:
-    """Notices if the copies within ``values`` are edited or swapped, as through an attribute."""
+    """Notices if a tensor within ``values`` is replaced, or a copied one is edited in place."""
 
     def __init__(self, values: Sequence[Any]) -> None:
         self._values = values
@@ -140,7 +143,7 @@ class Seal:
 
     @property
     def intact(self) -> bool:
-        """Whether all are as they were."""
+        """Whether the tensors are as they were when they were sealed."""
         now = list(tensors_in(self._values))
         return len(now) == len(self._found) and all(
             new is old and (version is None or edit_count(new) == version)
@@ -153,6 +156,6 @@ class Seal:
 
 @functools.lru_cache(maxsize=256)
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A short table, never to be edited. It is kept, since each copy to a GPU blocks."""
+    """A small tensor, never to be edited. It is cached, since each copy to a GPU blocks."""
     with torch.inference_mode(False):
         return bare(torch.tensor(values, dtype=dtype, device=device))

@@ -23,7 +23,7 @@ class Equation(Protocol):
         """The fixed point, then any diagnostics. Not differentiated."""
 
     def step(self, x: Tensor, *inputs: Tensor) -> Tensor:
-        """The map, up to a constant. Differentiable."""
+        """The map. Only its derivatives are used, so it may be off by a constant."""
 
     def invert(self, right: Tensor, transposed: bool, x: Tensor, *inputs: Tensor) -> Tensor:
         """Apply (I - J)^-1 or its transpose. Differentiable."""
@@ -37,6 +37,8 @@ def fixed_point(equation: Equation, *inputs: Tensor) -> tuple[Tensor, ...]:
 def _step_in(
     equation: Equation, x: Tensor, inputs: Sequence[Tensor], moving: Sequence[int]
 ) -> Callable[..., Tensor]:
+    """The map at ``x``, as a function of the inputs whose positions are in ``moving``."""
+
     def step(*values: Tensor) -> Tensor:
         changed = dict(zip(moving, values, strict=True))
         return equation.step(x, *(changed.get(i, value) for i, value in enumerate(inputs)))
@@ -90,7 +92,7 @@ class _FixedPoint(torch.autograd.Function):
         x, *inputs = ctx.saved_tensors
         moving = [i for i, tangent in enumerate(tangents[1:]) if tangent is not None]
         step = _step_in(ctx.equation, x, inputs, moving)
-        # Transposing the pullback gives the pushforward without nesting forward mode.
+        # Reverse mode twice gives the directional derivative without nesting forward mode.
         pull = torch.func.vjp(step, *(inputs[i] for i in moving))[1]
         push = torch.func.vjp(pull, torch.zeros_like(x))[1]
         (direct,) = push(tuple(tangents[1 + i] for i in moving))

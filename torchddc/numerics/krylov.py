@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+# The iterations between restarts, and between tests of convergence.
 RESTART = 40
 CHECK_EVERY = 4
 
@@ -19,36 +20,40 @@ def gmres(
     cycles: int,
     start: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Solve ``apply(x) = right`` for each row of ``right`` [M, n]. Returns x and which rows
-    converged.
+    """Solve ``apply(x) = right`` for each row of ``right`` [M, n], in at most ``cycles`` restarts.
 
-    A row has converged when its residual is below ``tolerance`` times its right-hand side, or at
-    the rounding error of its solution.
+    Returns x and which rows converged. A row has converged when its residual is below
+    ``tolerance`` times its right-hand side, or at the rounding error of its solution.
     """
     solution = torch.zeros_like(right) if start is None else start
     residual = right if start is None else right - apply(start)
-    wanted, size = tolerance * right.norm(dim=-1), residual.norm(dim=-1)
-    previous, basis = (
-        torch.full_like(size, torch.inf),
-        right.new_empty(len(right), RESTART + 1, right.shape[-1]),
-    )
+    allowed, residual_norm = tolerance * right.norm(dim=-1), residual.norm(dim=-1)
+    previous = torch.full_like(residual_norm, torch.inf)
+    basis = right.new_empty(len(right), RESTART + 1, right.shape[-1])
     for cycle in range(cycles + 1):
-        target = torch.maximum(wanted, 2e-15 * solution.norm(dim=-1))
-        if cycle == cycles or not bool(((size > target) & (size < 0.999 * previous)).any()):
+        target = torch.maximum(allowed, 2e-15 * solution.norm(dim=-1))
+        if cycle == cycles or not bool(
+            ((residual_norm > target) & (residual_norm < 0.999 * previous)).any()
+        ):
             break
-        step = _cycle(lambda x: apply(precondition(x)), residual, size, target, basis)
-        solution = solution + torch.where((size > target).unsqueeze(-1), precondition(step), 0.0)
+        step = _cycle(lambda x: apply(precondition(x)), residual, residual_norm, target, basis)
+        solution = solution + torch.where(
+            (residual_norm > target).unsqueeze(-1), precondition(step), 0.0
+        )
         residual = right - apply(solution)
-        previous, size = size, residual.norm(dim=-1)
-    return solution + 0 * size.unsqueeze(-1), size <= 10 * target
+        previous, residual_norm = residual_norm, residual.norm(dim=-1)
+    # Adding 0 * size makes the solution NaN where the residual is not finite.
+    return solution + 0 * residual_norm.unsqueeze(-1), residual_norm <= 10 * target
 
 
-def _cycle(apply: Map, residual: Tensor, size: Tensor, target: Tensor, basis: Tensor) -> Tensor:
+def _cycle(
+    apply: Map, residual: Tensor, residual_norm: Tensor, target: Tensor, basis: Tensor
+) -> Tensor:
     """The best correction [M, n] in one Krylov space, which is built in ``basis``."""
     hessenberg = residual.new_zeros(len(residual), RESTART + 1, RESTART)
     rotations = torch.eye(RESTART + 1, dtype=residual.dtype, device=residual.device)
     rotations = rotations.repeat(len(residual), 1, 1)
-    basis[:, 0] = torch.nan_to_num(residual / size.unsqueeze(-1), nan=0.0)
+    basis[:, 0] = torch.nan_to_num(residual / residual_norm.unsqueeze(-1), nan=0.0)
     for used in range(1, RESTART + 1):
         vector = apply(basis[:, used - 1]).unsqueeze(1)
         before = vector.norm(dim=-1)
@@ -62,11 +67,11 @@ def _cycle(apply: Map, residual: Tensor, size: Tensor, target: Tensor, basis: Te
         basis[:, used] = vector[:, 0] * torch.where(length > 0, 1 / length, 0.0)
         _rotate(rotations, hessenberg[:, :, used - 1], used)
         if used % CHECK_EVERY == 0:
-            left = rotations[:, used, 0].abs() * size
+            left = rotations[:, used, 0].abs() * residual_norm
             if not bool((left > 0.5 * target).any()):
                 break
     weights = _least_squares(rotations[:, :used], hessenberg[:, :, :used])
-    return ((weights * size[:, None, None]).mT @ basis[:, :used]).squeeze(1)
+    return ((weights * residual_norm[:, None, None]).mT @ basis[:, :used]).squeeze(1)
 
 
 def _rotate(rotations: Tensor, column: Tensor, last: int) -> None:

@@ -15,7 +15,7 @@ WIDEST_DEVICE_EIGH = 32
 
 
 class LU:
-    """The factors of matrices [B, n, n]."""
+    """The LU factors of matrices [B, n, n]."""
 
     def __init__(self, matrices: Tensor) -> None:
         looped = matrices.device.type == "cpu" and matrices.shape[-1] > LARGEST_BATCHED_LU
@@ -45,10 +45,10 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The rising eigenvalues [..., n] and eigenvectors of a symmetric ``matrix`` [..., n, n].
+    """The eigenvalues [..., n], smallest first, and eigenvectors of a symmetric [..., n, n].
 
-    Batched solvers on GPUs have returned wrong vectors in silence (pytorch#192483), so a device's
-    answer is checked, and the CPU's taken if it fails.
+    Batched solvers on GPUs have silently returned wrong vectors (pytorch#192483), so a GPU's
+    answer is checked, and the CPU's is taken if it fails.
     """
     if matrix.device.type == "cpu":
         return _eigh_in_slices(matrix)
@@ -103,9 +103,10 @@ def rescale(matrix: Tensor, scale: Tensor) -> Tensor:
 
 
 def solve_positive(matrix: Tensor, right: Tensor, keep: Tensor) -> tuple[Tensor, Tensor]:
-    """Solve a positive semi-definite system [B, K, K] on the rows in ``keep``, in any units.
+    """Solve a positive semi-definite system [B, K, K] on the rows and columns in ``keep``.
 
-    Returns the solution [B, K], zero in the other rows, and whether the matrix was positive [B].
+    It is scaled to a unit diagonal first, so the parameters' units do not matter. Returns the
+    solution [B, K], zero in the other rows, and whether the matrix was positive semi-definite [B].
     """
     scale = unit_scale(matrix, keep)
     ridge = torch.diag_embed((scale == 0).to(matrix.dtype) + 1e-13)

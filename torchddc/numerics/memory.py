@@ -15,7 +15,7 @@ from torchddc.numerics import cgroups
 
 T = TypeVar("T")
 
-# Larger chunks than this only fall out of a CPU's caches.
+# A larger chunk is no faster on a CPU, since it does not fit in the caches.
 CPU_CHUNK_BYTES = 300e6
 # Most failed allocations are plain RuntimeErrors: from CUDA itself, from cuBLAS and cuSOLVER, from
 # torch's allocator on Linux and on Windows, and from C++.
@@ -30,7 +30,7 @@ def _host_memory() -> float:
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # as on Windows
-        import psutil  # here, so that a small job elsewhere does not wait for it
+        import psutil  # slow to import, and not needed on other systems
 
         total = psutil.virtual_memory().total
     return min(total, cgroups.memory_limit())
@@ -85,7 +85,7 @@ def out_of_memory(error: BaseException) -> bool:
 
 def in_chunks(work: Callable[[int, int], T], count: int, length: int) -> Iterator[T]:
     """Yield ``work(begin, end)`` over ``range(count)``, halving chunks that run out of memory."""
-    length = -(-count // -(-count // length))
+    length = -(-count // -(-count // length))  # as many chunks, but of even lengths
     begin = 0
     while begin < count:
         end = min(count, begin + length)
@@ -104,6 +104,6 @@ def in_chunks(work: Callable[[int, int], T], count: int, length: int) -> Iterato
             yield result
             begin = end
             continue
-        # The failed chunk's arrays are free by here. cuBLAS and cuSOLVER allocate outside torch's
-        # cache, so it is handed back.
+        # Past the except clause, the failed chunk's arrays are freed. cuBLAS and cuSOLVER allocate
+        # outside torch's cache, so the cache is handed back to the driver.
         torch.cuda.empty_cache()

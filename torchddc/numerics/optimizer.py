@@ -2,7 +2,7 @@
 
 Each pass evaluates one trial point for every member still running. A member whose trial failed
 shortens its step while the others move on, and a member that has finished leaves the batch. Steps
-and the stopping rule use the curvature as their metric, so neither depends on units.
+and the stopping rule are scaled by the curvature, so neither depends on the parameters' units.
 """
 
 from collections.abc import Callable
@@ -20,13 +20,17 @@ from torchddc.numerics.steps import Box, Wall, ascent, quasi_newton, remember
 
 METHODS = ("auto", "newton", "scoring", "bhhh", "lbfgs")
 TOLERANCE = 1e-12
+# The first limit on a step's size, as a root mean squared change in the model's indices.
 FIRST_RADIUS = 10.0
+# A search has stalled when it has cut its step to this fraction of the full one.
 SHORTEST_STEP = 1e-9
 # A search that finds no step within a thousandth of a standard error of the maximum has met the
 # likelihood's rounding error, as happens with a discount factor near 1.
 ROUNDING_DISTANCE, ROUNDING_STEP = 1e-6, 1e-3
+# The most trial points in one detour: see _newton_step.
 DETOURS = 5
-# L-BFGS renews its base after this many steps, or after fewer and a large gain.
+# L-BFGS recomputes the information matrix after OLD_STEPS steps, or after STALE_STEPS if the
+# log-likelihood has risen by STALE_GAIN.
 OLD_STEPS, STALE_STEPS, STALE_GAIN = 15, 8, 200.0
 
 State = dict[str, Tensor]
@@ -70,14 +74,18 @@ class Needed(NamedTuple):
 
 @dataclass
 class Evaluation:
-    """A log-likelihood [B], its gradient [B, K], and matrices [B, K, K] where wanted.
+    """A log-likelihood [B], its gradient [B, K], and the matrices [B, K, K] that were ``Needed``.
 
-    ``information`` is a positive semi-definite stand-in for minus the ``hessian``, and ``outer``
-    the outer product of scores. ``metric`` measures the mean squared change that a step makes in
-    the model's indices; unlike the information, it does not vanish where choices become certain.
-    It leaves out choices that were never taken and whose probability is zero to all digits, whose
-    own metric is ``ruled_out``. A ``wall`` limits the next step. If ``latent``, the information
-    and the metric are those of data in which every agent's type is seen.
+    Attributes:
+        information: A positive semi-definite stand-in for minus the ``hessian``.
+        outer: The outer product of the scores.
+        metric: M such that d' M d is the mean squared change that a step d makes in the model's
+            indices. Unlike the information, it does not vanish where choices become certain.
+        ruled_out: The same for choices that were never taken and whose probability is zero to all
+            digits. ``metric`` leaves those out.
+        wall: A joint constraint on the next step.
+        latent: Whether the information and the metric are those of complete data, in which every
+            agent's type is seen.
     """
 
     value: Tensor
@@ -149,13 +157,31 @@ def _wall(point: State) -> Wall | None:
     return Wall(point["slack"], point["normal"]) if "slack" in point else None
 
 
-def _updated(state: State) -> Tensor:
-    """Where L-BFGS's curvature is more than a fresh base."""
+def _has_updates(state: State) -> Tensor:
+    """Where L-BFGS has stepped since it computed the information, or holds BFGS updates."""
     return (state["age"] > 0) | (state["moves"][:, -1] != 0).any(-1)
 
 
 class _Run:
-    """The rules of one search. The state holds one row for each running member."""
+    """The rules of one search.
+
+    Its state has one row for each running member. Checkpoints store it under these keys:
+
+    member, iterations      the member's place in the batch, and its accepted steps
+    theta, value, gradient  the best point so far
+    curvature               the information there, or for BHHH the outer product of scores
+    exact                   minus the Hessian where that is used, and otherwise the curvature
+    metric, slack, normal   the ``Evaluation``'s metric and wall
+    distance                g' H^-1 g, the squared distance to the maximum in standard errors
+    length                  the fraction of the full step to try next
+    radius                  the longest step allowed, in the metric
+    detour, legs            a detour's next trial point (NaN if none), and its trials so far
+    moves, turns            for L-BFGS, past steps and the fall in the gradient over each
+    age, base               the steps since the curvature was computed, and the value then
+    stride                  the length of recent steps, in standard errors
+
+    ``final``, ``status`` and ``steps`` hold the results, with a row for every member.
+    """
 
     def __init__(self, objective: Objective, box: Box, options: Optimizer) -> None:
         self.objective, self.box, self.options = objective, box, options
@@ -215,10 +241,12 @@ class _Run:
         wall = _wall(state)
         step = ascent(theta, gradient, preferred, curvature, self.box, wall)
         distance = (step * gradient).sum(-1)
-        if self.method == "lbfgs":  # the updates alone may not end the search
+        if self.method == "lbfgs":  # the distance must be small without the BFGS updates too
             plain = ascent(theta, gradient, None, curvature, self.box, wall)
             distance = distance.maximum((plain * gradient).sum(-1))
-        if wall is not None:  # the gradient stays large at a wall, and magnifies rounding errors
+        if (
+            wall is not None
+        ):  # allow for rounding error, which the large gradient at a wall magnifies
             pressure = (gradient * theta * (wall.normal != 0)).abs().sum(-1)
             distance = distance - 1e-14 * pressure
         return step, distance
@@ -227,8 +255,8 @@ class _Run:
         """Each member's status code, or RUNNING."""
         distance, stuck = state["distance"], state["length"] < SHORTEST_STEP
         done = distance <= self.tolerance
-        if self.method == "lbfgs":  # only a fresh curvature may end the search
-            done, stuck = done & (state["age"] == 0), stuck & ~_updated(state)
+        if self.method == "lbfgs":  # stop only where the information has just been computed
+            done, stuck = done & (state["age"] == 0), stuck & ~_has_updates(state)
         done |= (state["length"] < ROUNDING_STEP) & (distance <= ROUNDING_DISTANCE)
         code = torch.where(stuck | distance.isnan(), Status.STALLED.value, RUNNING)
         code.masked_fill_(
@@ -240,7 +268,7 @@ class _Run:
     def _within_radius(
         self, point: State, direction: Tensor, radius: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The direction, shortened to ``radius`` in the metric, and where it had to be."""
+        """The direction, shortened to ``radius`` in the metric, and which members' was too long."""
         if "metric" not in point:
             return direction, torch.zeros_like(radius, dtype=torch.bool)
         reach = quadratic(point["metric"], direction).clamp(min=0).sqrt()
@@ -257,52 +285,62 @@ class _Run:
         return new
 
     def _newton_step(self, state: State, direction: Tensor, capped: Tensor) -> tuple[State, Tensor]:
-        """A full step along a curved ridge may fall off it. Before that step is shortened, a few
-        further steps, the ``detour``, try to climb back to a higher point of the ridge.
+        """One trial of Newton's method, scoring or BHHH: the new state, and who accepted it.
+
+        Where the likelihood has a curved ridge, a full step may leave the ridge and land lower,
+        although it made progress along it. So before that step is shortened, the search takes a
+        *detour*: up to ``DETOURS`` more steps from the rejected point. The first to beat the point
+        of departure is accepted.
         """
-        length, diverted = state["length"], state["detour"][:, 0].isfinite()
-        trial = _where(diverted, state["detour"], self.box.move(state["theta"], direction, length))
+        length, on_detour = state["length"], state["detour"][:, 0].isfinite()
+        trial = _where(on_detour, state["detour"], self.box.move(state["theta"], direction, length))
         near = (state["distance"] < 1) | (state["iterations"] >= 20) | (self.method == "newton")
         exact = self.method == "newton" or (self.method == "auto" and bool(near.any()))
         point = self.evaluate(trial, state["member"], exact=exact, curved=True)
         if exact:
             point["exact"] = _where(near, point["exact"], point["curvature"])
-        accept, shorter = _judge(state, point)
+        accept, shorter = _line_search(state, point)
         accept = torch.where(
-            diverted, point["value"] - state["value"] > 1e-4 * state["distance"], accept
+            on_detour, point["value"] - state["value"] > 1e-4 * state["distance"], accept
         )
-        nowhere = torch.full_like(trial, torch.nan)
+        no_detour = torch.full_like(trial, torch.nan)
         if bool(accept.all()):
-            return state | point | {"length": torch.ones_like(length), "detour": nowhere}, accept
+            return state | point | {"length": torch.ones_like(length), "detour": no_detour}, accept
         new = state | {name: _where(accept, t, state[name]) for name, t in point.items()}
-        new["length"] = torch.where(accept, 1.0, torch.where(diverted, length, shorter))
-        new["legs"] = torch.where(diverted, state["legs"] + 1, 0)
-        astray = ~accept & point["value"].isfinite() & (state["distance"] > 1e-3)
-        astray &= torch.where(diverted, new["legs"] < DETOURS, length == 1)
-        if not bool(astray.any()):
-            return new | {"detour": nowhere}, accept
+        new["length"] = torch.where(accept, 1.0, torch.where(on_detour, length, shorter))
+        new["legs"] = torch.where(on_detour, state["legs"] + 1, 0)
+        takes_detour = ~accept & point["value"].isfinite() & (state["distance"] > 1e-3)
+        takes_detour &= torch.where(on_detour, new["legs"] < DETOURS, length == 1)
+        if not bool(takes_detour.any()):
+            return new | {"detour": no_detour}, accept
         back = ascent(trial, point["gradient"], None, point["curvature"], self.box, _wall(point))
         back = self._within_radius(point, back, state["radius"])[0]
-        new["detour"] = _where(astray, self.box.move(trial, back, torch.ones_like(length)), nowhere)
+        new["detour"] = _where(
+            takes_detour, self.box.move(trial, back, torch.ones_like(length)), no_detour
+        )
         return new, accept
 
     def _quasi_newton_step(
         self, state: State, direction: Tensor, capped: Tensor
     ) -> tuple[State, Tensor]:
-        """The curvature is a base, renewed now and then, with the past steps as its updates."""
-        theta, length, used = state["theta"], state["length"], _updated(state)
-        # In the metric of the base, steps grow only so fast.
+        """One trial of L-BFGS: the new state, and who accepted it.
+
+        The BFGS updates apply to the information matrix, which is recomputed now and then.
+        """
+        theta, length, updated = state["theta"], state["length"], _has_updates(state)
+        # In standard errors, a step may be at most three times as long as the recent ones.
         stride = 3 * state["stride"] / quadratic(state["curvature"], direction).sqrt()
-        direction = direction * torch.where(used, stride.clamp(max=1), 1.0).unsqueeze(-1)
-        lost = used & (length < 1e-3)
-        check = lost | ((state["age"] > 0) & (state["distance"] <= self.tolerance))
-        # After a large gain, the base and the steps describe somewhere else.
+        direction = direction * torch.where(updated, stride.clamp(max=1), 1.0).unsqueeze(-1)
+        # Recompute the information without moving if no step succeeds, or to confirm a maximum.
+        failing = updated & (length < 1e-3)
+        in_place = failing | ((state["age"] > 0) & (state["distance"] <= self.tolerance))
+        # After a large gain, the information and the past steps describe a distant point.
         stale = (state["age"] >= STALE_STEPS) & (state["value"] - state["base"] > STALE_GAIN)
-        renew = check | stale | capped | ((state["age"] >= OLD_STEPS) & (length == 1))
-        trial = _where(check, theta, self.box.move(theta, direction, length))
+        renew = in_place | stale | capped | ((state["age"] >= OLD_STEPS) & (length == 1))
+        trial = _where(in_place, theta, self.box.move(theta, direction, length))
         point = self.evaluate(trial, state["member"], exact=False, curved=bool(renew.any()))
-        accept, shorter = _judge(state, point)
-        renewed, forget = accept & renew, lost | (accept & (stale | capped))
+        accept, shorter = _line_search(state, point)
+        renewed, forget = accept & renew, failing | (accept & (stale | capped))
         new = state | {
             name: _where(renewed if t.ndim == 3 else accept, t, state[name])
             for name, t in point.items()
@@ -318,13 +356,14 @@ class _Run:
         return new, accept
 
 
-def _judge(state: State, point: State) -> tuple[Tensor, Tensor]:
+def _line_search(state: State, point: State) -> tuple[Tensor, Tensor]:
     """Whether to accept each trial ``point``, and the step length to try next if not."""
     move = point["theta"] - state["theta"]
     slope, gain = (state["gradient"] * move).sum(-1), point["value"] - state["value"]
-    # A change within the rounding of the value says nothing; the slope still does.
-    level = gain.abs() <= 1e-9 + 1e-12 * state["value"].abs()
+    # Armijo's rule, unless the gain is within rounding error: then the slopes decide. The next
+    # length aims at the peak of a parabola along the step.
+    flat = gain.abs() <= 1e-9 + 1e-12 * state["value"].abs()
     new_slope = (point["gradient"] * move).sum(-1)
-    accept = torch.where(level, new_slope >= -0.8 * slope, gain >= 1e-4 * slope)
-    peak = torch.where(level, slope / (slope - new_slope), 0.5 * slope / (slope - gain))
+    accept = torch.where(flat, new_slope >= -0.8 * slope, gain >= 1e-4 * slope)
+    peak = torch.where(flat, slope / (slope - new_slope), 0.5 * slope / (slope - gain))
     return accept, state["length"] * peak.nan_to_num(nan=0.25).clamp(0.1, 0.5)

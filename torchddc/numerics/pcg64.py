@@ -70,7 +70,7 @@ def _sums() -> np.ndarray:
 
 
 def _factors(state: np.ndarray, stride: np.ndarray) -> np.ndarray:
-    """[n, 4, 9]: the 32-bit words of stride * 2^(16 j) in column j, and last of the state."""
+    """[n, 4, 9]: the 32-bit words of stride * 2^(16 j) in column j < 8, then of the state."""
     pieces = np.pad(_pieces(stride, "<u2"), ((0, 0), (7, 0)))
     pairs = pieces[:, :-1] + 2.0**16 * pieces[:, 1:]
     shifted = pairs[:, 7 + 2 * np.arange(4)[:, None] - np.arange(8)]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """Importing torch and pandas makes many objects and no garbage, so scanning them is wasted."""
+    """Pause garbage collection: importing torch and pandas makes many objects and no garbage."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -2,7 +2,7 @@
 
 import enum
 
-# In place of a status, while a member goes on.
+# The code of a member whose search has not ended.
 RUNNING = -1
 
 

@@ -27,16 +27,16 @@ class Box:
         length = length.unsqueeze(-1)
         if not self.bounded:
             return theta + length * direction
-        wall = torch.where(direction > 0, self.upper, self.lower)
-        room = torch.where(direction != 0, (wall - theta) / direction, torch.inf)
+        bound = torch.where(direction > 0, self.upper, self.lower)
+        room = torch.where(direction != 0, (bound - theta) / direction, torch.inf)
         length = length * room.amin(-1, keepdim=True).clamp(max=1)
-        return torch.where(length >= room * (1 - 1e-12), wall, theta + length * direction)
+        return torch.where(length >= room * (1 - 1e-12), bound, theta + length * direction)
 
 
 class Wall(NamedTuple):
-    """A limit on several parameters together, such as probabilities that sum to at most 1.
+    """A linear constraint on several parameters, such as probabilities that sum to at most 1.
 
-    A step must keep ``slack`` [B] plus ``normal`` [B, K] times the step from being negative.
+    A step d must satisfy slack + normal' d >= 0, with ``slack`` [B] and ``normal`` [B, K].
     """
 
     slack: Tensor
@@ -51,7 +51,11 @@ def ascent(
     box: Box,
     wall: Wall | None = None,
 ) -> Tensor:
-    """The Newton-like step [B, K] by ``preferred`` where that is positive, else by ``fallback``."""
+    """The step H^-1 g [B, K], which holds a parameter fixed if it would leave its bound.
+
+    H is ``preferred`` where that is positive definite, and otherwise ``fallback``. A Lagrange
+    multiplier keeps the step inside the ``wall``.
+    """
 
     def solve(right: Tensor, keep: Tensor) -> Tensor:
         if preferred is None or preferred is fallback:
@@ -84,7 +88,10 @@ def ascent(
 def remember(
     moves: Tensor, turns: Tensor, move: Tensor, turn: Tensor, accepted: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Append a step and its fall in gradient [B, K] to histories [B, m, K], where concave."""
+    """Append a step ``move`` and the gradient's fall ``turn`` [B, K] to the histories [B, m, K].
+
+    Only ``accepted`` steps along which the function is concave are kept.
+    """
     useful = (accepted & ((move * turn).sum(-1) > 0)).view(-1, 1, 1)
 
     def append(history: Tensor, last: Tensor) -> Tensor:
@@ -96,7 +103,7 @@ def remember(
 def quasi_newton(base: Tensor, moves: Tensor, turns: Tensor) -> Tensor:
     """Apply the BFGS updates in the histories [B, m, K] to the curvature ``base`` [B, K, K].
 
-    The base is first scaled to the curvature that the steps have met. By Powell's damping, one
+    The base is first scaled to the curvature seen along the steps. By Powell's damping, one
     update lowers the curvature along its step by at most four fifths.
     """
     ratios = ((moves * turns).sum(-1) / ((moves @ base) * moves).sum(-1)).log()
@@ -104,11 +111,13 @@ def quasi_newton(base: Tensor, moves: Tensor, turns: Tensor) -> Tensor:
     used = int((moves != 0).any(-1).sum(-1).max())
     for i in range(moves.shape[1] - used, moves.shape[1]):
         move, turn = moves[:, i, :, None], turns[:, i, :, None]
-        image = matrix @ move
-        before, bend = move.mT @ image, move.mT @ turn
+        predicted_turn = matrix @ move
+        predicted, observed = move.mT @ predicted_turn, move.mT @ turn
         turn = torch.lerp(
-            image, turn, torch.where(bend < 0.2 * before, 0.8 * before / (before - bend), 1.0)
+            predicted_turn,
+            turn,
+            torch.where(observed < 0.2 * predicted, 0.8 * predicted / (predicted - observed), 1.0),
         )
-        change = turn @ turn.mT / (move.mT @ turn) - image @ image.mT / before
-        matrix = matrix + torch.where(bend > 0, change, 0.0)
+        change = turn @ turn.mT / (move.mT @ turn) - predicted_turn @ predicted_turn.mT / predicted
+        matrix = matrix + torch.where(observed > 0, change, 0.0)
     return matrix

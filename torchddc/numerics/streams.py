@@ -17,9 +17,9 @@ HOST_DRAWS = 2**22
 class Streams:
     """Draws for every agent of every replication, as [*shape, replications * agents, 1].
 
-    NumPy draws for the CPU, and any other device computes the same uniform draws itself. A normal
-    draw uses up a varying amount of its stream, so none can be found without those before it:
-    NumPy makes them, and whatever follows them, for every device.
+    On the CPU, NumPy draws. Any other device computes the same uniform draws itself. A normal
+    draw uses a varying number of bits, so the stream cannot be jumped past it: from the first
+    normal draw on, NumPy draws for every device.
     """
 
     def __init__(self, seed: int, replications: range, agents: int, device: torch.device) -> None:
@@ -47,18 +47,18 @@ class Streams:
             if self._uniforms is not None:
                 for source in self._generators:
                     source.bit_generator.advance(self._uniforms.drawn)  # type: ignore[attr-defined]
-        count, own = len(self._numbers), (math.prod(shape), self._agents)
+        count, rows, agents = len(self._numbers), math.prod(shape), self._agents
 
         def draw(sources: list[np.random.Generator]) -> Tensor:
-            block = np.empty((own[0], len(sources), own[1]))
+            block = np.empty((rows, len(sources), agents))
             for place, source in enumerate(sources):
-                block[:, place] = getattr(source, method)(own)
+                block[:, place] = getattr(source, method)((rows, agents))
             return torch.from_numpy(block)
 
         if self._device.type == "cpu":
             return draw(self._generators).view(*shape, -1, 1)
-        drawn = torch.empty(own[0], count, own[1], dtype=torch.float64, device=self._device)
-        length = max(1, HOST_DRAWS // math.prod(own))
+        drawn = torch.empty(rows, count, agents, dtype=torch.float64, device=self._device)
+        length = max(1, HOST_DRAWS // (rows * agents))
         for begin in range(0, count, length):
             part = slice(begin, begin + length)
             drawn[:, part].copy_(draw(self._generators[part]))

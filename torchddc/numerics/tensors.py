@@ -47,9 +47,9 @@ def tracked(tensor: Tensor) -> bool:
     )
 
 
-def bare(index: Tensor) -> Tensor:
-    """Indices without the wrappers of ``torch.func``, so that they may outlive a transform."""
-    return untransformed(index)
+def bare(tensor: Tensor) -> Tensor:
+    """A constant without the wrappers of ``torch.func``, so that it may outlive a transform."""
+    return untransformed(tensor)
 
 
 def as_list(vector: Tensor) -> list[Any]:
@@ -76,9 +76,10 @@ def broadcast_batches(**shapes: Sequence[int]) -> Shape:
     return batch
 
 
-def member_index(own: Sequence[int], batch: Shape, device: torch.device) -> Tensor:
-    """For each member of ``batch``, its place in the flattened batch of shape ``own``."""
-    return torch.arange(math.prod(own), device=device).reshape(tuple(own)).expand(batch).reshape(-1)
+def member_index(shape: Sequence[int], batch: Shape, device: torch.device) -> Tensor:
+    """For each member of ``batch``, its flat index in ``shape``, which broadcasts to ``batch``."""
+    index = torch.arange(math.prod(shape), device=device).reshape(tuple(shape))
+    return index.expand(batch).reshape(-1)
 
 
 def flatten_batch(tensor: Tensor, core: int, batch: Shape) -> Tensor:
@@ -97,7 +98,7 @@ def take(tensor: Tensor, members: Tensor) -> Tensor:
 
 
 def unsqueeze_columns(tensor: Tensor, like: Tensor, core: int) -> Tensor:
-    """Give ``tensor`` [..., B] a column axis if ``like`` has one beyond its ``core`` axes."""
+    """Make ``tensor`` [..., B] into [..., 1, B] if ``like`` has more than ``core`` axes."""
     return tensor.unsqueeze(-2) if like.ndim > core else tensor
 
 

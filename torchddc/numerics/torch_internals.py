@@ -73,7 +73,7 @@ def _from_compiler(module: str, name: str) -> Any:
 
 
 def mark_varying(tensor: Tensor, axis: int) -> None:
-    """Tell ``torch.compile`` that this axis changes in length. Untold, it compiles once more."""
+    """Tell ``torch.compile`` that this axis changes in length. That saves a compilation."""
     if mark := _from_compiler("", "maybe_mark_dynamic"):
         mark(tensor, axis)
 

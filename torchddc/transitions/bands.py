@@ -1,8 +1,8 @@
 """Banded triangular solves in a few large operations, for GPUs.
 
-Cut the lower triangular T into narrow diagonal blocks D. If no link reaches over p states back,
-a block depends on the others only through the last p states of the block before it. Let E pick
-those, and L hold the links to them. Then T = D - L E, and with G = D^-1 L and R = I - E G,
+Cut the lower triangular T into narrow diagonal blocks D. If T has p subdiagonals, a block depends
+on the others only through the last p states of the block before it. Let E pick those states, and L
+hold the entries that link to them. Then T = D - L E, and with G = D^-1 L and R = I - E G,
 
     T^-1 = (I + G R^-1 E) D^-1
     T^-T = D^-T (I + E' R^-T G')
@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 from torchddc.transitions.drift import Drift
 
 
-def _written_out(values: Tensor, places: Tensor, *shape: int) -> Tensor:
+def _scattered(values: Tensor, places: Tensor, *shape: int) -> Tensor:
     """Arrays [B, *shape] that hold ``values`` [B, E] at the flat ``places`` [E]."""
     arrays = values.new_zeros(len(values), *shape)
     arrays.flatten(1).scatter_add_(1, places.expand_as(values), values)
@@ -34,11 +34,12 @@ class Bands:
         self._drift, self._plan = drift, plan
         count, width, reach = plan.count, plan.width, plan.reach
         inside, across = entries[plan.inside].T, entries[plan.across].T
-        self._d = _written_out(-inside, plan.inside_places, count, width, width)
+        self._d = _scattered(-inside, plan.inside_places, count, width, width)
         self._d.diagonal(dim1=-2, dim2=-1).add_(1)
-        links = _written_out(across, plan.across_places, count, width, reach)
+        links = _scattered(across, plan.across_places, count, width, reach)
         self._g = solve_triangular(self._d, links, upper=False)
-        # R's unit diagonal is implied. Below it, block k holds minus the last rows of G's k - 1.
+        # R's unit diagonal is implied. Its block (k, k - 1) is minus the last p rows of G's block
+        # k - 1.
         below = torch.diag_embed(-self._g[:, :-1, -reach:].movedim(1, -1), -1, dim1=1, dim2=3)
         self._r = below.reshape(-1, count * reach, count * reach)
 

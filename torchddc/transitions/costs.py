@@ -3,6 +3,7 @@
 The constants are orders of magnitude for a 2-core CPU, and only their ratios matter.
 """
 
+# The most states in one dense triangular block.
 BLOCK = 192
 
 
@@ -12,11 +13,11 @@ def dense(states: int, members: int) -> float:
 
 
 def blocked(states: int, members: int, rank: int) -> float:
-    """Solve triangular diagonal blocks, then correct."""
+    """Solve by triangular blocks, then apply the low-rank correction."""
     width = min(states, BLOCK)
     return 150 + 50 * states / width + members * states * width * (3e-3 + 4e-4 * rank)
 
 
 def sweep(links: int, members: int, rank: int) -> float:
-    """Substitute link by link, with the batch innermost, then correct."""
+    """Substitute one entry at a time across the batch, then apply the low-rank correction."""
     return 150 + links * (3 + members * (2e-3 + 5e-4 * rank))

@@ -17,7 +17,9 @@ from torchddc.transitions.kernel import Kernel, System
 class CustomKernel(Kernel):
     """Calls the operator's ``expect`` and ``draw``.
 
-    After ``exposed``, ``tensors`` stand in for the tracked tensors that ``expect`` reads.
+    ``expect`` may read tensors that require grad, which the solver's derivative rules must be
+    given as inputs. ``exposed`` finds them by one trial call and puts them in ``tensors``; later
+    calls see ``tensors`` in place of the originals.
     """
 
     opaque = True
@@ -30,7 +32,7 @@ class CustomKernel(Kernel):
         self.choices = operator.choices
         self.states = self.targets = operator.states
         self._originals: Sequence[Tensor] = ()
-        self._witness: tuple[Tensor, Tensor] | None = None
+        self._trial: tuple[Tensor, Tensor] | None = None  # the trial call's input and output
 
     @property
     def probabilities(self) -> tuple[Tensor, ...]:
@@ -53,14 +55,14 @@ class CustomKernel(Kernel):
         kernel = self.with_tensors([tensor.to(FLOAT).unsqueeze(-1) for tensor in held])
         kernel._originals = held
         if expected.requires_grad or has_tangent(expected):
-            expected = kernel._frozen(probe)
+            expected = kernel._call_detached(probe)
             if expected.requires_grad or has_tangent(expected):
                 raise ModelError(
                     f"{self._name}.expect uses a tensor that requires grad in a way that cannot "
                     "be differentiated through the model's solution: a sparse layout, TorchScript "
                     "or an autograd.Function. Use plain torch operations on it, or detach it."
                 )
-        kernel._witness = probe, bare(expected.detach())
+        kernel._trial = probe, bare(expected.detach())
         return kernel
 
     def _call(self, values: Tensor, tensors: Sequence[Tensor]) -> Tensor:
@@ -69,7 +71,7 @@ class CustomKernel(Kernel):
         with Substitute(self._originals, tensors):
             return self.operator.expect(values)
 
-    def _frozen(self, values: Tensor) -> Tensor:
+    def _call_detached(self, values: Tensor) -> Tensor:
         return self._call(values, [tensor.detach()[..., 0] for tensor in self.tensors])
 
     def _expect(self, values: Tensor) -> Tensor:
@@ -93,10 +95,10 @@ class CustomKernel(Kernel):
         return torch.func.vjp(self._expect, torch.zeros_like(mass[0]))[1](mass)[0]
 
     def system(self, weights: Tensor) -> System:
-        # A backward pass comes here too, perhaps long after the call that it differentiates.
-        if self._witness is not None and self.members == 1:
-            probe, expected = self._witness
-            if not agree([expected], [self._frozen(probe).detach()]):
+        # A backward pass solves a system too, and the user may have changed the operator by then.
+        if self._trial is not None and self.members == 1:
+            probe, expected = self._trial
+            if not agree([expected], [self._call_detached(probe).detach()]):
                 raise ModelError(
                     f"{self._name}.expect no longer gives what it gave when the model was solved. "
                     "Take derivatives before you change what it reads, or build a new operator."

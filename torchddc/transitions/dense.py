@@ -55,22 +55,23 @@ class DenseKernel(Kernel):
 
     @functools.cached_property
     def _structured(self) -> SparseKernel | None:
-        """The sparse twin, if its pattern allows triangular solves."""
+        """The same transitions as a sparse kernel, if their pattern allows triangular solves."""
         if bool((self._stacked[0] != 0).all()):
             return None
-        twin = self.sparse()
-        return twin if twin.drift is not None else None
+        sparse = self.sparse()
+        return sparse if sparse.drift is not None else None
 
     def _worth_analysing(self, members: int) -> bool:
+        """Whether dense solves are slow enough to pay for a search for triangular structure."""
         return costs.dense(self.states, members) > 1500
 
     def system(self, weights: Tensor) -> System:
         if self._worth_analysing(weights.shape[-1]) and self._structured is not None:
             return self._structured.system(weights)
-        across = weights.permute(2, 0, 1).unsqueeze(-1).neg()
-        matrix = across[:, 0].contiguous() * self._stacked[:, 0]
+        negated = weights.permute(2, 0, 1).unsqueeze(-1).neg()
+        matrix = negated[:, 0].contiguous() * self._stacked[:, 0]
         for choice in range(1, self.choices):
-            matrix.addcmul_(across[:, choice].contiguous(), self._stacked[:, choice])
+            matrix.addcmul_(negated[:, choice].contiguous(), self._stacked[:, choice])
         return DenseSystem(matrix)
 
     def newton_cost(self, members: int) -> float:

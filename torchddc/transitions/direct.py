@@ -17,13 +17,13 @@ from torchddc.transitions.costs import BLOCK
 from torchddc.transitions.drift import Drift, Entries
 from torchddc.transitions.kernel import LINEAR_TOLERANCE
 
-# Up to this size, a GPU should pass over dense blocks sooner than it launches the extra operations
-# of a banded solve.
+# Up to this many matrix entries in a batch, dense blocks should be faster on a GPU than a banded
+# solve, which launches more operations.
 FEW_NUMBERS = 2**23
 
 
 class DenseSystem:
-    """LU factors, given minus F_w as [B, S, S], which is overwritten."""
+    """I - F_w by LU factors. ``negated`` is -F_w [B, S, S], and is overwritten."""
 
     def __init__(self, negated: Tensor) -> None:
         negated.diagonal(dim1=-2, dim2=-1).add_(1)
@@ -36,7 +36,7 @@ class DenseSystem:
 
 
 class DriftNumbers:
-    """A kernel's probabilities [E, B] in the order of each list of entries, gathered once."""
+    """The probabilities [E, B] of a split's stays, links and returns, and W, gathered once."""
 
     def __init__(self, drift: Drift, weight: Tensor) -> None:
         self.drift = drift
@@ -67,7 +67,7 @@ def _stays_and_links(numbers: DriftNumbers, weights: Tensor) -> Tensor:
 
 
 class Sweep:
-    """Substitution one link at a time, vectorised over the batch. For large batches on a CPU."""
+    """Solves with T one link at a time, vectorised over the batch. For large batches on a CPU."""
 
     def __init__(self, numbers: DriftNumbers, weights: Tensor) -> None:
         drift = numbers.drift
@@ -90,9 +90,9 @@ class Sweep:
 
 
 class Blocks:
-    """Substitution by dense triangular blocks. For small batches, many states, and wide bands.
+    """Solves with T by dense triangular blocks. For small batches, many states, and wide bands.
 
-    One block at a time is written out, so memory stays that of the links.
+    Only one block is held as a dense matrix at a time, so memory grows with the links alone.
     """
 
     def __init__(self, numbers: DriftNumbers, weights: Tensor) -> None:
@@ -141,7 +141,7 @@ def _triangle(numbers: DriftNumbers, weights: Tensor, sweep: bool) -> Sweep | Ba
 
 
 class DriftSystem:
-    """A triangular solve and its low-rank correction."""
+    """I - F_w by a solve with T and Woodbury's correction, as in the formulas above."""
 
     def __init__(self, numbers: DriftNumbers, weights: Tensor, sweep: bool) -> None:
         self._drift = drift = numbers.drift
@@ -154,19 +154,18 @@ class DriftSystem:
     def _z(self) -> Tensor:
         return self._triangle.solve(self._u, False)
 
-    def _restart(self, x: Tensor) -> Tensor:
-        """W x."""
+    def _times_w(self, x: Tensor) -> Tensor:
         return (self._w * x.index_select(0, self._drift.landing)).sum(1)
 
     @functools.cached_property
-    def _core(self) -> Tensor | DenseSystem:
-        """C, or its factors if it is more than a number."""
-        loops = self._restart(self._z)
-        return 1 - loops if self._drift.rank == 1 else DenseSystem(-loops.permute(2, 0, 1))
+    def _c(self) -> Tensor | DenseSystem:
+        """C: a number for each member if the rank is 1, and otherwise its LU factors."""
+        wz = self._times_w(self._z)
+        return 1 - wz if self._drift.rank == 1 else DenseSystem(-wz.permute(2, 0, 1))
 
-    def _solve_core(self, right: Tensor, transposed: bool) -> Tensor:
-        core = self._core
-        return right / core if isinstance(core, Tensor) else core.solve(right, transposed)
+    def _solve_c(self, right: Tensor, transposed: bool) -> Tensor:
+        c = self._c
+        return right / c if isinstance(c, Tensor) else c.solve(right, transposed)
 
     def solve(
         self, right: Tensor, transposed: bool = False, tolerance: float = LINEAR_TOLERANCE
@@ -176,14 +175,14 @@ class DriftSystem:
             return self._triangle.solve(right, transposed)
         if transposed:
             pulled = torch.stack([(z.unsqueeze(1) * right).sum(0) for z in self._z.unbind(1)])
-            landed = (self._w * self._solve_core(pulled, True).unsqueeze(1)).sum(0)
+            landed = (self._w * self._solve_c(pulled, True).unsqueeze(1)).sum(0)
             return self._triangle.solve(right.index_add(0, self._drift.landing, landed), True)
         if "_z" in self.__dict__:
             x = self._triangle.solve(right, False)
-        else:  # one pass serves both
+        else:  # one solve with T gives both Z and x
             both = self._triangle.solve(torch.cat([self._u, right], 1), False)
             self._z, x = both[:, :rank], both[:, rank:]
-        amounts = self._solve_core(self._restart(x), False)
+        amounts = self._solve_c(self._times_w(x), False)
         for z, amount in zip(self._z.unsqueeze(2).unbind(1), amounts, strict=True):
             x = torch.addcmul(x, z, amount)
         return x

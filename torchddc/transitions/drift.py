@@ -4,6 +4,14 @@ For such a pattern, I - F_w = T - U W with T triangular in some order of the sta
 rank. Two kinds of move go into U W, at a rank of one each: a row of probabilities that many states
 share (a renewal), and all moves into one state that closes cycles. The analysis looks at the
 pattern alone, on the CPU, and serves every member and every set of weights.
+
+In Rust's bus model, mileage stays or rises (T), and a new engine sends every state back to the same
+distribution (U W, of rank one). The four kinds of entry are called:
+
+    stays     moves from a state to itself, on T's diagonal
+    links     the other moves in T
+    returns   U: each state's weight on each way back
+    restarts  W: where each way back leads
 """
 
 import functools
@@ -17,13 +25,14 @@ from torch import Tensor
 from torchddc.transitions.costs import BLOCK
 
 LARGEST_RANK = 48
-RENEWAL_USERS = 4
+# A row of probabilities counts as a renewal if at least this many states share it.
+RENEWAL_SHARERS = 4
 
 
 class Entries(NamedTuple):
-    """Entry e adds weights[source] * probabilities[slot] at a flat ``place`` in some matrix.
+    """A sparse matrix, in which entry e adds weights[source] * probabilities[slot] at ``place``.
 
-    The slot after the last probability holds a 1.
+    All three are flat indices [E]. The slot after the last probability holds a 1.
     """
 
     source: Tensor
@@ -33,8 +42,10 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True)
 class BlockPlan:
-    """T cut into diagonal blocks. For each block: the stays and links ``inside`` it and their flat
-    ``places``, and the links ``across`` from it, with their ``rows`` and ``columns``.
+    """T cut into diagonal blocks of ``width`` states.
+
+    For each block: the stays and links ``inside`` it with their flat ``places``, and the links
+    ``across`` to earlier blocks with their ``rows`` and ``columns``.
     """
 
     width: int
@@ -47,11 +58,11 @@ class BlockPlan:
 
 @dataclass(frozen=True)
 class BandPlan:
-    """T cut into ``count`` blocks of ``width`` states. No link goes over ``reach`` states back.
+    """T cut into ``count`` blocks of ``width`` states. Links go at most ``reach`` states back.
 
     The stays and links ``inside`` blocks have flat places in [count, width, width], and the links
-    ``across`` to the block before have theirs in [count, width, reach]. The solver writes out so
-    many ``numbers`` for each member.
+    ``across`` to the block before have theirs in [count, width, reach]. The solver stores
+    ``numbers`` floats for each member.
     """
 
     count: int
@@ -66,10 +77,10 @@ class BandPlan:
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """The split: T's diagonal ``stays`` and other ``links``, U's ``returns``, W's ``restarts``.
+    """The split I - F_w = T - U W of one pattern.
 
-    In ``order``, every link points to an earlier state, and links are sorted by their row. W is
-    zero outside the columns ``landing``.
+    With the states in ``order``, whose inverse is ``position``, every link points to an earlier
+    state, and links are sorted by their row. W is zero outside the columns ``landing``.
     """
 
     states: int
@@ -95,7 +106,7 @@ class Drift:
 
     @functools.cached_property
     def bands(self) -> BandPlan | None:
-        """The plan for a banded T, if that writes out under half of what dense blocks do."""
+        """The plan for a banded T, if that stores under half as many numbers as dense blocks."""
         row, column = self._rows_and_columns()
         reach = max(1, int((row - column).max())) if len(row) else 1
         # This width minimises the numbers in the blocks plus those in the system that joins them.
@@ -136,10 +147,14 @@ class Drift:
         )
 
 
-def _sinks_first(
+def _topological_order(
     states: int, source: np.ndarray, target: np.ndarray, most: int
 ) -> tuple[np.ndarray, list[int]] | None:
-    """Order the states so that moves point back, after cutting all moves into at most ``most``."""
+    """A topological order of the states, in which each move leads to an earlier state.
+
+    Cycles are broken by cutting all moves into a state, the most entered first. Returns the order
+    and the states that were cut, or None if that takes more than ``most`` cuts.
+    """
     if (target > source).all():
         return np.arange(states)[::-1].copy(), []
     by_target = np.argsort(target, kind="stable")
@@ -184,10 +199,11 @@ def find_drift(
     states, rows = row.shape[1], index.shape[1]
     most = min(LARGEST_RANK, states // 4)
     pairs = np.unique(row * states + np.arange(states))
-    users = np.bincount(pairs // states, minlength=rows) * live.any(0)
-    popular = np.argsort(-users, kind="stable")[:most]
-    popular = popular[users[popular] >= RENEWAL_USERS]
+    sharers = np.bincount(pairs // states, minlength=rows) * live.any(0)
+    popular = np.argsort(-sharers, kind="stable")[:most]
+    popular = popular[sharers[popular] >= RENEWAL_SHARERS]
 
+    # Try with and without the shared rows as renewals, and keep the split of lower rank.
     splits = []
     for renewals in [popular, popular[:0]] if len(popular) else [popular]:
         group = np.full(rows, -1)
@@ -195,7 +211,7 @@ def find_drift(
         j, source = np.nonzero(live[:, row.ravel()] & (group[row.ravel()] < 0))
         state, target = source % states, index[j, row.ravel()[source]]
         moving = state != target
-        found = _sinks_first(states, state[moving], target[moving], most - len(renewals))
+        found = _topological_order(states, state[moving], target[moving], most - len(renewals))
         if found is not None:
             rank = len(renewals) + len(found[1])
             splits.append((rank, renewals, group, j, source, state, target, *found))
@@ -211,7 +227,7 @@ def find_drift(
     def on_device(*parts: np.ndarray | list[int]) -> Tensor:
         return torch.from_numpy(np.concatenate(parts).astype(np.int64)).to(device)
 
-    one, slot = len(index) * (1 if shared else rows), slots(j, row.ravel()[source])
+    slot_of_one, slot = len(index) * (1 if shared else rows), slots(j, row.ravel()[source])
     cut = np.full(states, -1)
     cut[cuts] = len(renewals) + np.arange(len(cuts))
     position = np.argsort(order)
@@ -237,7 +253,7 @@ def find_drift(
         ),
         returns=Entries(
             on_device(renewing, source[back]),
-            on_device(np.full(len(renewing), one), slot[back]),
+            on_device(np.full(len(renewing), slot_of_one), slot[back]),
             on_device(
                 renewing % states * rank + group[row.ravel()[renewing]],
                 state[back] * rank + cut[target[back]],
@@ -245,7 +261,7 @@ def find_drift(
         ),
         restarts=Entries(
             on_device([]),
-            on_device(slots(restart_j, renewals[restart]), [one] * len(cuts)),
+            on_device(slots(restart_j, renewals[restart]), [slot_of_one] * len(cuts)),
             on_device(np.concatenate([restart, cut[cuts]]) * len(landing) + column),
         ),
     )

@@ -9,7 +9,9 @@ from torch import Tensor
 from torchddc.numerics.krylov import RESTART, gmres
 from torchddc.transitions.kernel import LINEAR_TOLERANCE, Kernel
 
+# The memory for GMRES's basis vectors. Right-hand sides are solved in groups that fit it.
 BASIS_BYTES = 400e6
+# The most restarts with the first preconditioner, and with the stronger one.
 QUICK_CYCLES, MAX_CYCLES = 3, 500
 
 Preconditioner = Callable[[Tensor, bool], Tensor]
@@ -67,6 +69,6 @@ class KrylovSystem:
 
 
 def deflation(discount: Tensor) -> Preconditioner:
-    """The inverse of I - ``discount`` G, for a chain G that forgets its state in one step."""
+    """The inverse of I - ``discount`` G, for the chain G that moves to every state equally."""
     boost = discount / (1 - discount)
     return lambda x, transposed: x + boost * x.mean(0)

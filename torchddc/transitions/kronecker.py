@@ -14,6 +14,7 @@ from torchddc.transitions.iterative import KrylovSystem, Preconditioner
 from torchddc.transitions.kernel import Kernel, System
 from torchddc.transitions.sparse import SparseKernel
 
+# Up to this many states, systems are solved with the full matrices.
 LARGEST_DENSE = 400
 
 
@@ -44,7 +45,7 @@ class KroneckerKernel(Kernel):
         self.component_sizes = [factor.shape[1] for factor in factors]
         self.choices = choices
         self.states = self.targets = math.prod(self.component_sizes)
-        # Factors that all choices share go first, while there is one array to multiply.
+        # Factors that all choices share go first, so that each is applied once and not A times.
         self._steps = sorted(
             ((factor, math.prod(self.component_sizes[:i])) for i, factor in enumerate(factors)),
             key=lambda step: len(step[0]),
@@ -84,7 +85,8 @@ class KroneckerKernel(Kernel):
         """The inverse for a policy that ignores the state, whose chain G is a Kronecker product.
 
         (I - beta G)^-1 is the product of I + (beta G)^(2^k) over k, and powers of G are Kronecker
-        products too. The product stops where the power has forgotten its state.
+        products too. The product stops once a power's rows are nearly equal or its discount is
+        small, and a geometric series stands for the rest.
         """
         shares = weights.mean(1)
         discount = shares.sum(0)
@@ -92,16 +94,16 @@ class KroneckerKernel(Kernel):
         factors = [f if len(f) == 1 else (f * mix).sum(0, keepdim=True) for f in self.tensors]
         powers: list[tuple[Tensor, KroneckerKernel]] = []
         while len(powers) < 40:
-            memory = sum((f - f[:, :1]).abs().sum(2).amax((0, 1)) for f in factors)
-            if not bool((discount * memory > 0.2).any()):
+            persistence = sum((f - f[:, :1]).abs().sum(2).amax((0, 1)) for f in factors)
+            if not bool((discount * persistence > 0.2).any()):
                 break
             powers.append((discount, KroneckerKernel(factors, 1)))
             factors = [(f.movedim(-1, 0) @ f.movedim(-1, 0)).movedim(0, -1) for f in factors]
             discount = discount**2
-        last, boost = KroneckerKernel(factors, 1), discount / (1 - discount)
+        last, series = KroneckerKernel(factors, 1), discount / (1 - discount)
 
         def precondition(x: Tensor, transposed: bool) -> Tensor:
-            for weight, power in [*powers, (boost, last)]:
+            for weight, power in [*powers, (series, last)]:
                 x = torch.addcmul(
                     x, weight, power.push(x[None]) if transposed else power.expect(x)[0]
                 )
@@ -124,13 +126,13 @@ class KroneckerKernel(Kernel):
 
     def draw(self, state: Tensor, choice: Tensor, uniform: Tensor) -> Tensor:
         following = torch.zeros_like(state)
-        for factor, own in zip(self.tensors, self.components(state), strict=True):
+        for factor, current in zip(self.tensors, self.components(state), strict=True):
             size = factor.shape[1]
-            row = choice * size * (len(factor) > 1) + own
+            row = choice * size * (len(factor) > 1) + current
             cumulative = cumulate(factor.flatten(0, 1).transpose(0, 1))
             drawn = pick(cumulative, row, uniform)
             following = following * size + drawn
-            # What is left of the draw within its interval is uniform again.
+            # The draw's position within the chosen interval is uniform, and serves the next factor.
             edges = torch.cat([torch.zeros_like(cumulative[:1]), cumulative])
             edges = edges.flatten(0, 1).expand(-1, state.shape[-1])
             low, high = (edges.gather(0, (drawn + i) * cumulative.shape[1] + row) for i in (0, 1))

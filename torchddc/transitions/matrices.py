@@ -43,7 +43,10 @@ def _entries(value: Any) -> tuple[Tensor, Tensor, Shape]:
             "Sparse transitions need one matrix [S, S] for each choice; received the shapes "
             f"{[list(shape) for shape in shapes]}."
         )
-    stacked = [torch.cat([own.new_full((1, own.shape[1]), i), own]) for i, own in enumerate(where)]
+    stacked = [
+        torch.cat([indices.new_full((1, indices.shape[1]), i), indices])
+        for i, indices in enumerate(where)
+    ]
     return torch.cat(stacked, 1), torch.cat(stored_numbers), (len(value), *shapes[0])
 
 
@@ -69,8 +72,8 @@ def index_and_weight(value: Any) -> tuple[Tensor, Tensor]:
         "Write these transitions as a transitions.Operator.",
     )
     place, member = row * width + slot, torch.zeros_like(move)
-    for size, own in zip(batch, places, strict=False):
-        member = member * size + own
+    for size, indices in zip(batch, places, strict=False):
+        member = member * size + indices
     index = row.new_zeros(rows * width).index_copy(0, place, moves % states)
     weight = numbers.new_zeros(members * rows * width).index_add(
         0, member * rows * width + place[move], numbers
