@@ -41,10 +41,12 @@ def _library(name: str, path: Path, program: str) -> Any:
 
 
 def _from_one(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its rows numbered from 1, as error messages count them."""
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
-def _several(path: Path, what: str, names: list[str]) -> DataError:
+def _ambiguous(path: Path, what: str, names: list[str]) -> DataError:
+    """The error for a file in which more than one table has the columns asked for."""
     return DataError(
         f"The {what} {', '.join(names)} of {path.name} all have these columns. Name one with "
         "sheet=..."
@@ -77,7 +79,7 @@ def _stata(path: Path, request: Request, sheet: str | None) -> pd.DataFrame:
     with pd.io.stata.StataReader(path, convert_categoricals=False) as reader:
         frame = _from_one(reader.read())
         sets, tables = zip(frame.columns, reader._lbllist, strict=True), reader.value_labels()
-        frame.attrs["value_labels"] = {name: tables[own] for name, own in sets if own in tables}
+        frame.attrs["value_labels"] = {name: tables[key] for name, key in sets if key in tables}
     return frame
 
 
@@ -106,11 +108,11 @@ def _excel(path: Path, request: Request, sheet: str | None) -> pd.DataFrame:
             name: pd.read_excel(book, name, nrows=HEADER_ROWS, **options).to_numpy().tolist()
             for name in ([sheet] if sheet else book.sheet_names)
         }
-        tops = {name: request.find_top(own) for name, own in rows.items()}
+        tops = {name: request.find_top(cells) for name, cells in rows.items()}
         best = min(tops, key=lambda name: tops[name].lacking)
         request.confirm(path.name, rows[best], top := tops[best])
         if len(fitting := [name for name in tops if not tops[name].lacking]) > 1:
-            raise _several(path, "sheets", fitting)
+            raise _ambiguous(path, "sheets", fitting)
         table = pd.read_excel(book, best, **options)
         if book.engine == "openpyxl":
             _restore_errors(table, book.book[best])
@@ -160,11 +162,11 @@ def _tables(
             yield from _tables({name: {n: value[n] for n in value.dtype.names}}, request, prefix)
         elif getattr(value, "ndim", 0) == 1:
             vectors[name] = _column(value if isinstance(value, pd.Categorical) else value[:])
-        elif getattr(value, "ndim", 0) == 2 and hasattr(value, "to_pandas"):  # it has dimnames
+        elif getattr(value, "ndim", 0) == 2 and hasattr(value, "to_pandas"):  # R's, with dimnames
             yield prefix + name, value.to_pandas()
         elif isinstance(value, np.ndarray) and value.ndim == 2:
             if request.wide:
-                vectors |= {f"{name}_{i + 1}": own for i, own in enumerate(_column(value).T)}
+                vectors |= {f"{name}_{i + 1}": vector for i, vector in enumerate(_column(value).T)}
             elif plain(name) in map(plain, request.columns):
                 raise DataError(
                     f"{name} is a matrix {list(value.shape)}. If its rows are agents and its "
@@ -179,7 +181,7 @@ def _tables(
             return
         used = {names[i]: vectors[names[i]] for i in request.places(names)}
         if len(set(map(len, used.values()))) > 1:
-            lengths = {len(own): name for name, own in used.items()}
+            lengths = {len(vector): name for name, vector in used.items()}
             raise DataError(
                 "The variables differ in length: "
                 f"{', '.join(f'{name} has {size:,}' for size, name in lengths.items())}. Each "
@@ -188,9 +190,10 @@ def _tables(
         yield prefix.rstrip(".") or "workspace", pd.DataFrame(used)
 
 
-def _choose(
+def _choose_table(
     path: Path, objects: Mapping[Any, Any], request: Request, sheet: str | None
 ) -> pd.DataFrame:
+    """The table that ``sheet`` names, or else the only one that has the columns asked for."""
     tables = dict(_tables(objects, request))
     if sheet is not None:
         check_name("sheet", sheet, tables)
@@ -204,7 +207,7 @@ def _choose(
     if lacking[best]:
         raise request.refusal(path.name, tables[best].columns)
     if len(fitting := [name for name in lacking if not lacking[name]]) > 1:
-        raise _several(path, "objects", fitting)
+        raise _ambiguous(path, "objects", fitting)
     return _from_one(tables[best]).rename(columns=str)
 
 
@@ -230,13 +233,17 @@ def _r(path: Path, request: Request, sheet: str | None) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of classes such as tibble, which fall back on their base
         found = rdata.read_rds(path, constructor_dict=classes)
-    return _choose(path, found if isinstance(found, Mapping) else {"data": found}, request, sheet)
+    return _choose_table(
+        path, found if isinstance(found, Mapping) else {"data": found}, request, sheet
+    )
 
 
 def _matlab(path: Path, request: Request, sheet: str | None) -> pd.DataFrame:
     found = _library("scipy.io", path, "MATLAB").loadmat(path, simplify_cells=True)
     try:
-        return _choose(path, {n: v for n, v in found.items() if n[:2] != "__"}, request, sheet)
+        return _choose_table(
+            path, {n: v for n, v in found.items() if n[:2] != "__"}, request, sheet
+        )
     except DataError as error:
         if "__function_workspace__" not in found:  # where MATLAB keeps objects of its own classes
             raise
@@ -261,7 +268,7 @@ def _numpy(path: Path, request: Request, sheet: str | None) -> pd.DataFrame:
             f"{path.name} holds pickled objects, and opening those can run code. Save arrays of "
             "numbers or of text."
         ) from None
-    return _choose(path, objects, request, sheet)
+    return _choose_table(path, objects, request, sheet)
 
 
 READERS: dict[str, Callable[[Path, Request, str | None], pd.DataFrame]] = {

@@ -18,7 +18,7 @@ WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0{1,2})?")
 
 
 def plain(name: object) -> str:
-    """A name without its letter case and spacing."""
+    """A name in a standard letter case and spacing, for comparisons."""
     text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
     return re.sub(r"[\s_]+", "_", text.strip().casefold())
 
@@ -31,7 +31,7 @@ def is_position(name: object) -> bool:
 def find_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     """The column or index level called ``name``, whatever its letter case and spacing.
 
-    A whole number that is no column's name is a position, unless other numbers are names.
+    A whole number that names no column is a position, unless some columns are named by numbers.
     """
     for same in (lambda c: c == name, lambda c: plain(c) == plain(name)):
         places = [i for i, column in enumerate(frame.columns) if same(column)]
@@ -84,7 +84,7 @@ def refuse(column: pd.Series, bad: Any, fault: str, remedy: str) -> NoReturn:
 
 
 def complete(column: pd.Series) -> pd.Series:
-    """The column, which may have no missing value."""
+    """The column, after refusing any missing value."""
     if column.hasnans:
         refuse(
             column,
@@ -135,9 +135,9 @@ def whole_numbers(column: pd.Series, remedy: str) -> np.ndarray:
 
 
 def _factorized(column: pd.Series) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """Codes, how often each repeats, and their values.
+    """Codes, their run lengths or None, and the value that each code stands for.
 
-    Where equal values come in runs, only one of each run is hashed.
+    Where equal values come in long runs, as agents' ids do, only one of each run is hashed.
     """
     values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
@@ -171,12 +171,12 @@ def categories(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     codes, labels = np.empty(len(column), dtype=np.int64), np.asarray(found)
 
     def recode(rows: slice) -> None:
-        own, lengths, _ = parts[rows.start]
+        part_codes, lengths, _ = parts[rows.start]
         table = merged[sum(len(parts[start][2]) for start in parts if start < rows.start) :]
         if lengths is None:
-            table.take(own, out=codes[rows], mode="clip")
+            table.take(part_codes, out=codes[rows], mode="clip")
         else:
-            codes[rows] = table.astype(np.min_scalar_type(len(labels)))[own].repeat(lengths)
+            codes[rows] = table.astype(np.min_scalar_type(len(labels)))[part_codes].repeat(lengths)
 
     in_parts(recode, len(column))
     if labels.dtype.kind == "O" and labels[0] == "":
@@ -204,7 +204,7 @@ def choices(column: pd.Series) -> tuple[np.ndarray, tuple[str, ...] | None]:
 
 
 def is_digits(column: pd.Series) -> bool:
-    """Whether a column that was read as numbers is text such as "40", which may be a name."""
+    """Whether a column whose values count as numbers holds text, such as a choice named "40"."""
     if pd.api.types.is_numeric_dtype(column):
         return False
     first = column.iloc[0]

@@ -12,8 +12,8 @@ DAY, MONTH = 86_400, 2_629_746  # in seconds
 SAMPLED_ROWS = 20_000
 
 
-def periods(column: pd.Series, who: np.ndarray) -> np.ndarray:
-    """Whole numbers as they are; dates as steps from the earliest. ``who`` numbers the agents."""
+def periods(column: pd.Series, agents: np.ndarray) -> np.ndarray:
+    """Whole numbers as they are; dates as steps from the earliest. ``agents`` are codes by row."""
     complete(column)
     if isinstance(column.dtype, pd.PeriodDtype):
         ordinals = np.asarray(pd.PeriodIndex(column).asi8)
@@ -22,32 +22,38 @@ def periods(column: pd.Series, who: np.ndarray) -> np.ndarray:
         codes, found = pd.factorize(column)
         distinct = pd.Series(np.asarray(found, dtype=object))
         if pd.to_numeric(distinct.astype(str), errors="coerce").isna().all():
-            return _date_steps(column, codes, distinct, who)[codes]
+            return _date_steps(column, codes, distinct, agents)[codes]
     return whole_numbers(column, "Number the periods 0, 1, 2, ..., or give dates.")
 
 
 def _date_steps(
-    column: pd.Series, codes: np.ndarray, distinct: pd.Series, who: np.ndarray
+    column: pd.Series, codes: np.ndarray, distinct: pd.Series, agents: np.ndarray
 ) -> np.ndarray:
-    """The step of each ``distinct`` date."""
+    """The period of each ``distinct`` date, counted from the earliest.
+
+    The step is the longest that fits all dates exactly, if a third of agents' successive records
+    are then one step apart. Otherwise it is the calendar period that makes the most of them so,
+    as for yearly interviews on varying days.
+    """
     text = distinct.astype(str).str.strip()
     stata = text.str.extract(r"^(\d{4})[- ]?([QqMm])(\d{1,2})$")
     if stata.notna().all(axis=None) and stata[1].str.lower().nunique() == 1:
-        steps = stata[0].astype(int) * (4 if stata[1].iloc[0] in "Qq" else 12) + stata[2].astype(
-            int
-        )
+        per_year = 4 if stata[1].iloc[0] in "Qq" else 12
+        steps = stata[0].astype(int) * per_year + stata[2].astype(int)
         return (steps - steps.min()).to_numpy()
     dates = _parse_dates(column, codes, text)
     steps = _exact_steps(dates)
     times = dates.to_numpy().astype("datetime64[s]")
-    some = who <= who.max() * (SAMPLED_ROWS / len(who))
-    before, after = _neighbours(who[some], codes[some], times)
+    sampled = agents <= agents.max() * (
+        SAMPLED_ROWS / len(agents)
+    )  # a few agents usually settle it
+    before, after = _neighbours(agents[sampled], codes[sampled], times)
     if len(before) and (steps[after] - steps[before] == 1).mean() >= 1 / 3:
         return steps
-    before, after = _neighbours(who, codes, times)
+    before, after = _neighbours(agents, codes, times)
     if not len(before) or (share := (steps[after] - steps[before] == 1).mean()) >= 1 / 3:
         return steps
-    # Few records are one step apart: some dates lie off the panel's own, longer step.
+    # Few records are one step apart, so the panel's true step is longer and its dates are uneven.
     usual = float(np.quantile((times[after] - times[before]).astype(np.int64), 0.5, method="lower"))
     pairs, counts = np.unique(before * len(times) + after, return_counts=True)
     before, after = np.divmod(pairs, len(times))
@@ -74,33 +80,34 @@ def _exact_steps(dates: pd.Series) -> np.ndarray:
     months = (dates.dt.year * 12 + dates.dt.month).to_numpy(dtype=np.int64)
     days = dates.to_numpy().astype("datetime64[D]").astype(np.int64)
     seconds = dates.to_numpy().astype("datetime64[s]").astype(np.int64)
-    monthly = (dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()) or len(
-        set(months)
-    ) == len(set(days))
+    same_day = dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()
+    monthly = same_day or len(set(months)) == len(set(days))
     steps = seconds if len(set(days)) < len(set(seconds)) else months if monthly else days
     if (
         len(set(days)) > 1
         and np.gcd.reduce(days - days.min()) % 7 == 0
         and dates.dt.day.nunique() > 1
     ):
-        steps = steps if steps is seconds else days
+        steps = steps if steps is seconds else days  # whole weeks apart, so not monthly
     steps = steps - steps.min()
     return steps // max(1, np.gcd.reduce(steps))
 
 
 def _neighbours(
-    who: np.ndarray, codes: np.ndarray, times: np.ndarray
+    agents: np.ndarray, codes: np.ndarray, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The codes of the earlier and the later date, for each two successive records of an agent."""
     order = np.argsort(times)
-    agent, rank = np.divmod(np.sort(who * len(times) + np.argsort(order)[codes]), len(times))
+    agent, rank = np.divmod(np.sort(agents * len(times) + np.argsort(order)[codes]), len(times))
     codes = order[rank]
     pair = (agent[1:] == agent[:-1]) & (times[codes[1:]] > times[codes[:-1]])
     return codes[:-1][pair], codes[1:][pair]
 
 
 def _calendars(times: np.ndarray, usual: float) -> Iterator[np.ndarray]:
-    """Ways to number periods of about ``usual`` seconds. The calendar's own comes first."""
+    """Numberings of ``times`` by periods of about ``usual`` seconds, one for each way to align
+    the periods. Calendar years, quarters or weeks come before shifted ones.
+    """
     months, days, hours = round(usual / MONTH), round(usual / DAY), round(usual / 3600)
     if months and abs(usual / MONTH - months) < 0.25:
         months = months if months < 11 else 12 * round(months / 12)

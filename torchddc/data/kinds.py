@@ -16,8 +16,8 @@ import torch
 from torchddc.errors import DataError, check_name
 from torchddc.numerics.memory import require
 
-SMALLER = "Keep only the columns that the model needs, or split the sample."
-# The first match counts.
+MEMORY_REMEDY = "Keep only the columns that the model needs, or split the sample."
+# The bytes that each kind of file starts with. The first match counts.
 SIGNATURES = {
     "Parquet": rb"PAR1",
     "Feather": rb"ARROW1",
@@ -47,10 +47,11 @@ SIGNATURES = {
     "RAR": rb"Rar!\x1a",
     "Zstandard": rb"\x28\xb5\x2f\xfd",
 }
-# Kinds that have no signature, and are binary.
+# Binary files that have no signature are known by their suffix.
 SUFFIXES = {".dta": "Stata", ".mat": "MATLAB", ".pkl": "pickle", ".pickle": "pickle"}
 STREAMS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _BY_PANDAS = "Load it with pandas.{} and use Panel.from_frame."
+# The kinds that are recognised but not read, and what to do about each.
 UNREAD = {
     "pickle": "Opening one can run code. If you trust it, load it with pandas.read_pickle and use "
     "Panel.from_frame.",
@@ -71,7 +72,7 @@ UNREAD = {
 
 def require_memory(path: Path, size: float) -> None:
     """Refuse to read a file that would take ``size`` bytes, if the machine has fewer."""
-    require(size, torch.device("cpu"), f"Reading {path.name}", SMALLER)
+    require(size, torch.device("cpu"), f"Reading {path.name}", MEMORY_REMEDY)
 
 
 def _kind(start: bytes, name: str) -> str:
@@ -103,7 +104,10 @@ def kind_of(path: Path) -> str:
 
 
 def _member(path: Path, archive: zipfile.ZipFile, sheet: str | None) -> tuple[str, str | None]:
-    """The archive's table, and ``sheet`` unless it named that table."""
+    """The name of the archive's table, and the sheet to read within it.
+
+    ``sheet`` may name a file of the archive, or else a sheet of its only table.
+    """
     names = [
         name
         for name in archive.namelist()
@@ -127,7 +131,7 @@ def _member(path: Path, archive: zipfile.ZipFile, sheet: str | None) -> tuple[st
 
 @contextlib.contextmanager
 def unpacked(path: Path, kind: str, sheet: str | None) -> Iterator[tuple[Path, str | None]]:
-    """The table in an archive as a temporary file, and ``sheet`` unless it named that table."""
+    """The table in an archive as a temporary file, and the sheet to read within it."""
     with contextlib.ExitStack() as stack:
         if kind == "zip":
             archive = stack.enter_context(zipfile.ZipFile(path))

@@ -27,7 +27,7 @@ def in_parts(work: Callable[[slice], T], rows: int) -> Sequence[T]:
 
 
 def _in_blocks(work: Callable[[slice], object], rows: int) -> None:
-    """``work`` on all threads, in blocks so small that its temporaries take no new memory."""
+    """``work`` on all threads, in blocks small enough for its temporary arrays to be reused."""
 
     def blocks(part: slice) -> None:
         for start in range(part.start, part.stop, ROWS_IN_CACHE):
@@ -46,6 +46,7 @@ def widened(values: np.ndarray) -> np.ndarray:
 
 
 def _gathered(values: np.ndarray, rows: np.ndarray) -> Tensor:
+    """``values[rows]``, on all threads."""
     out = np.empty(len(rows), values.dtype)
     if values.dtype.kind == "i" and values.min() >= 0 and (top := values.max()) < 2**16:
         values = values.astype(np.min_scalar_type(top))  # so that it stays in cache
@@ -58,7 +59,7 @@ def _copied(values: np.ndarray) -> Tensor:
 
 
 def _adopted(values: np.ndarray) -> Tensor:
-    """The array's own memory, unless that cannot be written."""
+    """A tensor that shares the array's memory, or a copy if that is read-only."""
     view = np.ascontiguousarray(values).view()
     try:
         view.flags.writeable = True
@@ -68,10 +69,10 @@ def _adopted(values: np.ndarray) -> Tensor:
 
 
 class Arrangement(NamedTuple):
-    """The ``agent`` and ``period`` [R] of each distinct record, and how a column is laid out.
+    """The ``agent`` and ``period`` [R] of each distinct record, in order.
 
-    ``rows`` is each record's row in the frame, or None if they are in order already. ``ragged``
-    says whether some sample lacks a record.
+    ``arrange`` puts a column of the frame in that order. ``rows`` is each record's row in the
+    frame, or None if they are in order already. ``ragged`` says whether some sample lacks a record.
     """
 
     agent: Tensor
@@ -82,7 +83,10 @@ class Arrangement(NamedTuple):
 
 
 def _ranked(key: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys, which lie below ``size``, in order, and a row that has each."""
+    """The distinct keys, which lie below ``size``, in order, and a row that has each.
+
+    Unless the keys are few for their range, a table with a slot for each replaces the sort.
+    """
     if size > 4 * len(key):
         return np.unique(key, return_index=True)
     row: np.ndarray = np.full(size, -1, dtype=np.int32 if len(key) < 2**31 else np.int64)
@@ -112,7 +116,7 @@ def arrangement(
     times: pd.Series,
     shared: bool,
 ) -> Arrangement:
-    """Order the rows by their codes ``who`` and ``when``, of which ``who`` is overwritten.
+    """Order the rows by their agent's code ``who``, which is overwritten, and period ``when``.
 
     Errors name the rows of the columns ``agents`` and ``times``. Columns are copied if their
     frame is ``shared`` with the user.

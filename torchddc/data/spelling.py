@@ -8,9 +8,11 @@ import pandas as pd
 
 from torchddc.data.columns import MISSING, refuse
 
-# "1,234" may be a thousand or a fraction. Any other number with a mark shows what the mark means.
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# "1,234" may be a thousand or a fraction. Any other number shows what its point or comma means.
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's leading apostrophe, and currency signs.
 _NOISE = "^'|[$\u20ac\u00a3\u00a5]"
+# Spaces and apostrophes between groups of three digits.
 _GAPS = "(?<=\\d)[ \u00a0\u202f'\u2019](?=\\d{3}(?!\\d))"
 
 
@@ -39,7 +41,7 @@ def tidy(text: pd.Series) -> pd.Series:
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some of these tidy cells can only have."""
+    """The decimal marks that these tidy cells prove: "1,5" proves a comma, and "1,234" nothing."""
     found: set[str] = set()
     for cell in cells:
         fits = [decimal for decimal, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
@@ -48,23 +50,23 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 
 def read_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
-    """Read a column in which some cells are text. If they are not numbers, it is left to its
-    reader.
-    """
+    """Turn the cells of text that spell numbers into numbers. Other text is left as it is."""
     codes, distinct = pd.factorize(column)
     cells = pd.Series(np.asarray(distinct, dtype=object))
-    typed = np.array([isinstance(cell, int | float) for cell in cells], dtype=bool)
-    text = tidy(cells).mask(typed, "")
+    numeric = np.array([isinstance(cell, int | float) for cell in cells], dtype=bool)
+    text = tidy(cells).mask(numeric, "")
     missing = (text.isin(MISSING) | text.str.fullmatch(r"\.[a-z]")).to_numpy(dtype=bool)
     marks = {decimal} if decimal else decimal_marks(text)
     if (
         len(marks) != 1
-        and (either := np.array([bool(_EITHER.fullmatch(cell)) for cell in text], dtype=bool)).any()
+        and (
+            ambiguous := np.array([bool(_AMBIGUOUS.fullmatch(cell)) for cell in text], dtype=bool)
+        ).any()
     ):
         fault = "may hold a decimal mark or a thousands separator"
         refuse(
             column,
-            np.append(either, False)[codes],
+            np.append(ambiguous, False)[codes],
             fault,
             "Say which with decimal='.' or decimal=','.",
         )
@@ -75,6 +77,6 @@ def read_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
         float(cell.replace("." if mark == "," else ",", "").replace(",", "."))
         for cell in text[good]
     ]
-    kept = typed | ~(good | missing)
+    kept = numeric | ~(good | missing)
     values[:-1][kept] = cells[kept].to_numpy()
     return pd.Series(values[codes], index=column.index, name=column.name)

@@ -22,7 +22,7 @@ from torchddc.errors import DataError, DataWarning, OptionError, warn
 SAMPLE_BYTES = 2**17
 # Whole numbers as NumPy, MATLAB and R write them by default.
 SCIENTIFIC = re.compile(r"-?\d(\.\d+)?[eE][+-]\d\d")
-MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
@@ -38,8 +38,8 @@ def _open(path: Path) -> IO[bytes] | gzip.GzipFile:
 
 
 def _encodings(sample: bytes) -> list[str]:
-    """Candidates in order. Numbers read alike in every code page, and ids stay distinct."""
-    for mark, name in MARKS.items():
+    """The encodings to try, in order. A wrong code page changes no number and merges no ids."""
+    for mark, name in BYTE_ORDER_MARKS.items():
         if sample.startswith(mark):
             return [name]
     if sample[:400].count(0) > len(sample[:400]) / 4:
@@ -86,7 +86,8 @@ def _spaced_quote(path: Path, start: int) -> bool:
 def _body(path: Path, encoding: str, skip: int) -> Iterator[tuple[Any, dict[str, Any]]]:
     """What pandas is to read, after the first ``skip`` lines, and the options that go with it.
 
-    Given a path, it reads on all cores. That needs plain UTF-8, and no title with a stray quote.
+    Given a path and not an open file, it reads on all cores. That needs uncompressed UTF-8, and no
+    quote in a title above the header.
     """
     with _open(path) as raw, io.TextIOWrapper(raw, encoding, newline=None) as file:
         top = [file.readline() for _ in range(skip)]
@@ -108,9 +109,9 @@ def _body(path: Path, encoding: str, skip: int) -> Iterator[tuple[Any, dict[str,
 
 def _parse(path: Path, encoding: str, skip: int, separator: str, **options: Any) -> pd.DataFrame:
     """The rows after the first ``skip`` lines, indexed by their number from 1."""
-    with _body(path, encoding, skip) as (source, own), warnings.catch_warnings():
+    with _body(path, encoding, skip) as (source, source_options), warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        options |= own | {"sep": r"\s+" if separator == " " else separator}
+        options |= source_options | {"sep": r"\s+" if separator == " " else separator}
         options["skipinitialspace"] &= separator not in "\t "
         offset = skip - options.get("skiprows", 0)
         try:
@@ -130,8 +131,8 @@ def _parse(path: Path, encoding: str, skip: int, separator: str, **options: Any)
     return frame
 
 
-def _refuse_holes(path: Path, encoding: str, skip: int, width: int) -> None:
-    """Refuse a short row with a gap within it, where spaces separate: its fields would shift."""
+def _refuse_empty_fields(path: Path, encoding: str, skip: int, width: int) -> None:
+    """Refuse an empty field in a file separated by spaces: the fields after it would shift."""
     with _open(path) as raw, io.TextIOWrapper(raw, encoding, newline=None) as file:
         for row, line in enumerate(file, 1):
             if (
@@ -149,10 +150,11 @@ def _read(
     path: Path,
     sample: str,
     encoding: str,
-    legacy: bool,
+    guessed: bool,
     request: Request,
     decimal: str | None,
 ) -> tuple[pd.DataFrame, str | None]:
+    """Read in one ``encoding``, which is a ``guessed`` one if UTF-8 has failed."""
     import pyarrow as pa
 
     if not sample.strip():
@@ -165,25 +167,25 @@ def _read(
     lines = io.StringIO(sample.lstrip("\ufeff"), newline=None).readlines()
     if len(sample) > SAMPLE_BYTES / 8 and len(lines) > 2 and not lines[-1].endswith("\n"):
         lines.pop()  # the sample may end within a line
-    hint = " The file is not UTF-8: name its encoding with encoding=..." * legacy
+    hint = " The file is not UTF-8: name its encoding with encoding=..." * guessed
     separator, header, skip, rows = find_layout(path.name, lines, request, hint)
-    textual = request.places(header, request.labels)
+    label_columns = request.places(header, request.labels)
     if decimal is None:
         cells = {
             cell
             for row in rows
             for i, cell in enumerate(row)
-            if i not in textual and ("," in cell or "." in cell)
+            if i not in label_columns and ("," in cell or "." in cell)
         }
         marks = decimal_marks(tidy(pd.Series(list(cells), dtype=object))) if cells else set()
         decimal = marks.pop() if len(marks) == 1 else None
-    # Where the mark is in doubt pandas is given none, and read_numbers judges those cells.
+    # If the decimal mark is in doubt pandas is given none, and read_numbers decides later.
     doubtful = decimal == separator or (decimal is None and separator == ";")
     width = max(map(len, [header, *rows]))
     # Labels are read as text, unless they are plain whole numbers, which are much faster to read.
-    counted = [
+    integer_labels = [
         i
-        for i in textual
+        for i in label_columns
         if all(
             WHOLE.fullmatch(row[i]) or SCIENTIFIC.fullmatch(row[i].strip())
             for row in rows
@@ -198,22 +200,25 @@ def _read(
             separator,
             decimal="\x01" if doubtful else decimal or ".",
             names=range(width),
-            dtype={i: pd.ArrowDtype(pa.string()) for i in textual if i not in counted},
-            na_values={i: [""] if i in textual else MISSING for i in range(width)},
+            dtype={i: pd.ArrowDtype(pa.string()) for i in label_columns if i not in integer_labels},
+            na_values={i: [""] if i in label_columns else MISSING for i in range(width)},
         )
         if all(
-            frame[i].dtype.kind in "if" and is_whole(frame[i].dropna().to_numpy()) for i in counted
+            frame[i].dtype.kind in "if" and is_whole(frame[i].dropna().to_numpy())
+            for i in integer_labels
         ):
             break
-        counted = []
-    if legacy and not all(str(label).isascii() for i in textual for label in frame[i].unique()):
+        integer_labels = []  # a later row is not a whole number, so read again as text
+    if guessed and not all(
+        str(label).isascii() for i in label_columns for label in frame[i].unique()
+    ):
         warn(
             f"{path.name} is not UTF-8, so its text was read as Western European ({encoding}). If "
             "that is wrong, name its encoding with encoding=...",
             DataWarning,
         )
     if separator == " " and frame[len(header) - 1].hasnans:
-        _refuse_holes(path, encoding, skip, len(header))
+        _refuse_empty_fields(path, encoding, skip, len(header))
     beyond = frame.iloc[:, len(header) :].notna().any(axis=1)
     if beyond.any():
         raise DataError(

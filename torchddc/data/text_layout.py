@@ -14,7 +14,7 @@ _COMMENT = re.compile(r"\s*[#%]+ *")
 
 
 class Layout(NamedTuple):
-    """``header`` names each field, ``skip`` lines precede the records, and ``rows`` are a few."""
+    """``header`` names each field, ``skip`` lines precede the records, ``rows`` are the first."""
 
     separator: str
     header: list[str]
@@ -23,7 +23,7 @@ class Layout(NamedTuple):
 
 
 def _split(separator: str, lines: Sequence[str]) -> list[list[str]]:
-    """Line by line, so that a stray quote in a title cannot swallow the header."""
+    """Split each line by itself, so that a stray quote in a title cannot swallow the header."""
     if separator == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     readers = (
@@ -38,11 +38,11 @@ def _width(rows: Sequence[Sequence[str]]) -> int:
 
 
 def _evidence(separator: str, records: Sequence[Sequence[str]]) -> tuple[bool, int]:
-    """How well a separator explains some records, where no header can tell."""
+    """A separator's score where no header can tell: whether it splits most rows, then its rank."""
     filled = [row for row in records if any(row)]
     splits = 2 * sum(len(row) > 1 for row in filled) > len(filled)
     if separator != " ":
-        return splits, 1 if separator == "," else 3  # beside another, a comma is a decimal mark
+        return splits, 1 if separator == "," else 3  # beside ; or a tab, a comma is a decimal mark
     # Spaces lose to commas unless each comma could be a decimal mark.
     plain = all(
         is_number(c) and c.count(",") == 1 and c[-1] != ","
@@ -54,7 +54,7 @@ def _evidence(separator: str, records: Sequence[Sequence[str]]) -> tuple[bool, i
 
 
 def _best(lines: Sequence[str], request: Request) -> tuple[str, list[list[str]], Top]:
-    """The separator that finds the most columns, the lines as it splits them, and their top."""
+    """The separator that finds the most requested columns, its rows, and the table's start."""
     tried = {separator: _split(separator, lines) for separator in SEPARATORS}
     tops = {separator: request.find_top(rows) for separator, rows in tried.items()}
 
@@ -90,8 +90,10 @@ def find_layout(file: str, lines: Sequence[str], request: Request, hint: str) ->
     head = lines[:HEADER_ROWS]
     separator, rows, top = _best(head, request)
     if top.lacking and any(map(_COMMENT.match, head)):
-        bare = _best([_uncommented(line) for line in head], request)
-        separator, rows, top = bare if bare[2].lacking <= top.lacking else (separator, rows, top)
+        uncommented = _best([_uncommented(line) for line in head], request)
+        separator, rows, top = (
+            uncommented if uncommented[2].lacking <= top.lacking else (separator, rows, top)
+        )
     request.confirm(file, rows, top, hint)
     body = lines[top.first : top.first + SAMPLE_ROWS]
     records = _split(separator, body)
@@ -105,7 +107,7 @@ def find_layout(file: str, lines: Sequence[str], request: Request, hint: str) ->
             records = _split(separator, body)
         if not header[0].strip("#% ") and _width(records) < len(header):
             header = header[1:]
-    quoted = all(own.startswith('"') for own in [line, *body] if own.strip())
+    quoted = all(text.startswith('"') for text in [line, *body] if text.strip())
     if _has_row_names(header, records, quoted, separator):
         header = ["", *header]
     elif request.by_position and (len(header) != _width(records) or _COMMENT.match(line)):

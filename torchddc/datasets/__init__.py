@@ -1,6 +1,7 @@
 """The data of the classic papers, from a folder or downloaded once with checksums.
 
-The cache is the folder in the environment variable ``TORCHDDC_CACHE``, or else the user's own.
+The cache is the folder in the environment variable ``TORCHDDC_CACHE``, or else the operating
+system's cache folder for this user.
 """
 
 from torchddc.datasets.nlsy import keane_wolpin_97

@@ -19,6 +19,7 @@ SOURCE = Source(
     {FILE: "20abcedcb65f310b248d85e2437dd1cc5c3c3a3f6e8d95b10626fbb45cb3d94a"},
 )
 CHOICES = ["blue", "military", "white", "school", "home"]
+# From the file's code for a choice to its place in CHOICES.
 FILE_CODES = {4: 0, 5: 1, 3: 2, 1: 3, 2: 4}
 COLUMNS = ["Identifier", "Age", "Experience_School", "Choice", "Wage"]
 
@@ -27,7 +28,8 @@ COLUMNS = ["Identifier", "Age", "Experience_School", "Choice", "Wage"]
 def keane_wolpin_97(folder: str | os.PathLike[str] | None = None) -> Panel:
     """1,373 men aged 16 to 26, for both versions of ``models.keane_wolpin_97``.
 
-    Experience counts earlier choices. The records at age 15 give only the first ``last``.
+    Experience counts earlier choices. Records at age 15 give only ``last``, the previous choice,
+    at age 16.
 
     Args:
         folder: Where ``kw_97_data.csv`` is. By default it is downloaded once.

@@ -28,7 +28,7 @@ SOURCE = Source(
         "a452372.asc": "e851cf2f31f35f13566dfd84f2b6f1f6e848c5b14f5a3a0d35edd3242ab46e05",
     },
 )
-# Each group's file, its numbers for each bus, and its buses.
+# Each group's file, the count of entries for each bus, and the count of buses.
 GROUPS = {
     1: ("g870.asc", 36, 15),
     2: ("rt50.asc", 60, 4),
@@ -39,6 +39,7 @@ GROUPS = {
     7: ("a530872.asc", 137, 18),
     8: ("a452372.asc", 137, 18),
 }
+# A bus's entries start with a header, and its monthly odometer readings follow.
 HEADER = 11
 HIGHEST_MILEAGE = 450_000
 
@@ -58,10 +59,10 @@ def _read(path: Path, rows: int, buses: int) -> np.ndarray:
 def _bus(group: int, numbers: np.ndarray) -> pd.DataFrame:
     odometer = numbers[HEADER:]
     last_replaced, replace = np.zeros_like(odometer), np.zeros_like(odometer)
-    for mark in numbers[[5, 8]]:
-        if mark > 0:
-            after = odometer >= mark
-            last_replaced[after] = mark
+    for reading in numbers[[5, 8]]:  # the odometer at the first and second replacement, or 0
+        if reading > 0:
+            after = odometer >= reading
+            last_replaced[after] = reading
             replace[:-1] |= after[1:] & ~after[:-1]
     columns = {"bus_id": numbers[0], "group": group, "period": np.arange(len(odometer))}
     return pd.DataFrame(

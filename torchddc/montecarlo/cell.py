@@ -19,7 +19,7 @@ from torchddc.numerics.status import Status
 
 @dataclass(frozen=True)
 class Cell:
-    """One model, truth and sample size, with what all of its fits share."""
+    """One model, true parameter vector and sample size, with the options of all its fits."""
 
     model: Model
     truth: Tensor
@@ -32,6 +32,7 @@ class Cell:
 
     @property
     def labels(self) -> dict[str, Any]:
+        """The columns that identify this cell in the results."""
         spec = spec_of(self.model)
         discount = float(
             spec.parameters.read(spec.discount, spec.population.programmes(self.truth[None]))[0]
@@ -39,8 +40,9 @@ class Cell:
         return {"agents": self.agents, "periods": self.periods, "discount": discount}
 
     def rows(self, label: str, numbers: Sequence[int], measured: Mapping[str, Any]) -> pd.DataFrame:
-        """One row for each replication, start and free parameter, from arrays that broadcast to
-        those.
+        """One row for each replication, start and free parameter.
+
+        The arrays in ``measured`` broadcast to [replications, starts, K].
         """
         names = np.array(self.model.names)
         shape, free = (len(numbers), len(self.starts), len(names)), ~np.isin(names, self.fixed)
@@ -89,7 +91,7 @@ def listed(value: Any) -> list[Any]:
 
 
 def swept(name: str, value: Any) -> list[Any]:
-    """The values of an option that takes one or more."""
+    """The values of an option that takes one or several, of which there must be at least one."""
     if not (values := listed(value)):
         raise OptionError(f"{name} is empty. Give at least one value.")
     return values
@@ -115,12 +117,8 @@ def cells_of(
     swept("start", start)
     cells = []
     for beta in swept("discount", discount):
-        own, truth = (
-            model,
-            model.defaults
-            if theta is None
-            else spec_of(model).parameters.vector(theta).detach().clone(),
-        )
+        cell_model, parameters = model, spec_of(model).parameters
+        truth = model.defaults if theta is None else parameters.vector(theta).detach().clone()
         if truth.ndim != 1 or spec_of(model).dynamics.batch:
             raise OptionError(
                 "monte_carlo takes one true parameter vector [K] and one set of transitions."
@@ -128,11 +126,13 @@ def cells_of(
         if beta is not None and model.discount in model.names:
             truth[model.names.index(str(model.discount))] = float(beta)
         elif beta is not None:
-            own = model.replace(discount=float(beta))
+            cell_model = model.replace(discount=float(beta))
         _check_finite("theta", truth, model)
-        starts, box = start_and_box(spec_of(own), truth if start is None else start, fixed)
+        starts, box = start_and_box(spec_of(cell_model), truth if start is None else start, fixed)
         _check_finite("start and fixed", starts, model)
-        held = [name for name, free in zip(model.names, box.free.tolist(), strict=True) if not free]
+        fixed_names = [
+            name for name, free in zip(model.names, box.free.tolist(), strict=True) if not free
+        ]
         for agents, periods in sizes:
             check_count("agents", agents)
             check_count("periods", model.horizon if periods is None else periods)
@@ -140,5 +140,9 @@ def cells_of(
                 "agents": int(agents),
                 "periods": int(periods or model.horizon or 0),
             }
-            cells.append(Cell(own, truth, starts.reshape(-1, len(truth)), held, **size, **shared))
+            cells.append(
+                Cell(
+                    cell_model, truth, starts.reshape(-1, len(truth)), fixed_names, **size, **shared
+                )
+            )
     return cells

@@ -1,4 +1,4 @@
-"""Which errors are an estimator's own failures, and warnings that a study shows only once."""
+"""Tell an estimator's failure from an interruption of the study, and show each warning once."""
 
 import contextlib
 import re
@@ -12,8 +12,9 @@ from torchddc.errors import CellWarning, DDCError, StorageError
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.signals import from_signal_handler
 
-# What a mistake in a model, its data or an estimator raises. So does a plain RuntimeError, which
-# torch uses for wrong shapes. Its other subclasses belong to schedulers, drivers and compilers.
+# The errors that a mistake in a model, its data or an estimator raises. A plain RuntimeError counts
+# too, since torch uses it for wrong shapes. Its other subclasses come from schedulers, drivers and
+# compilers.
 MISTAKES = (
     DDCError,
     ArithmeticError,

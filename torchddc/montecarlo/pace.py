@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator
 from torchddc.numerics.memory import in_chunks
 
 CHUNK_SECONDS = 180.0
-# A chunk is at most this many times as long as the one that its time is predicted from.
+# A chunk has at most this many times the replications of the chunk that was last timed.
 GROWTH = 64
-# Before anything is timed, a chunk has at most this many replications, or states and records.
+# Before anything is timed, a chunk has at most FIRST_LENGTH replications, and FIRST_SIZE states
+# and records in all.
 FIRST_LENGTH, FIRST_SIZE = 8, 100_000
 
 clock = time.monotonic
@@ -18,8 +19,8 @@ clock = time.monotonic
 class Pace:
     """How many replications one estimator can fit in ``CHUNK_SECONDS``.
 
-    Time is taken as proportional to length. Part of it is fixed, so a longer chunk takes less than
-    is predicted, and the lengths approach the limit from below.
+    Time is taken as proportional to the number of replications. Part of it is in fact a fixed
+    cost, so a longer chunk takes less than predicted, and chunks approach the limit from below.
 
     Args:
         size: The states and records that the fits of one replication work on.
@@ -40,8 +41,8 @@ def in_paced_chunks(
 ) -> Iterator[int]:
     """Do ``work`` on consecutive chunks of ``numbers``, and yield the length of each.
 
-    A chunk is no longer than ``wanted()`` is at its start, nor than ``longest``, which falls for
-    good when memory runs out.
+    A chunk is no longer than ``wanted()`` is at its start, nor than ``longest``, which is lowered
+    for all later chunks when memory runs out.
     """
 
     def part(begin: int, end: int) -> int:

@@ -1,7 +1,7 @@
-"""One chunk's results as a Parquet file, on a file system that other jobs share.
+"""A *part*: one chunk's results as a Parquet file, on a file system that other jobs share.
 
 Parquet's own checksums leave out the column names and the rest of its footer. So a part's metadata
-hold the SHA-256 of the whole file, as it was with zeros in that place.
+hold the SHA-256 of the whole file, computed with zeros in place of the checksum itself.
 """
 
 import contextlib
@@ -60,8 +60,8 @@ def write_part(folder: Path, frame: pd.DataFrame) -> None:
         file.write(_signed(content))
 
 
-def _patiently(read: Callable[[], T], path: Path) -> T | None:
-    """What ``read`` gives within a few attempts, or None if ``path`` is not there."""
+def _with_retries(read: Callable[[], T], path: Path) -> T | None:
+    """The result of ``read``, which is retried if it fails, or None if ``path`` is not there."""
     waits = list(WAITS)
     while True:
         try:
@@ -88,7 +88,8 @@ def _decode(content: bytes, path: Path) -> pd.DataFrame:
     verified = content == _signed(content)
     try:
         file = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
-        # The metadata are held twice, so one fault cannot pass for a newer or an unsigned part.
+        # The file holds its metadata twice. Comparing the copies keeps damage to one from looking
+        # like a newer format, or like a part that was written without a SHA-256.
         first, second = file.schema_arrow.metadata or {}, file.metadata.metadata or {}
         if first[b"torchddc"] != second[b"torchddc"]:
             raise damaged
@@ -103,7 +104,7 @@ def _decode(content: bytes, path: Path) -> pd.DataFrame:
         if verified or getattr(error, "errno", None):
             raise OSError(str(error)) from error
         raise damaged from error
-    # An unsigned part has only Parquet's checksums.
+    # A part without a SHA-256 has only Parquet's checksums, so its columns and length are checked.
     if not verified and (list(frame.columns) != COLUMNS or len(frame) != file.metadata.num_rows):
         raise damaged
     return frame
@@ -111,14 +112,14 @@ def _decode(content: bytes, path: Path) -> pd.DataFrame:
 
 def read_part(path: Path) -> pd.DataFrame | None:
     """A part's rows, or None if another job has set it aside since it was listed."""
-    return _patiently(lambda: _decode(path.read_bytes(), path), path)
+    return _with_retries(lambda: _decode(path.read_bytes(), path), path)
 
 
 def set_aside(path: Path) -> None:
     """Rename a damaged part, unless another job has already moved or replaced it.
 
-    No lock is needed: what was moved is judged again under a name of its own, and put back if it
-    proves to be the other job's sound part.
+    No lock is needed: the file is checked again under its new, unique name, and put back if it
+    proves to be a sound part that another job has just written.
     """
     aside = path.with_suffix(f".{uuid.uuid4().hex[:8]}.damaged")
     with contextlib.suppress(FileNotFoundError, PermissionError):
@@ -137,5 +138,5 @@ def set_aside(path: Path) -> None:
 
 def list_parts(folder: Path) -> list[Path]:
     """The parts in a design's folder, which need not exist."""
-    names = _patiently(lambda: os.listdir(folder), folder) or []
+    names = _with_retries(lambda: os.listdir(folder), folder) or []
     return [folder / name for name in sorted(names) if re.fullmatch(r"part-.*\.parquet", name)]

@@ -26,6 +26,7 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.memory import capacity, chunk_length
 from torchddc.numerics.storage import PathLike
 
+# The memory that is budgeted for each simulated record.
 RECORD_BYTES = 100
 
 
@@ -64,7 +65,7 @@ class _Task:
             self.store.add(cell.fitted(self.label, numbers, fit))
             self.lacking.difference_update(numbers)
             return
-        # One sample's data must not cost the others in its chunk their results.
+        # Some sample's data were refused. Halve the chunk to find it, so that the rest are fitted.
         half = len(numbers) // 2
         self.fit(panel[:half], numbers[:half])
         self.fit(panel[half:], numbers[half:])
@@ -82,8 +83,10 @@ class _Task:
 def _run_cell(
     cell: Cell, tasks: list[_Task], numbers: range, longest: int, paced: bool, bar: Any
 ) -> list[pd.DataFrame]:
+    """Simulate each chunk once, fit every estimator that lacks it, and return each one's rows."""
+
     def work(block: range) -> None:
-        panel, simulating = None, 0.0
+        panel, simulation_seconds = None, 0.0
         for task in tasks:
             if not (lacking := [number for number in block if number in task.lacking]):
                 continue
@@ -98,13 +101,13 @@ def _run_cell(
                         replications=block,
                         seed=cell.seed,
                     )
-                    simulating = pace.clock() - began
+                    simulation_seconds = pace.clock() - began
                 began, places = pace.clock(), [number - block.start for number in lacking]
                 task.fit(panel if len(lacking) == len(block) else panel[places], lacking)
-                task.pace.record(len(lacking), simulating + pace.clock() - began)
+                task.pace.record(len(lacking), simulation_seconds + pace.clock() - began)
             except Exception as error:
-                if (outside := interruption(error)) is not None:
-                    raise outside from outside.__cause__
+                if (cause := interruption(error)) is not None:
+                    raise cause from cause.__cause__
                 task.fail(sorted(task.lacking), error)
 
     def wanted() -> int:
@@ -170,7 +173,7 @@ def monte_carlo(
         start: One start [K] or several [n, K]. By default the truth.
         fixed: As for ``estimate``.
         covariance: As for ``estimate``.
-        seed: With its number, all that a replication's random numbers depend on.
+        seed: A replication's random numbers depend only on this and on its number.
         store: A folder that keeps each chunk's results, from which the same design resumes.
             Chunks are then sized to take about three minutes at most.
         device: Where to compute. By default the model's device.
@@ -184,10 +187,8 @@ def monte_carlo(
     """
     from tqdm import tqdm
 
-    estimators, sizes = (
-        labelled(estimators),
-        list(itertools.product(swept("agents", agents), swept("periods", periods))),
-    )
+    estimators = labelled(estimators)
+    sizes = list(itertools.product(swept("agents", agents), swept("periods", periods)))
     if not isinstance(replications, range):
         check_count("replications", replications)
         replications = range(replications)
@@ -202,7 +203,7 @@ def monte_carlo(
             f"memory must be a positive, finite number of gigabytes, not {memory!r}. Leave it out "
             "for a budget that suits the device."
         )
-    spec_of(model)
+    spec_of(model)  # refuses what is not a Model
     model = model if device is None else model.to(device)
     cells = cells_of(model, theta, start, fixed, discount, sizes, covariance=covariance, seed=seed)
     frames, hidden = [], None if progress is None else not progress
@@ -222,9 +223,9 @@ def monte_carlo(
                 }
             tasks = []
             for label, estimator in estimators.items():
-                own = store and estimator_data(estimator, cell.model, cell.truth, cell.periods)
-                kept = Store(store, design | {"label": label, "estimator": own})
-                tasks.append(_Task(cell, label, estimator, kept, replications))
+                identity = store and estimator_data(estimator, cell.model, cell.truth, cell.periods)
+                results = Store(store, design | {"label": label, "estimator": identity})
+                tasks.append(_Task(cell, label, estimator, results, replications))
             budget = None if memory is None else min(memory * 1e9, capacity(model.device))
             longest = chunk_size or chunk_length(
                 RECORD_BYTES * cell.agents * cell.periods, model.device, budget

@@ -70,6 +70,7 @@ def _usable(path: Path) -> pd.DataFrame | None:
 
 
 def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """The parts' rows in order of replication and start, each row once."""
     frame = pd.concat(parts, ignore_index=True).drop_duplicates(ROW)
     return frame.sort_values(ROW[:2], kind="stable", ignore_index=True)
 
@@ -111,10 +112,10 @@ class Store:
 def read_store(folder: PathLike) -> pd.DataFrame:
     """Every result in a store, as ``monte_carlo`` returns them. ``design`` names its folder."""
     root, frames = Path(folder).expanduser(), []
-    for own in sorted({path.parent for path in root.rglob("part-*.parquet")}):
-        if parts := [part for part in map(_read_part, list_parts(own)) if part is not None]:
+    for design in sorted({path.parent for path in root.rglob("part-*.parquet")}):
+        if parts := [part for part in map(_read_part, list_parts(design)) if part is not None]:
             frames.append(_joined(parts))
-            frames[-1].insert(0, "design", own.name)
+            frames[-1].insert(0, "design", design.name)
     if not frames:
         raise StorageError(f"There are no Monte Carlo results in {root}. Check the path.")
     return pd.concat(frames, ignore_index=True)

@@ -33,9 +33,8 @@ def design_columns(results: pd.DataFrame) -> list[str]:
         raise OptionError(
             f"These are not the results of monte_carlo: they lack {', '.join(lacking)}."
         )
-    return [name for name in results.columns if name not in (*MEASURED, "estimator")] + [
-        "estimator"
-    ]
+    design = [name for name in results.columns if name not in (*MEASURED, "estimator")]
+    return [*design, "estimator"]
 
 
 def best_starts(results: pd.DataFrame) -> pd.DataFrame:
@@ -49,40 +48,37 @@ def best_starts(results: pd.DataFrame) -> pd.DataFrame:
 def _mean(values: np.ndarray) -> tuple[float, float]:
     """The mean and its standard error."""
     count = len(values)
-    return values.mean() if count else math.nan, values.std(ddof=1) / math.sqrt(
-        count
-    ) if count > 1 else math.nan
+    mean = values.mean() if count else math.nan
+    return mean, values.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
 
 
-def _figures(cell: pd.DataFrame, width: float) -> dict[str, Any]:
+def _figures(cell: pd.DataFrame, critical: float) -> dict[str, Any]:
+    """The summary's row for one cell, estimator and parameter."""
     best = best_starts(cell)
-    error, reported = (best["estimate"] - best["truth"]).to_numpy(), best["std_error"].to_numpy()
-    known, count = np.isfinite(reported), len(error)
+    error, se = (best["estimate"] - best["truth"]).to_numpy(), best["std_error"].to_numpy()
+    has_se, count = np.isfinite(se), len(error)
     failed = (cell["status"] != "converged").groupby(cell["replication"]).mean().to_numpy()
     found = {"bias": _mean(error), "failure_rate": _mean(failed)}
-    found["coverage"] = _mean((np.abs(error) <= width * reported)[known].astype(float))
-    square, spread = _mean(error**2), error.std(ddof=1) if count > 1 else math.nan
+    found["coverage"] = _mean((np.abs(error) <= critical * se)[has_se].astype(float))
+    mse, sd = _mean(error**2), error.std(ddof=1) if count > 1 else math.nan
     found["rmse"] = (
-        math.sqrt(square[0]),
-        square[1] / (2 * math.sqrt(square[0])) if square[0] else 0.0,
+        math.sqrt(mse[0]),
+        mse[1] / (2 * math.sqrt(mse[0])) if mse[0] else 0.0,
     )
-    found["sd"] = found["se_over_sd"] = (spread, math.nan) if spread == 0 else (math.nan, math.nan)
-    if spread > 0:
-        # By the delta method, from each replication's influence on the logarithm.
-        influence = ((error - error.mean()) / spread) ** 2 / 2
-        found["sd"] = spread, spread * _mean(influence)[1]
-        if known.any():
-            ratio = reported[known].mean() / spread
+    found["sd"] = sd if sd == 0 else math.nan, math.nan
+    found["se_over_sd"] = math.nan, math.nan
+    if sd > 0:
+        # By the delta method, from each replication's influence on the logarithm of the s.d.
+        influence = ((error - error.mean()) / sd) ** 2 / 2
+        found["sd"] = sd, sd * _mean(influence)[1]
+        if has_se.any():
+            ratio = se[has_se].mean() / sd
             found["se_over_sd"] = (
                 ratio,
-                ratio * _mean(reported[known] / reported[known].mean() - influence[known])[1],
+                ratio * _mean(se[has_se] / se[has_se].mean() - influence[has_se])[1],
             )
-    else:
-        found["se_over_sd"] = math.nan, math.nan
-    truth, reasons = (
-        cell["truth"].iloc[0],
-        cell.loc[cell["status"] != "converged", "status"].value_counts(),
-    )
+    truth = cell["truth"].iloc[0]
+    reasons = cell.loc[cell["status"] != "converged", "status"].value_counts()
     return {
         "truth": truth,
         "mean": truth + found["bias"][0],
@@ -106,8 +102,8 @@ def summarise(results: pd.DataFrame, *, level: float = 0.95) -> pd.DataFrame:
     converged start. ``failure_rate`` and ``seconds_per_fit`` count every fit, and ``failures``
     gives the reasons. A column ending in ``_mcse`` is a Monte Carlo standard error.
     """
-    keys, width = [*design_columns(results), "parameter"], critical_value(level)
+    keys, critical = [*design_columns(results), "parameter"], critical_value(level)
     cells = results.reset_index(drop=True).groupby(keys, sort=False, dropna=False)
     return pd.DataFrame(
-        [dict(zip(keys, key, strict=True)) | _figures(cell, width) for key, cell in cells]
+        [dict(zip(keys, key, strict=True)) | _figures(cell, critical) for key, cell in cells]
     )

@@ -36,9 +36,9 @@ def panels(count: int, columns: int = 3) -> tuple["Figure", list[Any]]:
     size = (5.2, 3.4) if count == 1 else (3.4 * columns, 2.5 * rows + 0.4)
     figure = Figure(figsize=size, dpi=200, layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-    for one in axes:
-        one.spines[["top", "right"]].set_visible(False)
-        one.tick_params(labelsize=9)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=9)
     return figure, axes
 
 

@@ -17,7 +17,7 @@ from torchddc.report.tables import Table
 
 
 def _cells(fit: Fit, name: str, digits: int) -> tuple[str, str]:
-    """A parameter's estimate, and what stands beneath it, to the same decimal place."""
+    """A parameter's estimate, and its standard error to the same decimal place or a remark."""
     if name not in fit.names:
         return "", ""
     k = fit.names.index(name)
@@ -25,13 +25,38 @@ def _cells(fit: Fit, name: str, digits: int) -> tuple[str, str]:
     if math.isnan(value):
         return "-", "" if fit.identified[k] else "(not identified)"
     if not error > 0:
-        return f"{value:.6g}", "(fixed)" if fit.fixed[k] else "(at bound)" if fit.at_bound[
-            k
-        ] else ""
+        remark = "(fixed)" if fit.fixed[k] else "(at bound)" if fit.at_bound[k] else ""
+        return f"{value:.6g}", remark
     if not 1e-6 < error < 1e9:
         return number(value, digits + 1), f"({number(error, digits)})"
     places = max(0, digits - 1 - math.floor(math.log10(error)))
     return f"{value:.{places}f}", f"({error:.{places}f})"
+
+
+def _footer(fits: list[Fit]) -> list[list[str]]:
+    """The rows beneath the estimates. A row that applies to no fit is left out."""
+
+    def figure(fit: Fit, name: str, applies: bool) -> str:
+        value = float(getattr(fit, name))
+        return "" if not applies else "-" if math.isnan(value) else f"{value:.2f}"
+
+    rows = [["Estimator", *(f.estimator for f in fits)]]
+    if not all(f.converged for f in fits):
+        statuses = [
+            "converged" if f.converged else f"FAILED: {Status(int(f.status)).label}" for f in fits
+        ]
+        rows.append(["Status", *statuses])
+    for criterion in dict.fromkeys(f.criterion for f in fits):
+        values = [figure(f, "log_likelihood", f.criterion == criterion) for f in fits]
+        rows.append([criterion.capitalize(), *values])
+    for name in ("aic", "bic"):
+        values = [
+            figure(f, name, f.criterion in LIKELIHOODS and f.weight_kind != SAMPLING) for f in fits
+        ]
+        rows.append([name.upper(), *values])
+    rows.append(["Records", *(f"{int(f.observations):,}" for f in fits)])
+    rows.append(["Weights", *(f.weight_kind or "" for f in fits)])
+    return [row for row in rows if any(row[1:])]
 
 
 @public
@@ -64,42 +89,8 @@ def table(fits: Fit | Sequence[Fit] | Mapping[str, Fit], *, digits: int = 3) -> 
         top, bottom = zip(*(_cells(fit, name, digits) for fit in given), strict=True)
         rows += [[name, *top], ["", *bottom]]
 
-    def fixed_point(value: float) -> str:
-        return "-" if math.isnan(value) else f"{value:.2f}"
-
-    foot = [["Estimator", *(fit.estimator for fit in given)]]
-    if not all(fit.converged for fit in given):
-        foot.append(
-            [
-                "Status",
-                *(
-                    "converged" if f.converged else f"FAILED: {Status(int(f.status)).label}"
-                    for f in given
-                ),
-            ]
-        )
-    for criterion in dict.fromkeys(fit.criterion for fit in given):
-        foot.append(
-            [
-                criterion.capitalize(),
-                *(fixed_point(float(f.log_likelihood)) * (f.criterion == criterion) for f in given),
-            ]
-        )
-    for name in ("aic", "bic"):
-        foot.append(
-            [
-                name.upper(),
-                *(
-                    fixed_point(float(getattr(f, name)))
-                    * (f.criterion in LIKELIHOODS and f.weight_kind != SAMPLING)
-                    for f in given
-                ),
-            ]
-        )
-    foot.append(["Records", *(f"{int(fit.observations):,}" for fit in given)])
-    foot.append(["Weights", *(fit.weight_kind or "" for fit in given)])
     kinds = [KINDS[fit.covariance_kind] for fit in given]
-    which = (
+    covariances = (
         kinds[0]
         if len(set(kinds)) == 1
         else "; ".join(f"{t}: {kind}" for t, kind in zip(titles, kinds, strict=True))
@@ -117,8 +108,8 @@ def table(fits: Fit | Sequence[Fit] | Mapping[str, Fit], *, digits: int = 3) -> 
     frame.insert(0, "fit", frame.pop("fit"))
     return Table(
         ["", *titles],
-        [rows, [row for row in foot if any(row[1:])]],
+        [rows, _footer(given)],
         1,
-        [f"Standard errors in parentheses: {which}.", *remarks],
+        [f"Standard errors in parentheses: {covariances}.", *remarks],
         frame,
     )

@@ -37,23 +37,23 @@ def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str = "state") -> "F
     choices = list(dict.fromkeys(frame["choice"]))
     choices = choices[1:] if len(choices) == 2 else choices
     figure, axes = panels(len(choices))
-    for one, choice in zip(axes, choices, strict=True):
-        own = frame[frame["choice"] == choice]
-        pool, count = (
-            np.arange(len(own)) * min(MOST_POINTS, len(own)) // len(own),
-            own["records"].to_numpy(),
-        )
+    for panel_axes, choice in zip(axes, choices, strict=True):
+        rows = frame[frame["choice"] == choice]
+        pool = np.arange(len(rows)) * min(MOST_POINTS, len(rows)) // len(rows)
+        count = rows["records"].to_numpy()
         total = np.bincount(pool, count)
         place, share = (
-            np.bincount(pool, count * own[name].to_numpy()) / total for name in (by, "observed")
+            np.bincount(pool, count * rows[name].to_numpy()) / total for name in (by, "observed")
         )
-        one.scatter(
+        panel_axes.scatter(
             place, share, s=6 + 40 * total / total.max(), color="0.45", linewidths=0, label="data"
         )
-        one.plot(own[by], own["one_step"], label="model, one step ahead", **line_style(0))
+        panel_axes.plot(rows[by], rows["one_step"], label="model, one step ahead", **line_style(0))
         if by == "period":
-            one.plot(own[by], own["whole_path"], label="model, whole path", **line_style(1))
-        one.set(xlabel=literal(by), ylabel=f"probability of {literal(choice)}")
+            panel_axes.plot(
+                rows[by], rows["whole_path"], label="model, whole path", **line_style(1)
+            )
+        panel_axes.set(xlabel=literal(by), ylabel=f"probability of {literal(choice)}")
     return add_legend(figure)
 
 
@@ -69,35 +69,34 @@ def plot_values(model: Model, theta: Any, *, by: str = "state") -> "Figure":
     check_name(
         "variable", by, [name for name in frame.columns if name not in ("value", "type", "period")]
     )
-    kinds = [own for _, own in frame.groupby("type")] if "type" in frame else [frame]
+    by_type = [rows for _, rows in frame.groupby("type")] if "type" in frame else [frame]
     periods = (
         sorted({round(t) for t in np.linspace(0, model.horizon - 1, 5)})
         if model.horizon
         else [None]
     )
-    figure, axes = panels(len(kinds), 2)
-    for kind, (one, own) in enumerate(zip(axes, kinds, strict=True)):
+    figure, axes = panels(len(by_type), 2)
+    for kind, (panel_axes, rows) in enumerate(zip(axes, by_type, strict=True)):
         for i, period in enumerate(periods):
-            mean = (
-                (own if period is None else own[own["period"] == period])
-                .groupby(by)["value"]
-                .mean()
-            )
-            one.plot(
+            shown = rows if period is None else rows[rows["period"] == period]
+            mean = shown.groupby(by)["value"].mean()
+            panel_axes.plot(
                 mean.index,
                 mean,
                 label=f"period {period}",
                 marker="o" * (len(mean) == 1),
                 **line_style(i),
             )
-        one.set(xlabel=literal(by), ylabel="value", title=f"type {kind}" * (len(kinds) > 1))
-        one.ticklabel_format(useOffset=False)
+        panel_axes.set(
+            xlabel=literal(by), ylabel="value", title=f"type {kind}" * (len(by_type) > 1)
+        )
+        panel_axes.ticklabel_format(useOffset=False)
     return add_legend(figure)
 
 
 @public
 def plot_profile(profile: Profile, *, level: float = 0.95) -> "Figure":
-    """A profile likelihood below its maximum, with the line that bounds its interval."""
+    """A profile log-likelihood less its maximum, with the cut-off of its confidence interval."""
     if profile.maximum.ndim:
         raise OptionError("plot_profile takes the profile of one sample from one start.")
     figure, (axes,) = panels(1)

@@ -34,6 +34,7 @@ figure {{ margin: 2rem 0 }} img {{ max-width: 100% }} figcaption, small {{ color
 
 
 def _varying(summary: pd.DataFrame, keys: list[str]) -> list[str]:
+    """The design's columns that differ between cells, and the estimator."""
     return [key for key in keys if key == "estimator" or summary[key].nunique(dropna=False) > 1]
 
 
@@ -44,22 +45,19 @@ def summary_table(results: pd.DataFrame, *, level: float = 0.95) -> Table:
     shown, groups, failures = _varying(summary, keys), [], []
 
     def text(value: float, places: int) -> str:
-        return (
-            "-"
-            if math.isnan(value)
-            else f"{value:.{places}f}"
-            if abs(value) < 1e9 and places < 9
-            else f"{value:.3g}"
-        )
+        if math.isnan(value):
+            return "-"
+        return f"{value:.{places}f}" if abs(value) < 1e9 and places < 9 else f"{value:.3g}"
 
     typical = summary.groupby("parameter")["rmse"].median()
     for key, cell in summary.groupby(shown, sort=False, dropna=False):
         rows = []
         for i, row in enumerate(cell.to_dict("records")):
+            # Bias, s.d. and RMSE get the decimals that show three digits of a typical RMSE.
             size = typical[row["parameter"]]
-            own = max(0, 2 - math.floor(math.log10(size))) if 0 < size < math.inf else 3
-            count = len(FIGURES) - (i > 0)
-            figures = list(zip(FIGURES, [own] * 3 + [3] * 3, strict=True))[:count]
+            decimals = max(0, 2 - math.floor(math.log10(size))) if 0 < size < math.inf else 3
+            count = len(FIGURES) - (i > 0)  # the failure rate is shown for the first parameter only
+            figures = list(zip(FIGURES, [decimals] * 3 + [3] * 3, strict=True))[:count]
             top = [text(row[name], places) for name, places in figures]
             under = [
                 "" if math.isnan(row[f"{name}_mcse"]) else f"({text(row[f'{name}_mcse'], places)})"

@@ -23,36 +23,39 @@ def cell_name(keys: Sequence[str], values: Sequence[Any]) -> str:
 
 
 def _by_parameter(frame: pd.DataFrame) -> tuple["Figure", list[tuple[Any, pd.DataFrame]]]:
+    """A figure with a panel for each parameter, and each panel with its parameter's rows."""
     groups = list(frame.groupby("parameter", sort=False))[:MOST_PARAMETERS]
     figure, axes = panels(len(groups))
-    for one, (name, _) in zip(axes, groups, strict=True):
-        one.set_title(literal(name), fontsize=10)
-    return figure, [(one, own) for one, (_, own) in zip(axes, groups, strict=True)]
+    for panel, (name, _) in zip(axes, groups, strict=True):
+        panel.set_title(literal(name), fontsize=10)
+    return figure, [
+        (panel, of_parameter) for panel, (_, of_parameter) in zip(axes, groups, strict=True)
+    ]
 
 
 def _density(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """A Gaussian kernel estimate with Silverman's bandwidth, from binned values."""
     step = grid[1] - grid[0]
-    spread = min(values.std(), np.subtract(*np.percentile(values, [75, 25])) / 1.34)
+    scale = min(values.std(), np.subtract(*np.percentile(values, [75, 25])) / 1.34)
     counts = np.histogram(values, np.append(grid, grid[-1] + step) - step / 2)[0]
-    width = max(1.06 * spread * len(values) ** -0.2, step)
+    bandwidth = max(1.06 * scale * len(values) ** -0.2, step)
     return (
-        np.exp(-0.5 * ((grid[:, None] - grid) / width) ** 2)
+        np.exp(-0.5 * ((grid[:, None] - grid) / bandwidth) ** 2)
         @ counts
-        / (len(values) * width * np.sqrt(2 * np.pi))
+        / (len(values) * bandwidth * np.sqrt(2 * np.pi))
     )
 
 
 def distributions(best: pd.DataFrame) -> "Figure":
     """The sampling distribution of each estimator in one cell."""
     figure, parts = _by_parameter(best)
-    for axes, own in parts:
-        truth = own["truth"].iloc[0]
-        low, high = np.percentile(own["estimate"], [0.25, 99.75])
+    for axes, of_parameter in parts:
+        truth = of_parameter["truth"].iloc[0]
+        low, high = np.percentile(of_parameter["estimate"], [0.25, 99.75])
         low, high = min(low, truth), max(high, truth)
         margin = 0.15 * (high - low) or 1.0
         grid = np.linspace(low - margin, high + margin, 300)
-        for i, (label, rows) in enumerate(own.groupby("estimator", sort=False)):
+        for i, (label, rows) in enumerate(of_parameter.groupby("estimator", sort=False)):
             axes.plot(
                 grid,
                 _density(rows["estimate"].to_numpy(), grid),
@@ -75,8 +78,10 @@ def rmse_against(
 
     plain = ticker.FuncFormatter(lambda value, _: f"{value:,.10g}")
     figure, parts = _by_parameter(summary.assign(x=x))
-    for axes, own in parts:
-        for i, (key, rows) in enumerate(own.groupby(list(lines), sort=False, dropna=False)):
+    for axes, of_parameter in parts:
+        for i, (key, rows) in enumerate(
+            of_parameter.groupby(list(lines), sort=False, dropna=False)
+        ):
             rows = rows.sort_values(["agents", "periods"])
             style = line_style(i) | {
                 "marker": MARKERS[i % len(MARKERS)],
@@ -93,7 +98,9 @@ def rmse_against(
         axes.set(
             xscale="log",
             xlabel=xlabel,
-            yscale="log" if own["rmse"].max() > 3 * own["rmse"].min() > 0 else "linear",
+            yscale="log"
+            if of_parameter["rmse"].max() > 3 * of_parameter["rmse"].min() > 0
+            else "linear",
         )
         for axis in (axes.xaxis, axes.yaxis):
             if axis.get_scale() == "log":

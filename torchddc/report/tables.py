@@ -1,4 +1,4 @@
-"""One table as text, a data frame, CSV, LaTeX and HTML. Users' text stays text in each."""
+"""One table as text, a data frame, CSV, LaTeX and HTML. Users' text is escaped in each."""
 
 import html
 import re
@@ -67,8 +67,8 @@ class Table:
     """A formatted table. It prints as text, and shows as HTML in a notebook."""
 
     _header: Sequence[str]
-    _groups: Sequence[Sequence[Sequence[str]]]
-    _labels: int
+    _groups: Sequence[Sequence[Sequence[str]]]  # groups of rows, with a rule between them
+    _labels: int  # how many of the first columns are labels, and are aligned left
     _notes: Sequence[str]
     _frame: pd.DataFrame
 
@@ -143,12 +143,12 @@ class Table:
     _repr_html_ = to_html
 
     def save(self, path: PathLike) -> None:
-        """Write the form that the suffix names: ``.txt``, ``.csv``, ``.tex`` or ``.html``."""
-        forms = {
+        """Write the format that the suffix names: ``.txt``, ``.csv``, ``.tex`` or ``.html``."""
+        formats = {
             ".txt": lambda: f"{self}\n",
             ".csv": self.to_csv,
             ".tex": self.to_latex,
             ".html": lambda: '<meta charset="utf-8">\n' + self.to_html(),
         }
-        check_name("file suffix", Path(path).suffix, forms)
-        write_text(path, forms[Path(path).suffix]())
+        check_name("file suffix", Path(path).suffix, formats)
+        write_text(path, formats[Path(path).suffix]())
