@@ -6,7 +6,7 @@ choice gets a probability above zero, also in states that were never visited.
 
 import abc
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from torchddc.estimation.first_stage.coordinates import coordinates
 from torchddc.estimation.first_stage.polynomial import polynomial_logit
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
+from torchddc.model.shocks.closed_form import ClosedForm
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import described
@@ -192,8 +193,16 @@ class LogitCCP(_BuiltIn):
         return _toward(counts, fitted, counts.detach().sum((0, 1)).sqrt()) if self.blend else fitted
 
 
+class _Automatic(_BuiltIn):
+    """The blended logit, of a degree that suits the model's shocks."""
+
+    def _fit(self, spec: Specification, counts: Tensor) -> Tensor:
+        degree = cast(ClosedForm, spec.shocks)._log_odds_degree
+        return LogitCCP(degree=degree, blend=True)._fit(spec, counts)
+
+
 NAMED: dict[str, Smoother] = {
-    "auto": LogitCCP(blend=True),
+    "auto": _Automatic(),
     "frequencies": FrequencyCCP(),
     "logit": LogitCCP(),
     "kernel": KernelCCP(),

@@ -95,6 +95,8 @@ class ClosedForm(Shocks):
     """The declaration of such shocks. Values are divided by their ``scale``."""
 
     _engine = "closed form"
+    # The degree of the polynomial for the log odds in the default first stage.
+    _log_odds_degree: ClassVar[int] = 2
     scale: Number
 
     @abc.abstractmethod

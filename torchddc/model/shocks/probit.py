@@ -34,6 +34,9 @@ class Probit(ClosedForm):
     scale: Number = 1.0
 
     _label = "probit"
+    # The log odds of a rare choice fall with the square of d. A quadratic that follows them there
+    # turns back where the records thin out, which biases a two-step estimate.
+    _log_odds_degree = 3
 
     def __post_init__(self) -> None:
         self._check_scale()
