@@ -69,8 +69,8 @@ class Estimator:
     def first_stage(self, model: Model, panel: Panel) -> Tensor | None:
         """What ``criterion`` needs from the whole sample, such as ``first_stage.ccp``; or None.
 
-        ``panel`` has one batch axis and the weights, and the result has that axis first. The
-        bootstrap redoes it, and the sandwiches differentiate it in ``panel.weight``.
+        ``panel`` has one batch axis and always a ``weight``; the result has that axis first.
+        The bootstrap redoes it, and the sandwiches differentiate it in ``panel.weight``.
         """
         return None
 

@@ -5,17 +5,13 @@ The model's own metric limits their length and tells a flat criterion from one w
 maximum, as it does for the likelihood.
 """
 
-import dataclasses
-import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchddc.data.encoding import as_panel
-from torchddc.data.panel import Panel
-from torchddc.errors import FirstStageWarning, OptionError, warn
+from torchddc.estimation.agent_terms import Criterion
 from torchddc.estimation.first_stage.transitions import tables_of, with_tables
 from torchddc.estimation.likelihood.closed_form.engine import ClosedFormLikelihood
 from torchddc.estimation.likelihood.mixture import outer
@@ -27,73 +23,20 @@ from torchddc.numerics.linalg import eigh, rescale, solve_positive, unit_scale
 from torchddc.numerics.optimizer import Evaluation, Needed, Optimizer, Search
 from torchddc.numerics.status import Status
 from torchddc.numerics.steps import Box
-from torchddc.numerics.tensors import FLOAT, described
+from torchddc.numerics.tensors import FLOAT
 
-# A criterion whose units differ from a log-likelihood's by more than this is searched again in the
-# latter, so that the tolerance is in standard errors.
+# A criterion is searched in the units of a log-likelihood, so that the tolerance is in standard
+# errors. If the units found at the start are wrong by more than this, it is searched again.
 FAR = 1e3
+LEG = 40  # steps between revisions of the units
+# With less information than this many records hold, the model predicts some choices perfectly.
+CERTAIN = 0.1
+# A direction whose slope and curvature in the metric are below this has no finite maximum.
+VANISHED = 1e-9
 
 
-class Criterion:
-    """An estimator's terms for the members of a ``problem``, with its first stage done."""
-
-    def __init__(self, estimator: Any, problem: Problem) -> None:
-        self._estimator, self._name, records = estimator, type(estimator).__name__, problem.records
-        self._model, self._shape = problem.member_model(), (len(problem.sample), records.agents)
-        self._panel = as_panel(problem.spec, records, None)
-        self.weight = records.agent_weight
-        self._first: tuple[Tensor, ...] = ()
-        if estimator._two_step:
-            panel = as_panel(problem.spec, records, len(problem.sample))
-            self._first = (self._checked_first(estimator.first_stage(self._model, panel), panel),)
-
-    def _checked_first(self, found: Any, panel: Panel) -> Tensor:
-        if not isinstance(found, Tensor) or found.shape[:1] != panel.batch_shape:
-            raise OptionError(
-                f"{self._name}.first_stage must return a tensor with the panel's batch axis, "
-                f"{list(panel.batch_shape)}, first; received {described(found)}."
-            )
-        if panel.weight is not None and panel.weight.requires_grad and not found.requires_grad:
-            warn(
-                f"{self._name}.first_stage has no derivative in panel.weight, so the standard "
-                "errors leave out its error. Compute it from the weights by torch operations.",
-                FirstStageWarning,
-            )
-        return found
-
-    def terms(self, theta: Tensor) -> Tensor:
-        """Each agent's unweighted term [B, agents], which is 0 for an agent who is left out."""
-        found = self._estimator.criterion(self._model, theta, self._panel, *self._first)
-        if not isinstance(found, Tensor) or found.shape != self._shape:
-            raise OptionError(
-                f"{self._name}.criterion must return a tensor [..., agents], one term for each "
-                f"agent: expected {list(self._shape)} for theta {list(theta.shape)}, received "
-                f"{described(found)}. Keep theta's batch axes, and sum each agent's records, as "
-                "log_likelihood(..., by_agent=True) and panel.sum_by_agent do."
-            )
-        if theta.requires_grad and not _depends(found, theta):
-            raise OptionError(
-                f"{self._name}.criterion has no gradient in theta. Compute it from theta by torch "
-                "operations, without detach, item, NumPy, rounding or simulate."
-            )
-        return torch.where(self.weight > 0, found.to(FLOAT), 0.0)
-
-    def total(self, theta: Tensor) -> Tensor:
-        """The weighted sum [B] of the terms."""
-        return (self.weight * self.terms(theta)).sum(1)
-
-
-def _depends(output: Tensor, wrt: Tensor) -> bool:
-    """Whether autograd's graph leads from ``output`` to the leaf ``wrt``."""
-    nodes, seen = [output.grad_fn], set()
-    while nodes:
-        node: Any = nodes.pop()
-        if getattr(node, "variable", None) is wrt:
-            return True
-        if node is not None and node not in seen:
-            seen.add(node)
-            nodes += [following for following, _ in node.next_functions]
-    return False
+def _criterion_of(estimator: Any, problem: Problem) -> Criterion:
+    return Criterion(estimator, problem.member_model(), problem.records, len(problem.sample))
 
 
 def _concave(hessian: Tensor, free: Tensor) -> Tensor:
@@ -106,18 +49,44 @@ def _concave(hessian: Tensor, free: Tensor) -> Tensor:
     )
 
 
+def _relative(curvature: Tensor, metric: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``curvature`` [B, K] along axes [B, K, K] of length 1 in the ``metric``.
+
+    Where the metric has no length, the curvature is 1.
+    """
+    scale = unit_scale(metric, free)
+    sizes, axes = eigh(rescale(metric, scale))
+    flat = sizes < SINGULAR * len(free)
+    basis = scale.unsqueeze(2) * axes * torch.where(flat, 0.0, sizes.rsqrt()).unsqueeze(1)
+    inner = (basis.mT @ curvature @ basis).nan_to_num(0.0, 0.0, 0.0)
+    sizes, axes = eigh(inner + torch.diag_embed(flat.to(FLOAT)))
+    return sizes, basis @ axes
+
+
+def _without_vanished(gradient: Tensor, curvature: Tensor, metric: Tensor, free: Tensor) -> Tensor:
+    """The ``gradient`` [B, K] less its part that leads only to ever more certain choices.
+
+    Further along those directions, autograd's derivatives would be rounding errors.
+    """
+    sizes, axes = _relative(curvature, metric, free)
+    slopes = (gradient.unsqueeze(1) @ axes).squeeze(1)
+    vanished = torch.where((sizes < VANISHED) & (slopes.abs() < VANISHED), slopes, 0.0)
+    return gradient - (metric @ axes @ vanished.unsqueeze(2)).squeeze(2)
+
+
 class CriterionObjective:
     """The criterion over its ``unit`` [B], for the optimiser."""
 
     def __init__(self, estimator: Any, problem: Problem) -> None:
         self._estimator, self._problem = estimator, problem
         self._likelihood = ClosedFormLikelihood(problem.spec).objective(problem)
-        self._criterion = problem.everyone, Criterion(estimator, problem)
+        self._criterion = problem.everyone, _criterion_of(estimator, problem)
+        self._records = problem.data.observations[problem.sample % problem.data.samples]
         self.unit = torch.ones_like(problem.start[:, 0])
 
     def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
         if not torch.equal(members, self._criterion[0]):
-            self._criterion = members, Criterion(self._estimator, self._problem.select(members))
+            self._criterion = members, _criterion_of(self._estimator, self._problem.select(members))
         criterion, unit = self._criterion[1], self.unit[members].unsqueeze(1)
         with torch.enable_grad():
             point = theta.clone().requires_grad_()
@@ -132,14 +101,32 @@ class CriterionObjective:
                 scores = derivatives.jacobian(terms.T, point).permute(2, 0, 1)
                 found.outer = outer(criterion.weight, scores)
         found.hessian = torch.stack(rows, 1)
-        found.information = _concave(found.hessian, self._problem.box.free)
-        metric = self._likelihood(theta, members, Needed(information=True)).metric
-        assert metric is not None
-        records = self._problem.data.observations[
-            self._problem.sample[members] % self._problem.data.samples
-        ]
-        found.metric = metric.nan_to_num(0.0, 0.0, 0.0) + found.information / records.view(-1, 1, 1)
+        free = self._problem.box.free
+        found.information = _concave(found.hessian, free)
+        per_record = found.information / self._records[members].view(-1, 1, 1)
+        found.metric = self._of_the_model(theta, members)[1] + per_record
+        found.gradient = _without_vanished(found.gradient, found.information, found.metric, free)
         return found
+
+    def _of_the_model(self, theta: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        """The likelihood's information and metric [b, K, K]."""
+        found = self._likelihood(theta, members, Needed(information=True))
+        assert found.information is not None and found.metric is not None
+        return found.information.nan_to_num(0.0, 0.0, 0.0), found.metric.nan_to_num(0.0, 0.0, 0.0)
+
+    def unit_by_scores(self, theta: Tensor) -> Tensor:
+        """The size [B] of a record's score in the metric, which is near 1 for a log-likelihood."""
+        everyone, free = self._problem.everyone, self._problem.box.free
+        squares = self(theta, everyone, Needed(outer=True)).outer
+        assert squares is not None
+        scale = unit_scale(self._of_the_model(theta, everyone)[1], free)
+        total = rescale(squares, scale).diagonal(dim1=1, dim2=2).sum(1)
+        return self.unit * _or_one((total / (scale > 0).sum(1) / self._records).sqrt())
+
+    def predicts_perfectly(self, theta: Tensor) -> Tensor:
+        """Which members [B] have a direction that moves only choices that are certain already."""
+        matrices = self._of_the_model(theta, self._problem.everyone)
+        return _relative(*matrices, self._problem.box.free)[0][:, 0] < CERTAIN
 
 
 @dataclass(frozen=True)
@@ -157,7 +144,7 @@ class CriterionMaximum(Maximum):
         # The criterion and its derivatives are reported in the user's own units.
         final, unit = self.final, self.objective.unit.view(-1, 1, 1)
         assert final.hessian is not None and final.outer is not None and final.metric is not None
-        found = dataclasses.replace(
+        found = replace(
             final,
             value=final.value * unit[:, 0, 0],
             hessian=final.hessian * unit,
@@ -188,7 +175,7 @@ class CriterionMaximum(Maximum):
             tables = [table.detach().requires_grad_() for table in tables_of(transitions)]
             live = problem.with_data(problem.records, with_tables(transitions, tables))
             point = self.search.theta.clone().requires_grad_()
-            total = Criterion(self.estimator, live).total(point)
+            total = _criterion_of(self.estimator, live).total(point)
             gradient = derivatives.gradient(total, point, again=True).unbind(1)
             cross = [torch.stack([derivatives.gradient(g, t) for g in gradient], 1) for t in tables]
         inverse = invert(-self.final.hessian * self.objective.unit.view(-1, 1, 1))
@@ -202,37 +189,68 @@ def _flat(matrix: Tensor | None, free: Tensor) -> Tensor:
     return eigh(rescale(matrix, unit_scale(matrix, free)) + held)[0][:, 0] < SINGULAR * len(free)
 
 
-def _unit(found: Evaluation, free: Tensor) -> Tensor:
+def _or_one(unit: Tensor) -> Tensor:
+    return torch.where(unit.isfinite() & (unit > 0), unit, 1.0)
+
+
+def _unit_at_maximum(found: Evaluation, free: Tensor) -> Tensor:
     """The scores' variance over the curvature [B], which is 1 for a log-likelihood."""
     assert found.information is not None and found.outer is not None
     ratios = [
         solve_positive(found.information, column, free)[0][:, k]
         for k, column in enumerate(found.outer.unbind(2))
     ]
-    unit = torch.stack(ratios).sum(0) / free.sum()
-    return torch.where(unit.isfinite() & (unit > 0), unit.clamp(min=1e-10), 1.0)
+    return _or_one(torch.stack(ratios).sum(0) / free.sum()).clamp(min=1e-10)
+
+
+def _search(objective: CriterionObjective, problem: Problem, options: Optimizer) -> Search:
+    """The search, in units that are taken at the start and may grow after each leg.
+
+    A start on a plateau has such small scores that no search could meet the tolerance in them.
+    """
+
+    def leg(theta: Tensor, done: int) -> Search:
+        steps = min(LEG, options.max_iterations - done)
+        return problem.maximise(objective, theta, replace(options, max_iterations=steps))
+
+    objective.unit = objective.unit_by_scores(problem.start)
+    search = leg(problem.start, 0)
+    for done in range(LEG, options.max_iterations, LEG):
+        unfinished = search.status == Status.ITERATION_LIMIT
+        if not bool(unfinished.any()):
+            break
+        larger = objective.unit.maximum(objective.unit_by_scores(search.theta))
+        objective.unit = torch.where(unfinished, larger, objective.unit)
+        search = _continued(search, unfinished, leg(search.theta, done))
+    return search
+
+
+def _continued(first: Search, members: Tensor, second: Search) -> Search:
+    """The ``first`` search, followed by the ``second`` where ``members`` [B] is true."""
+    return Search(
+        torch.where(members.unsqueeze(1), second.theta, first.theta),
+        torch.where(members, second.status, first.status),
+        first.iterations + second.iterations * members,
+    )
 
 
 def maximise_criterion(estimator: Any, problem: Problem, options: Optimizer) -> Maximum:
     """Maximise the sum of ``estimator.criterion`` over the weighted agents."""
     objective, everything = CriterionObjective(estimator, problem), Needed(True, True, True)
-    search = problem.maximise(objective, problem.start, options)
+    search = _search(objective, problem, options)
     search.theta = problem.spec.population.relabelled(search.theta, problem.box)
     final = objective(search.theta, problem.everyone, everything)
-    unit = _unit(final, problem.box.free)
-    far = (unit.log().abs() > math.log(FAR)) & (search.status != Status.ITERATION_LIMIT)
+    unit = _unit_at_maximum(final, problem.box.free)
+    # Perfect predictions leave no scores, whatever the units.
+    far = (unit > FAR) | ((unit < 1 / FAR) & ~objective.predicts_perfectly(search.theta))
+    far &= search.status != Status.ITERATION_LIMIT
     if bool(far.any()):
-        objective.unit = torch.where(far, unit, 1.0)
-        second = problem.maximise(objective, search.theta, options)
-        search = Search(
-            torch.where(far.unsqueeze(1), second.theta, search.theta),
-            torch.where(far, second.status, search.status),
-            search.iterations + second.iterations * far,
-        )
+        objective.unit = objective.unit * torch.where(far, unit, 1.0)
+        search = _continued(search, far, problem.maximise(objective, search.theta, options))
         final = objective(search.theta, problem.everyone, everything)
 
     def reweigh(problem: Problem, maximiser: Maximiser) -> Tensor:
-        return maximiser(Criterion(estimator, problem).total, search.theta)
+        return maximiser(_criterion_of(estimator, problem).total, search.theta)
 
     return CriterionMaximum(
         search, objective, reweigh, options.tolerance, estimator=estimator, final=final

@@ -5,6 +5,7 @@ reuses old results. Functions cannot be compared, so a model is known by what th
 import dataclasses
 import hashlib
 import json
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,8 +14,11 @@ import torch
 from torch import Tensor
 
 from torchddc import first_stage
+from torchddc.data.encoding import encode
+from torchddc.data.panel import Panel
 from torchddc.data.simulate import simulate
 from torchddc.errors import ModelError
+from torchddc.estimation.agent_terms import Criterion
 from torchddc.estimation.base import BuiltIn, Estimator
 from torchddc.estimation.first_stage.choices import LogitCCP, Smoother
 from torchddc.model.compiled.batch import flat_batch
@@ -152,6 +156,22 @@ def model_digest(model: Model, theta: Tensor) -> str:
     return digest([digest(plain_data(part)) for part in _description(spec_of(model), theta)])
 
 
+def _criterion_values(estimator: Estimator, model: Model, theta: Tensor, panel: Panel) -> Tensor:
+    """An own criterion's terms at ``theta``, near it and far from it; NaN where it raises."""
+    spec, wobble = spec_of(model), _wobble(theta)
+    criterion = Criterion(estimator, model, encode(spec, panel), 1)
+    found, stride = [criterion.terms(theta.unsqueeze(0))], wobble * (1 + theta.abs())
+    for step in (-0.05 * wobble.square() * theta, stride, -stride):
+        point = (theta + step).clamp(spec.parameters.lower, spec.parameters.upper)
+        try:
+            found.append(criterion.terms(point.unsqueeze(0)))
+        except (ArithmeticError, ValueError, RuntimeError) as error:
+            if out_of_memory(error):
+                raise
+            found.append(torch.full_like(found[0], torch.nan))
+    return torch.cat(found)
+
+
 @torch.no_grad()
 def estimator_data(estimator: Estimator, model: Model, theta: Tensor, periods: int) -> Any:
     """An estimator's options, and what any code of the user's in it gives on a small sample."""
@@ -164,13 +184,12 @@ def estimator_data(estimator: Estimator, model: Model, theta: Tensor, periods: i
     if isinstance(estimator, BuiltIn) and not own_stage:
         return options
     try:
-        panel = simulate(model, theta, agents=SAMPLE_AGENTS, periods=periods, replications=1)
-        if isinstance(estimator, BuiltIn):
-            found = first_stage.ccp(model, panel, stage)
-        else:
-            first = estimator.first_stage(model, panel)
-            points = torch.stack([theta, theta * (1 - 0.05 * _wobble(theta).square()) + 1e-3])
-            found = estimator.criterion(model, points, panel, *([] if first is None else [first]))
+        with warnings.catch_warnings(action="ignore"):  # they would not concern the study
+            panel = simulate(model, theta, agents=SAMPLE_AGENTS, periods=periods, replications=1)
+            if isinstance(estimator, BuiltIn):
+                found = first_stage.ccp(model, panel, stage)
+            else:
+                found = _criterion_values(estimator, model, theta, panel)
         values = digest(plain_data(_rounded(found)))
     except Exception as error:  # the study itself will report it
         if interruption(error) is not None:
