@@ -31,7 +31,7 @@ def test_every_case_runs_and_every_estimator_has_one(tmp_path, monkeypatch, caps
     assert list(report["cases"]) == list(cases.cases())
     exported = [getattr(ddc, name) for name in ddc.__all__]
     estimators = {c for c in exported if isinstance(c, type) and issubclass(c, Estimator)}
-    assert used == estimators - {Estimator}
+    assert used == estimators - {Estimator} | {cases._LeastSquares}
 
 
 def test_the_module_runs_without_hydra_or_a_clone(tmp_path):

@@ -16,6 +16,7 @@ from torchddc.numerics.steps import Box, ascent
 
 aten = torch.ops.aten
 ESTIMATORS = ["nfxp", "nfxp-types", "nfxp-normal", "ccp", "npl", "mpec", "em", "forward"]
+ESTIMATORS += ["nfxp-nested", "ccp-probit", "own-criterion"]
 
 
 def test_hidden_costs_are_counted(stand_in, device):

@@ -3,7 +3,8 @@
 To add a feature, give it a level in one of the tables below, or an axis in ``AXES`` and a field in
 ``Design``. If some combinations cannot work, say which in ``REFUSALS``. Only public names are used.
 
-Every model has six states (three levels of wear by two prices) and three choices.
+Every model has six states (three levels of wear by two prices) and three choices, or with probit
+shocks the first two of them.
 """
 
 import functools
@@ -15,6 +16,7 @@ import pandas as pd
 import torch
 
 import torchddc as ddc
+from tests import own
 from tests.invariance.covering import covering
 
 HORIZON, PERIODS, AGENTS = 4, 6, 400
@@ -54,6 +56,10 @@ class View(NamedTuple):
         """The plain number of each state. Reversal also swaps the two components."""
         return np.array([5, 3, 1, 4, 2, 0]) if self.reverse_states else np.arange(6)
 
+    def of_two_choices(self):
+        """This view without the last choice."""
+        return self._replace(choices=tuple(a for a in self.choices if a < 2))
+
     def table(self, array):
         """An array [S, A, ...] in this order."""
         return array[self.states][:, list(self.choices)]
@@ -70,10 +76,8 @@ PLAIN = View()
 
 
 class Own(ddc.transitions.Operator):
-    states, choices = 6, 3
-
     def __init__(self, matrix):
-        self.matrix = matrix
+        self.matrix, (self.choices, self.states, _) = matrix, matrix.shape
 
     def expect(self, values):
         return torch.einsum("ast,...t->...sa", self.matrix, values)
@@ -165,6 +169,11 @@ def normal(view, wages=False):
 SHOCKS = {
     "logit": lambda view: {},
     "scaled": lambda view: {"shocks": ddc.Logit(1.5)},
+    "nested": lambda view: {
+        "shocks": ddc.NestedLogit({"part": ["mend", "sell"]}, scales={"part": "lam"}),
+        "parameters": {"lam": 0.5},
+    },
+    "probit": lambda view: {"shocks": ddc.Probit(2.0)},
     "normal": normal,
     "wages": functools.partial(normal, wages=True),
 }
@@ -188,6 +197,7 @@ ESTIMATORS = {
     "NPL2": functools.partial(ddc.NPL, steps=2),
     "forward": functools.partial(ddc.ForwardSimulation, paths=40, periods=12),
     "EM": ddc.EM,
+    "own": own.Likelihood,
 }
 WEIGHT_KINDS = {"frequency": "frequency", "sampling": "sampling", "by_record": "sampling"}
 AXES = {
@@ -225,20 +235,25 @@ class Design(NamedTuple):
         return "-".join(self)
 
     @property
-    def logit(self):
-        return self.shocks in ("logit", "scaled")
+    def closed_form(self):
+        return self.shocks not in ("normal", "wages")
 
     @property
     def precision(self):
         """How near a search comes to the maximum, in standard errors. Simulated Emax has kinks."""
-        return 1e-4 if self.logit else 1e-3**0.5
+        return 1e-4 if self.closed_form else 1e-3**0.5
 
     @property
     def two_step(self):
         """Whether the criterion is a pseudo-likelihood."""
         return self.estimator in ("CCP", "NPL2", "forward")
 
+    def seen(self, view):
+        """The view with this design's choices."""
+        return view.of_two_choices() if self.shocks == "probit" else view
+
     def model(self, view=PLAIN):
+        view = self.seen(view)
         units = torch.tensor(view.units, dtype=torch.float64)
         features = (FEATURES + view.tilt[0] * FEATURES.roll(1, 0)) * units
         parameters = {"b0": 0.8 / view.units[0], "b1": -0.6 / view.units[1]}
@@ -250,7 +265,7 @@ class Design(NamedTuple):
         parameters |= {"mix": -1.5} if self.operator == "function" else {}
         moves = OPERATORS[self.operator](view)
         if self.operator == "named":
-            options |= _by_name(features, moves)
+            options |= _by_name(view, features, moves)
         else:
             options |= _by_number(view, features, moves, list(parameters))
             options |= {"terminal": TERMINAL[view.states]} if self.horizon == "finite" else {}
@@ -276,7 +291,7 @@ class Design(NamedTuple):
         stage = None if self.stage == "given" else self.stage
         full = self.operator == "function" and (self.estimator, self.types) == ("NFXP", "alike")
         settings = {"likelihood": "full"} if full and not stage else {}
-        settings |= {} if self.estimator in ("NFXP", "MPEC") else {"ccp": self.ccp}
+        settings |= {} if self.estimator in ("NFXP", "MPEC", "own") else {"ccp": self.ccp}
         estimator = ESTIMATORS[self.estimator](transitions=stage, **settings)
         covariance = None if self.covariance == "default" else self.covariance
         fixed = ["mix"] if self.operator == "function" and not full else None
@@ -293,12 +308,12 @@ def _by_number(view, features, moves, names):
     }
 
 
-def _by_name(features, states):
+def _by_name(view, features, states):
     def utility(p, x):
         state = (2 * x["wear"] + x["price"]).long()
-        own, offset = features.to(state.device)[state], OFFSET.to(state.device)[state]
-        table = own[..., 0] * p["b0"] + own[..., 1] * p["b1"] + offset
-        return dict(zip(CHOICES.tolist(), table.unbind(-1), strict=True))
+        slopes, offset = features.to(state.device)[state], OFFSET.to(state.device)[state]
+        table = slopes[..., 0] * p["b0"] + slopes[..., 1] * p["b1"] + offset
+        return {str(CHOICES[a]): table[..., a] for a in view.choices}
 
     return {
         "utility": utility,
@@ -361,22 +376,22 @@ REFUSALS = [
         [{"horizon": "finite"}],
     ),
     Refusal(
-        lambda d: not d.logit and d.horizon == "infinite",
+        lambda d: not d.closed_form and d.horizon == "infinite",
         "Give horizon=T .* or use Logit",
         [{"horizon": "finite"}, {"shocks": "logit"}],
     ),
     Refusal(
-        lambda d: not d.logit and d.operator in ("own", "function"),
+        lambda d: not d.closed_form and d.operator in ("own", "function"),
         "known numbers.*a tensor",
         [{"operator": "dense"}],
     ),
     Refusal(
-        lambda d: not d.logit and d.estimator != "NFXP",
+        lambda d: not d.closed_form and d.estimator != "NFXP",
         "needs logit shocks.*Use NFXP",
         [{"estimator": "NFXP"}],
     ),
     Refusal(
-        lambda d: d.types != "alike" and d.estimator not in ("NFXP", "EM"),
+        lambda d: d.types != "alike" and d.estimator not in ("NFXP", "EM", "own"),
         "latent types. Use NFXP or EM",
         [{"estimator": "NFXP"}, {"estimator": "EM"}],
     ),
@@ -391,7 +406,7 @@ REFUSALS = [
         [{"estimator": "CCP"}],
     ),
     Refusal(
-        lambda d: not d.logit and d.stage != "given",
+        lambda d: not d.closed_form and d.stage != "given",
         "takes the transitions as known",
         [{"stage": "given"}],
     ),
@@ -406,7 +421,10 @@ REFUSALS = [
         [{"stage": "frequencies"}],
     ),
     Refusal(
-        lambda d: d.weights == "by_record" and (d.types != "alike" or not d.logit),
+        lambda d: (
+            d.weights == "by_record"
+            and (d.types != "alike" or not d.closed_form or d.estimator == "own")
+        ),
         "weight changes within the agent",
         [{"weights": "sampling"}],
     ),

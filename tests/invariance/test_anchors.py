@@ -45,7 +45,7 @@ def test_sampling_weights_give_the_textbook_estimate_and_sandwich(shocks, types)
         return each * each.new_tensor(weights)
 
     own, bread = plain.finite_gradient(terms, fit.params, 1e-7), array(fit.covariances["hessian"])
-    if design.logit:  # a simulated likelihood's Hessian is a mean over many kinks
+    if design.closed_form:  # a simulated likelihood's Hessian is a mean over many kinks
         hessian = plain.hessian_of(lambda theta: terms(theta).sum(), fit.params)
         close_covariance(bread, np.linalg.inv(-hessian), 1e-7)
     plain.close_in_units(bread @ own.sum(1), 0, fit.std_errors, design.precision)

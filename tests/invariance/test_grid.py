@@ -51,7 +51,7 @@ def test_the_fit_is_near_the_truth_and_its_model_has_its_likelihood(design):
     model, panel, fit = fitted(design)
     free = ~fit.fixed
     assert fit.converged and (fit.std_errors[free] < 0.5).all()
-    if design.logit:  # the few normal draws leave an error that no covariance counts
+    if design.closed_form:  # the few normal draws leave an error that no covariance counts
         close_in_units(fit.params[free], model.defaults[free], fit.std_errors[free], 5)
     kind = "full" if "full" in fit.criterion else "choices"
     total = ddc.log_likelihood(fit.model, fit.params, panel, likelihood=kind)
@@ -88,7 +88,7 @@ def rewritten(design):
     # Forward simulation turns a uniform number into a choice or a state by cumulating probabilities
     # in their order, so another order gives other paths.
     if design.estimator != "forward":
-        changes["choices"] = (2, 0, 1)
+        changes["choices"] = (1, 0) if design.shocks == "probit" else (2, 0, 1)
         if design.operator != "rising":  # increments are defined by the order of the states
             changes["reverse_states"] = True
     return changes
@@ -103,7 +103,7 @@ def same_in_view(design, view):
     found = policy(other, refit, units["b1"], draws=0).changed
     expected = policy(model, fit, draws=0).changed
     close(found.welfare.estimate, expected.welfare.estimate, SEARCH)
-    close(found.shares.estimate, expected.shares.estimate[list(view.choices)], SEARCH)
+    close(found.shares.estimate, expected.shares.estimate[list(design.seen(view).choices)], SEARCH)
 
 
 @over(GRID)
@@ -191,13 +191,13 @@ def test_gradients_equal_finite_differences_or_raise(design):
         try:
             live = quantities(design, *at(point.requires_grad_()))
         except ddc.DDCError:
-            assert not design.logit and moved == "transitions"
+            assert not design.closed_form and moved == "transitions"
             continue
         for name, quantity in live.items():
             try:
                 (slope,) = torch.autograd.grad(quantity(), point, retain_graph=True)
             except ddc.DDCError:
-                assert not design.logit and name == "ccp"
+                assert not design.closed_form and name == "ccp"
                 continue
             expected = float(above[name]() - below[name]()) / (2 * step)
             assert float(slope) == pytest.approx(expected, rel=1e-5, abs=1e-6), (moved, name)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchddc.data.panel import Panel
 from torchddc.data.simulate import simulate
 from torchddc.estimation.base import Estimator
 from torchddc.estimation.estimate import estimate
@@ -23,6 +24,8 @@ from torchddc.estimation.estimators.nfxp import NFXP
 from torchddc.estimation.estimators.npl import NPL
 from torchddc.estimation.likelihood.function import log_likelihood
 from torchddc.model.model import Model
+from torchddc.model.shocks.nested_logit import NestedLogit
+from torchddc.model.shocks.probit import Probit
 from torchddc.model.utility import Linear
 from torchddc.models import bus_engine, entry_exit, work_or_study
 from torchddc.numerics.optimizer import Optimizer
@@ -76,6 +79,25 @@ def _random(states: int, moves: int | None = None, **options: Any) -> Model:
         discount=0.95,
         **options,
     )
+
+
+def _nested() -> Model:
+    source = np.random.default_rng(0)
+    return Model(
+        parameters={"a": 1.0, "b": -0.5, "nest": 0.5},
+        choices=["x", "y", "z"],
+        utility=Linear(source.normal(size=(8, 3, 2)), parameters=["a", "b"]),
+        transitions=source.dirichlet(np.ones(8), (3, 8)),
+        discount=0.9,
+        shocks=NestedLogit({"pair": ["x", "z"]}, scales={"pair": "nest"}),
+    )
+
+
+class _LeastSquares(Estimator):
+    """Stands for a user's own estimator, whose derivatives come from autograd."""
+
+    def criterion(self, model: Model, theta: Tensor, panel: Panel, *first: Tensor) -> Tensor:
+        return -panel.sum_by_agent((1 - panel.at_records(solve(model, theta).ccp)).square())
 
 
 def _career(fused: bool = False, draws: int = 30) -> Model:
@@ -199,6 +221,9 @@ def cases() -> dict[str, Case]:
         "nfxp-full": _fitting(of(_bus, free_increments=True), NFXP(likelihood="full"), "theta11"),
         "nfxp-types": _fitting(_bus_with_types, NFXP(), "theta11"),
         "nfxp-normal": _fitting(_career, NFXP(), "skill", "sd_study", periods=None),
+        "nfxp-nested": _fitting(_nested, NFXP(), "b"),
+        "ccp-probit": _fitting(lambda: _bus().replace(shocks=Probit()), CCP(), "theta11"),
+        "own-criterion": _fitting(curved, _LeastSquares(), "theta11"),
         "ccp": _fitting(curved, CCP(), "theta11", covariance="sandwich"),
         "npl": _fitting(curved, NPL(), "theta11"),
         "mpec": _fitting(curved, MPEC(), "theta11"),
