@@ -1,6 +1,7 @@
 """From a composed config to the library's objects, and from any error to one line."""
 
 import contextlib
+import inspect
 import os
 import re
 import socket
@@ -15,7 +16,7 @@ import torch
 import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 from omegaconf import OmegaConf
 
 from torchddc.errors import DDCError, OptionError, unknown
@@ -59,9 +60,27 @@ def build_model(config: Config) -> Model:
     return model
 
 
+def _build_estimator(node: Any) -> Any:
+    """An own estimator need not take the key ``transitions`` as an argument, and null leaves its
+    own value alone.
+    """
+    find_own_modules()
+    if "_target_" not in node or node["_target_"].startswith("torchddc."):
+        return build(node)
+    others = {key: value for key, value in node.items() if key != "transitions"}
+    stage, target = node.get("transitions"), get_object(node["_target_"])
+    argument = inspect.signature(target).parameters.get("transitions")
+    if argument is not None and (stage is not None or argument.default is argument.empty):
+        return build(node)
+    estimator = build(others)
+    if stage is not None and isinstance(estimator, Estimator):
+        object.__setattr__(estimator, "transitions", stage)  # it may be a frozen dataclass
+    return estimator
+
+
 def build_estimators(config: Config) -> dict[str, Estimator]:
     """The estimators by their own names, or by their keys if two share a name."""
-    found = {key: build(node) for key, node in config["estimator"].items()}
+    found = {key: _build_estimator(node) for key, node in config["estimator"].items()}
     names = {estimator._describe()[0] for estimator in labelled(found).values()}
     return labelled(list(found.values()) if len(names) == len(found) else found)
 
