@@ -176,7 +176,7 @@ def test_a_faulty_smoother_is_caught(weights, words):
         check_smoother(changed(own.Shrunk, fit=fit), plain.random_model())
 
 
-def test_a_class_or_a_built_in_is_refused():
+def test_what_cannot_be_checked_is_refused():
     model = plain.random_model()
     for check in (
         lambda: check_operator(Ring),
@@ -185,3 +185,6 @@ def test_a_class_or_a_built_in_is_refused():
     ):
         with pytest.raises(ddc.DDCError, match="must be an instance"):
             check()
+    batch = model.replace(transitions=torch.full((2, 3, 6, 6), 1 / 6, dtype=torch.float64))
+    with pytest.raises(ddc.DDCError, match="one set of transitions"):
+        check_estimator(own.Squares(), batch)

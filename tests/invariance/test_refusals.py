@@ -1,11 +1,12 @@
 """A design that cannot work raises a DDCError, and following its advice leads to a fit."""
 
+import itertools
 import re
 
 import pytest
 
 import torchddc as ddc
-from tests.invariance.designs import FREE, REFUSALS, Design, fitted, grid, refusals
+from tests.invariance.designs import AXES, FREE, REFUSALS, Design, fitted, grid, refusals
 
 REFUSED = grid(without=FREE, refused=True)
 
@@ -34,7 +35,9 @@ def test_every_line_of_advice_ends_at_a_design_that_works(design):
 
 @pytest.mark.parametrize("refusal", REFUSALS, ids=lambda refusal: refusal.words)
 def test_following_the_advice_gives_a_fit(refusal):
-    design = next(d for d in REFUSED if refusal.applies(d) and refusal_of(d) is refusal)
+    every = itertools.product(*(levels for name, levels in AXES.items() if name not in FREE))
+    design = next(d for d in itertools.starmap(Design, every) if refusals(d) == [refusal])
+    assert refusal_of(design) is refusal
     for end in destinations(design):
         assert fitted(end)[2].converged, end
 

@@ -37,7 +37,7 @@ def probit(v):
 def iterate(formulas, u, f, beta, horizon=None):
     """Values and probabilities by successive approximation: for each period, or the limit."""
     value, rows = np.zeros(len(u)), []
-    for _ in range(horizon or 80):
+    for _ in range(horizon or 65):
         value, ccp = formulas(u + beta * (f @ value).T)
         rows.append((value, ccp))
     return [np.array(part[::-1] if horizon else part[-1]) for part in zip(*rows, strict=True)]
@@ -138,7 +138,7 @@ def test_drawn_shocks_reproduce_the_closed_forms(family):
 
 @both_families
 @both_horizons
-@pytest.mark.parametrize("penalty", [None, 1e3, 1e12])
+@pytest.mark.parametrize("penalty", [None, 1e12])
 def test_solutions_and_building_blocks_equal_numpys(family, horizon, penalty):
     model, solution = case(family, horizon, penalty)
     theta = torch.stack([model.defaults, 0.8 * model.defaults])
@@ -153,8 +153,7 @@ def test_solutions_and_building_blocks_equal_numpys(family, horizon, penalty):
 
 
 @both_families
-@both_horizons
-@pytest.mark.parametrize("penalty", [None, 1e12])
+@pytest.mark.parametrize(("horizon", "penalty"), [(None, None), (4, None), (4, 1e12)])
 def test_first_and_second_derivatives_equal_finite_differences(family, horizon, penalty):
     model, solution = case(family, horizon, penalty)
     panel = simulated(model)

@@ -237,7 +237,10 @@ def _continued(first: Search, members: Tensor, second: Search) -> Search:
 def maximise_criterion(estimator: Any, problem: Problem, options: Optimizer) -> Maximum:
     """Maximise the sum of ``estimator.criterion`` over the weighted agents."""
     objective, everything = CriterionObjective(estimator, problem), Needed(True, True, True)
-    search = _search(objective, problem, options)
+    if estimator.is_likelihood:
+        search = problem.maximise(objective, problem.start, options)
+    else:
+        search = _search(objective, problem, options)
     search.theta = problem.spec.population.relabelled(search.theta, problem.box)
     final = objective(search.theta, problem.everyone, everything)
     unit = _unit_at_maximum(final, problem.box.free)

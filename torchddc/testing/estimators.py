@@ -4,7 +4,6 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,9 +43,11 @@ def _refusals_fail() -> Iterator[None]:
         raise AssertionError(str(error)) from error
 
 
-def _two_samples(model: Model, theta: Any, agents: int, periods: int | None) -> Panel:
+def _two_samples(model: Model, agents: int, periods: int | None) -> Panel:
+    if spec_of(model).dynamics.batch:
+        raise OptionError("The check makes its own batches. Give it one set of transitions.")
     periods = periods or model.horizon or 10
-    return simulate(model, theta, agents=agents, periods=periods, replications=2)
+    return simulate(model, model.defaults, agents=agents, periods=periods, replications=2)
 
 
 @public
@@ -77,7 +78,7 @@ def check_estimator(
             f"estimator must be an instance of your own subclass of Estimator, not {estimator!r}."
         )
     spec, name = closed_form_spec(model, "check_estimator"), type(estimator).__name__
-    panel = _two_samples(model, model.defaults, agents, periods)
+    panel = _two_samples(model, agents, periods)
 
     def build(panel: Panel, members: int) -> Criterion:
         return Criterion(estimator, model, encode(spec, panel), members)
@@ -222,7 +223,7 @@ def check_smoother(
             f"smoother must be an instance of a subclass of Smoother, not {smoother!r}."
         )
     spec, name = closed_form_spec(model, "check_smoother"), f"{type(smoother).__name__}.fit"
-    counts = encode(spec, _two_samples(model, model.defaults, agents, periods)).counts
+    counts = encode(spec, _two_samples(model, agents, periods)).counts
 
     def fit(counts: Tensor) -> Tensor:
         return smoother._estimate(model, spec, counts.clone())
