@@ -13,7 +13,7 @@ theta: {} # true values that differ from the model's defaults, as +theta.RC=10
 seed: 0
 
 # Estimation
-transitions: null # the first stage: null (known), increments or frequencies
+transitions: null # the first stage: null (known), increments, frequencies or parameters
 start: null # one start, or a list of them; null is the truth, or with data the model's defaults
 fixed: null # a list of names, or values by name
 covariance: null # hessian, bhhh, bhhh_agent, sandwich or cluster

@@ -1,5 +1,6 @@
 """Solve, simulate and estimate dynamic discrete choice models, in batches, with PyTorch."""
 
+from torchddc.estimation.estimators.finite_dependence import FiniteDependence
 from torchddc.numerics.startup import collector_paused
 
 with collector_paused():
@@ -28,8 +29,10 @@ with collector_paused():
     from torchddc.estimation.estimators.npl import NPL
     from torchddc.estimation.likelihood.function import log_likelihood
     from torchddc.estimation.results.fit import Fit, load
+    from torchddc.model.autoregression import AR1, rouwenhorst, tauchen
     from torchddc.model.model import Model
     from torchddc.model.parameters import Parameter
+    from torchddc.model.present_bias import PresentBias
     from torchddc.model.shocks.logit import Logit
     from torchddc.model.shocks.nested_logit import NestedLogit
     from torchddc.model.shocks.normal import Normal
@@ -47,6 +50,7 @@ with collector_paused():
 del collector_paused
 
 __all__ = [
+    "AR1",
     "CCP",
     "EM",
     "MPEC",
@@ -54,6 +58,7 @@ __all__ = [
     "NPL",
     "DDCError",
     "Estimator",
+    "FiniteDependence",
     "Fit",
     "ForwardSimulation",
     "Linear",
@@ -65,6 +70,7 @@ __all__ = [
     "Optimizer",
     "Panel",
     "Parameter",
+    "PresentBias",
     "Probit",
     "States",
     "Status",
@@ -85,9 +91,11 @@ __all__ = [
     "policy_value",
     "read_panel",
     "report",
+    "rouwenhorst",
     "simulate",
     "solve",
     "stationary_distribution",
+    "tauchen",
     "testing",
     "transitions",
 ]

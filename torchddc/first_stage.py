@@ -20,7 +20,7 @@ from torchddc.estimation.first_stage.transitions import estimate_transitions
 from torchddc.model.derived import before_first_stage
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
-from torchddc.solution.closed_form.primitives import closed_form_spec
+from torchddc.solution.closed_form.primitives import closed_form_spec, require_discrete_states
 from torchddc.solution.layout import publish
 from torchddc.transitions.operators import map_batch
 
@@ -55,7 +55,7 @@ def ccp(model: Model, panel: Panel, method: Any = "auto") -> Tensor:
         model: The model.
         panel: The data.
         method: ``"frequencies"``, ``"logit"``, ``"kernel"``, an object that sets their options, or
-            ``"auto"``, which is ``LogitCCP(blend=True)``.
+            ``"auto"``, which is ``LogitCCP(blend=True)``, of degree 3 for ``Probit``.
     """
     spec, stage = (
         closed_form_spec(model, "A first stage for choice probabilities"),
@@ -63,8 +63,9 @@ def ccp(model: Model, panel: Panel, method: Any = "auto") -> Tensor:
     )
     if stage is None:
         raise OptionError("method must be a name or a first stage, not an array.")
+    require_discrete_states(spec, "A first stage for choice probabilities")
     counts = encode(spec, panel).counts
     found = stage._estimate(
         model, without_penalised_choices(spec, spec.parameters.defaults), counts
     )
-    return publish(spec, found, panel.batch_shape)
+    return publish(spec, spec.among_alive(found), panel.batch_shape)

@@ -3,6 +3,7 @@
 from torchddc.analysis.agents import posterior_types, scores, simulation_error
 from torchddc.analysis.band import Band
 from torchddc.analysis.goodness import goodness_of_fit
+from torchddc.analysis.grids import grid_error
 from torchddc.analysis.profiles import Profile, profile
 from torchddc.analysis.resampling import Bootstrap, bootstrap
 from torchddc.analysis.restrictions import (
@@ -25,6 +26,7 @@ __all__ = [
     "delta_method",
     "elasticities",
     "goodness_of_fit",
+    "grid_error",
     "likelihood_ratio_test",
     "posterior_types",
     "profile",

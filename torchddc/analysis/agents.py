@@ -10,9 +10,9 @@ from torch import Tensor
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Fitted
 from torchddc.data.panel import Panel
-from torchddc.errors import ModelError, check_count
+from torchddc.errors import ModelError, check_count, check_name
 from torchddc.estimation.likelihood.engines import likelihood_of
-from torchddc.estimation.likelihood.function import check_likelihood, flatten, log_likelihood
+from torchddc.estimation.likelihood.function import PARTS, check_likelihood, flatten, log_likelihood
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.derivatives import gradient
@@ -21,18 +21,21 @@ from torchddc.numerics.entry import public
 
 @public
 @torch.no_grad()
-def scores(model: Model, theta: Any, panel: Panel) -> Tensor:
+def scores(model: Model, theta: Any, panel: Panel, *, likelihood: str | None = None) -> Tensor:
     """The exact derivatives [..., agents, K] of each agent's weighted log-likelihood.
 
-    ``theta`` may be a fit. If that maximised the full likelihood, the moves count too.
+    ``theta`` may be a fit. ``likelihood`` is ``"choices"`` or ``"full"``; by default the fit's own,
+    and otherwise that of the choices.
     """
     fitted = Fitted(model, theta)
     spec = fitted.spec
     batch, flat, kernel, records = flatten(
         spec, fitted.theta, fitted.records(panel), panel.batch_shape
     )
-    check_likelihood(spec, records)
-    found = likelihood_of(spec).agent_scores(flat, kernel, records, fitted.full_likelihood)
+    check_name("likelihood", likelihood, (None, *PARTS))
+    full = fitted.full_likelihood if likelihood is None else likelihood == "full"
+    check_likelihood(spec, records, full)
+    found = likelihood_of(spec).agent_scores(flat, kernel, records, full)
     return found.reshape(*batch, *found.shape[1:])
 
 
@@ -49,17 +52,17 @@ def posterior_types(model: Model, theta: Any, panel: Panel) -> Tensor:
     batch, flat, kernel, records = flatten(
         spec, fitted.theta, fitted.records(panel), panel.batch_shape
     )
-    check_likelihood(spec, records)
+    check_likelihood(spec, records, full := bool(spec.chances_by_type))
     return (
         likelihood_of(spec)
-        .joint_terms(flat, kernel, records)
+        .joint_terms(flat, kernel, records, full)
         .softmax(2)
         .reshape(*batch, records.agents, -1)
     )
 
 
 def _simulated_results(
-    model: Model, point: Tensor, panel: Panel | None, inverse: Tensor | None
+    model: Model, point: Tensor, panel: Panel | None, inverse: Tensor | None, full: bool
 ) -> Tensor:
     """The initial value, the log-likelihood, and a Newton step by the ``inverse`` curvature."""
     with torch.no_grad():
@@ -67,7 +70,7 @@ def _simulated_results(
     if panel is not None:
         with torch.enable_grad():
             at = point.clone().requires_grad_(inverse is not None)
-            found.append(log_likelihood(model, at, panel).reshape(1))
+            found.append(log_likelihood(model, at, panel, likelihood=PARTS[full]).reshape(1))
             found += [] if inverse is None else [inverse.to(point) @ gradient(found[1], at)]
     return torch.cat(found).detach().cpu()
 
@@ -89,11 +92,13 @@ def simulation_error(
     fit = theta if isinstance(theta, Fit) and panel is not None else None
     inverse = None if fit is None else fit.covariances.get("hessian", fit.covariances["bhhh"])
 
+    full = fitted.full_likelihood or bool(fitted.spec.chances_by_type)
+
     def over_seeds(times: int) -> Tensor:
         others = (model.shocks._redrawn(1 + i, times) for i in range(repeats))
         return torch.stack(
             [
-                _simulated_results(model.replace(shocks=other), point, panel, inverse)
+                _simulated_results(model.replace(shocks=other), point, panel, inverse, full)
                 for other in others
             ]
         )
@@ -101,7 +106,7 @@ def simulation_error(
     same, more, own = (
         over_seeds(1),
         over_seeds(4),
-        _simulated_results(model, point, panel, None).tolist(),
+        _simulated_results(model, point, panel, None, full).tolist(),
     )
     columns: dict[str, Any] = {
         "quantity": ["initial value", "log-likelihood"][: len(own)],

@@ -48,23 +48,38 @@ class Behaviour:
         """Sum [..., M] over types, to [..., B]."""
         return array.unflatten(-1, (self.count, -1)).sum(-1)
 
-    def path(self, periods: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each period, the mass [S_t, M] in its states and the choice shares [A, B]."""
+    def _flows(self, periods: int) -> Iterator[Tensor]:
+        """For each period, the mass [A, S_t, M] that takes each choice."""
         mass = self.start
         for t in range(periods):
-            ccp = self.ccp[:, self.spec.space.span(t)]
-            yield mass, self.total((flow := mass * ccp).sum(1))
+            yield (flow := mass * self.ccp[:, self.spec.space.span(t)])
             mass = self.kernel.stage(t).push(flow)
 
-    def long_run(self) -> tuple[Tensor | None, Tensor]:
-        """The stationary mass [N, M] and its choice shares [A, B]. With a finite horizon there is
-        no such mass, and the shares are the mean over periods.
+    def path(self, periods: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each period, the distribution [S_t, B] and the choice shares [A, B] of those who
+        remain, and their share [B] of all who started.
         """
-        horizon = self.spec.space.horizon
-        if horizon is not None:
-            return None, torch.stack([shares for _, shares in self.path(horizon)]).mean(0)
-        mass = long_run(self.kernel, self.ccp, self.start) * self.start.sum(0)
-        return mass, self.total((mass * self.ccp).sum(1))
+        for flow in map(self.total, self._flows(periods)):
+            remaining = flow.sum((0, 1))
+            yield flow.sum(0) / remaining, flow.sum(1) / remaining, remaining
+
+    def long_run(self) -> tuple[Tensor | None, Tensor]:
+        """The stationary distribution [N, B] and its choice shares [A, B]. With a finite horizon
+        there is no such distribution, and the shares are those of all choices in all periods.
+        """
+        spec = self.spec
+        if spec.space.horizon is not None:
+            taken = self.total(
+                torch.stack([f.sum(1) for f in self._flows(spec.space.horizon)]).sum(0)
+            )
+            return None, taken / taken.sum(0)
+        mass = long_run(self.kernel, self.ccp, self.start, spec.alive) * self.start.sum(0)
+        if spec.alive is not None:  # each type enters at its own share, and some stay longer
+            entering = (mass * ~spec.alive.unsqueeze(1)).sum(0) / self.start.sum(0)
+            mass = mass / entering.clamp(min=1e-12)
+        flow = self.total(mass * self.ccp)
+        flow = flow / flow.sum((0, 1))
+        return flow.sum(0), flow.sum(1)
 
     @property
     def welfare(self) -> Tensor:

@@ -35,6 +35,8 @@ def carrier(changed: Model, baselines: Sequence[Model], estimated: Any) -> Carry
         for model in baselines
         if model.states is not None
         and (other := model.states.markov.get(name))
+        and isinstance(getattr(own, "matrix", None), Tensor)
+        and isinstance(getattr(other, "matrix", None), Tensor)
         and _equal(own.values, other.values)
         and _equal(own.matrix, other.matrix)
     ]

@@ -18,6 +18,7 @@ from torchddc.estimation.likelihood.mixture import first_design
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model
 from torchddc.numerics.entry import public
+from torchddc.solution.closed_form.implicit import solved_log_ccp
 
 
 def _type_chances(
@@ -27,9 +28,10 @@ def _type_chances(
     if not spec.population.mixture:
         ones = theta.new_ones(len(records.agent), 1)
         return ones, ones
-    check_likelihood(spec, records)
+    full = bool(spec.chances_by_type)
+    check_likelihood(spec, records, full)
     prior = spec.population.log_shares(theta, first_design(spec, records))[0][records.agent]
-    terms = likelihood_of(spec).record_terms(theta, spec.dynamics.kernel(), records)[0].T
+    terms = likelihood_of(spec).record_terms(theta, spec.dynamics.kernel(), records, full)[0].T
     past = terms.cumsum(0) - terms
     return prior.exp(), (
         prior + past - past[torch.searchsorted(records.agent, records.agent)]
@@ -43,6 +45,12 @@ def _whole_paths(agents: Behaviour, records: EncodedPanel, mass: Tensor, column:
     """
     start = records.first_record[0][records.agent]
     lag, first = records.period - records.period[start], records.cell[0][start]
+    if agents.spec.alive is not None:  # an agent with a record has not ended
+        remains = [agents.spec.among_alive(torch.ones_like(agents.value))]
+        for _ in range(int(lag.max())):
+            remains.append(agents.kernel.apply(agents.ccp, remains[-1]))
+        chance = (mass * torch.stack(remains)[lag, first]).sum(1, keepdim=True)
+        mass = mass * torch.where(chance > 0, mass.sum(1, keepdim=True) / chance, 0.0)
     total = mass.new_zeros(records.cells, int(column.max()) + 1, mass.shape[1])
     for steps in range(int(lag.max()), -1, -1):  # Horner's rule for the sum over lags of F_P'^lag
         now = lag == steps
@@ -52,13 +60,23 @@ def _whole_paths(agents: Behaviour, records: EncodedPanel, mass: Tensor, column:
     return (agents.ccp.unsqueeze(2) * total).sum(3)
 
 
+def _ccp_by_record(agents: Behaviour, theta: Tensor, records: EncodedPanel) -> Tensor:
+    """The choice probabilities [A, R, types] in each record's own state."""
+    spec, points = agents.spec, records.points
+    if points is None:
+        return agents.ccp[:, records.cell[0]]
+    own = spec.population.programmes(theta)
+    return solved_log_ccp(spec, own, agents.kernel, points)[0].exp() * points.available
+
+
 @public
 @torch.no_grad()
 def goodness_of_fit(model: Model, theta: Any, panel: Panel, *, by: str = "period") -> pd.DataFrame:
     """Each choice's share, ``observed`` and predicted, for each value of ``by``.
 
     ``one_step`` predicts each record from its own state. ``whole_path`` starts each agent in their
-    first state and follows the model from there, exactly, so errors can build up.
+    first state and follows the model from there, exactly, so errors can build up. It counts those
+    who have not ended, and takes a real value to the nearest point of its grid.
 
     Args:
         model: The model.
@@ -101,7 +119,7 @@ def goodness_of_fit(model: Model, theta: Any, panel: Panel, *, by: str = "period
     )
     observed, one_step = (
         torch.zeros_like(paths).index_add_(1, group, weight * shares)
-        for shares in (taken, (agents.ccp[:, cell] * current).sum(2))
+        for shares in (taken, (_ccp_by_record(agents, theta, records) * current).sum(2))
     )
     shares = {"observed": observed, "one_step": one_step, "whole_path": paths}
     frame = pd.DataFrame(

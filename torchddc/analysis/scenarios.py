@@ -14,7 +14,7 @@ from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Fitted, Scenario
 from torchddc.errors import ModelError, OptionError, check_count, check_name
-from torchddc.model.compiled.build import initial_distribution
+from torchddc.model.compiled.initial import initial_distribution
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.model.model import Model
@@ -40,6 +40,8 @@ class Outcomes:
         value: Values [(types,) (T,) S].
         distribution: The stationary distribution of states [S]; None with a finite horizon.
         path: The distribution of states in each period, [periods, S].
+        remaining: The share of agents who have not ended, [periods]. The other shares and
+            distributions are among these. In the long run, new agents replace those who end.
     """
 
     shares: Band
@@ -49,6 +51,7 @@ class Outcomes:
     value: Band | None = None
     distribution: Band | None = None
     path: Band | None = None
+    remaining: Band | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,18 +119,19 @@ def _outcomes(
         found = {"shares": shares.T, "welfare": agents.welfare}
         steps = list(agents.path(length))
         if steps:
-            found["share_path"] = torch.stack([shares for _, shares in steps]).permute(2, 0, 1)
+            found["share_path"] = torch.stack([step[1] for step in steps]).permute(2, 0, 1)
+            found["remaining"] = torch.stack([step[2] for step in steps], 1)
         if by_state:
             found |= {
                 "ccp": publish(spec, agents.ccp, own),
                 "value": publish(spec, agents.value, own),
             }
             if mass is not None:
-                found["distribution"] = agents.total(mass).T
+                found["distribution"] = mass.T
             if steps:
                 found["path"] = path = flat.new_zeros(end - begin, length, space.states)
-                for t, (mass, _) in enumerate(steps):
-                    path[:, t, space.state(space.span(t))] = agents.total(mass).T
+                for t, (mass, _, _) in enumerate(steps):
+                    path[:, t, space.state(space.span(t))] = mass.T
         return found
 
     arrays = 8 * len(spec.choices) + (space.horizon is None) * length
@@ -194,7 +198,7 @@ def _differences(
         for name, table in before.items()
         if name in after
         and after[name].shape[1 + extra :] == table.shape[1:]
-        and (same_states or name in ("shares", "welfare", "share_path"))
+        and (same_states or name in ("shares", "welfare", "share_path", "remaining"))
     }
 
 

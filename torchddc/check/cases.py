@@ -18,14 +18,19 @@ from torchddc.estimation.base import Estimator
 from torchddc.estimation.estimate import estimate
 from torchddc.estimation.estimators.ccp import CCP
 from torchddc.estimation.estimators.em import EM
+from torchddc.estimation.estimators.finite_dependence import FiniteDependence
 from torchddc.estimation.estimators.forward import ForwardSimulation
 from torchddc.estimation.estimators.mpec import MPEC
 from torchddc.estimation.estimators.nfxp import NFXP
 from torchddc.estimation.estimators.npl import NPL
 from torchddc.estimation.likelihood.function import log_likelihood
+from torchddc.model.autoregression import AR1
 from torchddc.model.model import Model
+from torchddc.model.present_bias import PresentBias
 from torchddc.model.shocks.nested_logit import NestedLogit
+from torchddc.model.shocks.normal import Normal
 from torchddc.model.shocks.probit import Probit
+from torchddc.model.states import Markov, States
 from torchddc.model.utility import Linear
 from torchddc.models import bus_engine, entry_exit, work_or_study
 from torchddc.numerics.optimizer import Optimizer
@@ -90,6 +95,32 @@ def _nested() -> Model:
         transitions=source.dirichlet(np.ones(8), (3, 8)),
         discount=0.9,
         shocks=NestedLogit({"pair": ["x", "z"]}, scales={"pair": "nest"}),
+    )
+
+
+def _mortal(real: bool = False, **options: Any) -> Model:
+    """Named states, with a chance of death that has a parameter, and perhaps a ``real`` price."""
+
+    def death(p: Any, x: Any, choice: str) -> list[Tensor]:
+        dies = (p["risk"] + x["age"] / 2).sigmoid()
+        return [1 - dies, dies]
+
+    markov: dict[str, Any] = {"dead": Markov([0, 1], death)}
+    markov |= {"price": AR1(persistence=0.5, sd=0.5, points=4)} if real else {}
+    return Model(
+        parameters={"wear": 0.5, "cost": 1.0, "risk": -3.0},
+        choices=["keep", "replace"],
+        states=States(
+            initial={"age": 0} | dict.fromkeys(markov, 0),
+            move=lambda x, choice: {"age": (x["age"] + 1).clamp(max=2) * (choice == "keep")},
+            markov=markov,
+        ),
+        ended=lambda x: x["dead"] == 1,
+        utility=lambda p, x: {
+            "keep": -p["wear"] * x["age"],
+            "replace": x.get("price", 0) - p["cost"],
+        },
+        **{"discount": {"keep": 1.0, "replace": 0.9}} | options,
     )
 
 
@@ -203,6 +234,7 @@ def cases() -> dict[str, Case]:
     of = functools.partial
     curved = of(_bus, cost="quadratic", maintenance_cost=2e4)
     wide = of(bus_engine, states=300, increments=[1 / 80] * 80)
+    biased = of(_mortal, horizon=4, present_bias=PresentBias(0.7, sophisticated=True))
     return {
         "contraction": _solving(of(_bus, discount=0.8), "contraction"),
         "newton-dense": _solving(of(_random, 16)),
@@ -231,6 +263,16 @@ def cases() -> dict[str, Case]:
         "forward": _fitting(curved, ForwardSimulation(paths=10, periods=20), "theta11"),
         "forward-walked": _fitting(
             of(curved, states=20), ForwardSimulation(paths=10, periods=10), "theta11"
+        ),
+        "finite-dependence": _fitting(curved, FiniteDependence(), "theta11"),
+        "ending-first-step": _fitting(_mortal, NFXP(transitions="parameters"), "wear"),
+        "real-valued": _fitting(
+            of(_mortal, True), NFXP(likelihood="full"), "wear", periods=3
+        )._replace(members=20_000),
+        "present-bias": _fitting(biased, NFXP(), "wear", "risk", periods=None),
+        "normal-chances": _solving(
+            of(_mortal, horizon=3, shocks=Normal(sd={"keep": 1.0, "replace": 1.0}, draws=30)),
+            "auto",
         ),
         "emax-compiled": Case(_fused, SOLVED),
     }

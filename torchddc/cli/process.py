@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, TextIO
 
-from torchddc.montecarlo.incidents import from_signal_handler
+from torchddc.numerics.signals import from_signal_handler
 
 
 class Terminated(KeyboardInterrupt):

@@ -12,6 +12,7 @@ from torchddc.data import weights
 from torchddc.data.columns import WHOLE, plain
 from torchddc.data.panel import Panel, describe
 from torchddc.data.records import EncodedPanel
+from torchddc.data.state_checks import checked_endings, recorded_points
 from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
@@ -85,16 +86,22 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
     )
     choice = _choices(spec, panel, raw)
     variables = {name: flat(tensor) for name, tensor in panel.variables.items()}
-    cell = _cells(
+    cell, values = _cells(
         spec,
         raw,
         None if panel.state is None else flat(panel.state),
         variables,
         panel._observed,
     )
-    if spec.available is not None:
+    raw = checked_endings(spec, dataclasses.replace(raw, cell=cell))
+    allowed, place, points = spec.available, cell, None
+    if spec.space.real:
+        points = recorded_points(spec, raw, values)
+        allowed = points.available.mT.flatten(1)
+        place = torch.arange(cell.numel(), device=cell.device).view_as(cell)
+    if allowed is not None:
         raw.refuse(
-            ~spec.available[choice, cell],
+            ~allowed[choice, place],
             "choice",
             lambda p, r: (
                 f"choice {spec.choices[int(choice[p, r])]} is not available in that state. "
@@ -102,10 +109,10 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
             ),
         )
         if raw.present is not None:
-            choice = torch.where(raw.present, choice, spec.available.to(torch.int8).argmax(0)[cell])
+            choice = torch.where(raw.present, choice, allowed.to(torch.int8).argmax(0)[place])
     if not bool((raw.observations > 0).all()):
         raise DataError("A sample has no record with a weight above zero. Check the weights.")
-    return dataclasses.replace(raw, cell=cell, choice=choice)
+    return dataclasses.replace(raw, choice=choice, points=points)
 
 
 def _within(
@@ -189,7 +196,8 @@ def _cells(
     state: Tensor | None,
     variables: dict[str, Tensor],
     numbered_by_user: bool,
-) -> Tensor:
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """Each record's cell, and the values that the data give its variables."""
     space, period = spec.space, raw.period.expand_as(raw.choice)
     if space.horizon is not None:
         period = _within(
@@ -201,7 +209,9 @@ def _cells(
             "Count periods from the model's first, as 0.",
         )
     remedy = "Number the states from 0; bin_states bins a continuous one."
-    if isinstance(space, NamedSpace) and (state is None or set(variables) - {"state"}):
+    if isinstance(space, NamedSpace) and (
+        state is None or space.real or set(variables) - {"state"}
+    ):
         given = {plain(name): name for name in variables}
         if missing := [name for name in space.names if plain(name) not in given]:
             raise DataError(
@@ -227,7 +237,7 @@ def _cells(
             )
         cell = space.cell(period, _within(raw, state, space.states, column, "state", remedy))
     if not space.names:
-        return cell
+        return cell, values
     raw.refuse(
         cell < 0,
         column,
@@ -238,7 +248,7 @@ def _cells(
             + ". Correct the record, or add to the model's initial states."
         ),
     )
-    return cell.clamp(min=0)
+    return cell.clamp(min=0), values
 
 
 def _combine(spec: Specification, raw: EncodedPanel, variables: dict[str, Tensor]) -> Tensor:
@@ -277,12 +287,13 @@ def as_panel(spec: Specification, records: EncodedPanel, samples: int | None) ->
         return values.expand(length, -1) if samples or length > 1 else values[0]
 
     space, cell = spec.space, column(records.cell)
+    real = records.points.values if records.points else {}
     return Panel(
         agent=records.agent,
         period=records.period,
         state=cell if space.horizon is None else space.state(cell),
         choice=column(records.choice),
-        variables=space.columns(cell),
+        variables=space.columns(cell) | {name: column(real[name]) for name in space.real},
         outcomes={name: column(values) for name, values in records.outcomes.items()},
         weight=None if weight is None else column(weight),
         weight_kind=None if weight is None else weights.FREQUENCY,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchddc.data.weights import FREQUENCY
 from torchddc.errors import DataError
+from torchddc.model.compiled.points import Points
 from torchddc.numerics.tensors import FLOAT
 
 
@@ -20,7 +21,8 @@ class EncodedPanel:
 
     ``cell``, ``choice`` and each outcome are [P, R], or [1, R] if the samples differ only in
     ``weight``. A record that is not ``present`` has weight 0, and a cell and choice that are valid
-    but mean nothing. ``weight_kind`` is None if the weights only leave records out.
+    but mean nothing. ``weight_kind`` is None if the weights only leave records out. With
+    real-valued states, ``points`` has each record's own and ``cell`` is the nearest.
     """
 
     cells: int
@@ -34,6 +36,7 @@ class EncodedPanel:
     outcomes: Mapping[str, Tensor]
     describe: Callable[[int, int, str], str]
     weight_kind: str | None = None
+    points: Points | None = None
 
     @property
     def samples(self) -> int:
@@ -45,15 +48,29 @@ class EncodedPanel:
         """The number of agents."""
         return int(self.agent[-1]) + 1
 
+    @property
+    def rows(self) -> int:
+        """n, the number of states in which choices are counted: the cells, or else the points."""
+        return self.cells if self.points is None else len(self.agent)
+
     @functools.cached_property
     def slot(self) -> Tensor:
-        """Each record's place in an array [A N]."""
-        return torch.add(self.cell, self.choice, alpha=self.cells)
+        """Each record's place in an array [A n]."""
+        row = self.cell if self.points is None else torch.arange(self.rows, device=self.cell.device)
+        return torch.add(row, self.choice, alpha=self.rows)
 
     @functools.cached_property
     def counts(self) -> Tensor:
-        """The weighted number of records [A, N, P] with each choice and cell."""
-        return self.tally(self.slot, self.choices * self.cells).view(self.choices, self.cells, -1)
+        """The weighted number of records [A, n, P] with each choice and state."""
+        return self.tally(self.slot, self.choices * self.rows).view(self.choices, self.rows, -1)
+
+    @functools.cached_property
+    def ends(self) -> Tensor:
+        """Whether the agent is known to have ended just after each record, [P, R] or [1, R]."""
+        if "ended" not in self.outcomes:
+            return torch.zeros_like(self.continues)
+        flagged = self.outcomes["ended"] == 1
+        return flagged if self.present is None else flagged & self.present
 
     @functools.cached_property
     def observations(self) -> Tensor:
@@ -91,8 +108,9 @@ class EncodedPanel:
             uneven,
             "weight",
             lambda p, r: (
-                "the weight changes within the agent. With latent types or normal shocks "
-                "the likelihood has one term for each agent: give all of their records one weight."
+                "the weight changes within the agent. With latent types, normal shocks or your own "
+                "estimator, the criterion has one term for each agent: give all of their records "
+                "one weight."
             ),
         )
         return mean
@@ -152,6 +170,7 @@ class EncodedPanel:
             choice=pick(self.choice),
             weight=None if self.weight is None else pick(self.weight),
             present=None if self.present is None else pick(self.present),
+            points=self.points and self.points.select(samples),
             outcomes={name: pick(tensor) for name, tensor in self.outcomes.items()},
             describe=lambda sample, record, column: self.describe(
                 int(samples[sample]), record, column

@@ -1,33 +1,21 @@
 """Simulated panels."""
 
+import dataclasses
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchddc.data.lives import discrete_lives, real_valued_lives
 from torchddc.data.panel import Panel, balanced
 from torchddc.errors import OptionError, check_count
 from torchddc.model.compiled.batch import flat_batch
-from torchddc.model.compiled.build import initial_distribution
 from torchddc.model.model import Model, spec_of
-from torchddc.numerics.draws import cumulate, pick
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
 from torchddc.numerics.streams import Streams
-from torchddc.numerics.tensors import flatten_batch
-from torchddc.solution.engines import engine_of
-from torchddc.transitions.kernel import Kernel
-
-
-def _move(
-    kernel: Kernel, types: int, state: Tensor, choice: Tensor, kind: Tensor, uniform: Tensor
-) -> Tensor:
-    uniform = uniform.expand_as(state)
-    if types == 1 or kernel.members == 1:
-        return kernel.draw(state, choice, uniform)
-    each = kernel.draw(*(t.repeat_interleave(types, 1) for t in (state, choice, uniform)))
-    return each.unflatten(1, (-1, types)).gather(2, kind.unsqueeze(2)).squeeze(2)
+from torchddc.numerics.tensors import FLOAT, flatten_batch
 
 
 @public
@@ -59,7 +47,8 @@ def simulate(
 
     Returns:
         A panel whose outcomes hold each agent's ``type`` if there are types, and with normal shocks
-        the ``wage`` and each choice's shock.
+        the ``wage`` and each choice's shock. Where agents end, ``ended`` is 1 on the last record of
+        each who does so within the periods observed; in a batch, later records have the weight 0.
     """
     spec = spec_of(model)
     space = spec.space
@@ -78,8 +67,7 @@ def simulate(
         numbers = range(numbers or 1)
     if not numbers or min(numbers) < 0:
         raise OptionError(f"replications must be a range of numbers from 0 up, not {numbers}.")
-    members, types = flat_batch(spec, theta), spec.population.count
-    batch = members.batch
+    batch = (members := flat_batch(spec, theta)).batch
     count = math.prod(batch)
     records = float(count) * len(numbers) * agents * periods
     require(
@@ -90,34 +78,42 @@ def simulate(
     )
 
     draws = Streams(seed, numbers, agents, spec.device)
-    opening, moving = draws.uniform(2), draws.uniform(periods)
-    behave, kernel = engine_of(spec).rule(members.theta, members.kernel, periods, draws)
-    start = spec.initial if initial is None else initial_distribution(initial, space)
-    kind = torch.zeros(len(numbers) * agents, count, dtype=torch.long, device=spec.device)
-    state = pick(cumulate(start.view(-1, 1, 1)), kind, opening[0])
-    history: dict[str, list[Tensor]] = {}
-    if spec.population.mixture:
-        mass = spec.first_mass(flatten_batch(spec.parameters.vector(theta), 1, batch), start)
-        kind = pick(cumulate(mass.unflatten(1, (count, types)).permute(2, 0, 1)), state, opening[1])
-        history["type"] = [kind] * periods
-    for t in range(periods):
-        cell = state if space.horizon is None else state + space.offsets[t]
-        choice, outcomes = behave(t, cell, kind)
-        for name, values in {"cell": cell, "choice": choice, **outcomes}.items():
-            history.setdefault(name, []).append(values)
-        if t + 1 < periods:
-            state = _move(kernel.stage(t), types, state, choice, kind, moving[t])
+    vectors = flatten_batch(spec.parameters.vector(theta), 1, batch)
+    lives = real_valued_lives if space.real else discrete_lives
+    history = list(lives(spec, vectors, members, initial, periods, draws))
 
     shape = (*batch, *(() if replications is None else (len(numbers),)), agents * periods)
     found = {
-        name: torch.stack(parts).permute(2, 1, 0).reshape(shape) for name, parts in history.items()
+        name: torch.stack([now[name] for now in history]).permute(2, 1, 0).reshape(shape)
+        for name in history[0]
     }
-    cell = found.pop("cell")
-    return Panel(
+    cell, real = found.pop("cell"), {name: found.pop(f"x {name}") for name in space.real}
+    panel = Panel(
         **balanced(agents, periods, spec.device),
         state=cell if space.horizon is None else space.state(cell),
         choice=found.pop("choice"),
-        variables=space.columns(cell),
+        variables=space.columns(cell) | real,
         outcomes=found,
         labels=None if model.choices is None else spec.choices,
+    )
+    return panel if spec.alive is None else _until_the_end(panel, spec.alive[cell], periods)
+
+
+def _until_the_end(panel: Panel, alive: Tensor, periods: int) -> Panel:
+    """Leave out each agent's records from the first in which they are not ``alive``."""
+    present = (~alive).unflatten(-1, (-1, periods)).cumsum(-1) == 0
+    ended = present & ~torch.cat([present[..., 1:], present[..., -1:]], -1)
+    present, outcomes = (
+        present.flatten(-2),
+        {**panel.outcomes, "ended": ended.flatten(-2).to(FLOAT)},
+    )
+    if panel.batch_shape:
+        weight = present.to(FLOAT)
+        return dataclasses.replace(panel, outcomes=outcomes, weight=weight, weight_kind="frequency")
+    kept = present.nonzero().squeeze(1)
+    return dataclasses.replace(
+        panel,
+        **{name: getattr(panel, name)[kept] for name in ("agent", "period", "state", "choice")},
+        variables={name: column[kept] for name, column in panel.variables.items()},
+        outcomes={name: column[kept] for name, column in outcomes.items()},
     )

@@ -29,7 +29,8 @@ class Estimator:
 
     Attributes:
         transitions: ``None`` takes the model's transitions as known. ``"frequencies"`` or
-            ``"increments"`` first estimates them from each sample.
+            ``"increments"`` first estimates them from each sample, and ``"parameters"`` the
+            parameters that they depend on.
         optimizer: An ``Optimizer``, or the name of its method.
         is_likelihood: Set it to True in your class if the criterion is a log-likelihood. The
             default covariance is then the Hessian's, not the sandwich, and tables show AIC and BIC.

@@ -12,16 +12,27 @@ from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import SAMPLING
 from torchddc.errors import OptionError, SizeError, check_count, check_name
 from torchddc.estimation.base import Estimator
+from torchddc.estimation.first_stage.first_step import FirstStep, check_first_step
 from torchddc.estimation.first_stage.transition_checks import review_transitions
 from torchddc.estimation.first_stage.transition_error import TableError, independent_moves
-from torchddc.estimation.first_stage.transitions import Tally, estimate_transitions, kernel_of
+from torchddc.estimation.first_stage.transitions import (
+    TABLE_STAGES,
+    Tally,
+    estimate_transitions,
+    kernel_of,
+)
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.function import check_likelihood
 from torchddc.estimation.monitor import Monitor
 from torchddc.estimation.options import Run, start_and_box
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.covariance import KINDS, ROBUST, check_weights, covariances
-from torchddc.estimation.results.criteria import FULL_LIKELIHOOD, OWN_CRITERION, PSEUDO_LIKELIHOOD
+from torchddc.estimation.results.criteria import (
+    FULL_LIKELIHOOD,
+    LIKELIHOOD,
+    OWN_CRITERION,
+    PSEUDO_LIKELIHOOD,
+)
 from torchddc.estimation.results.diagnosis import diagnose, remarks, report_infinite_utility
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.compiled.specification import Specification
@@ -69,14 +80,15 @@ class _Batch:
         self.shape = shape = broadcast_batches(
             start=start.shape[:-1], panel=samples, transitions=spec.dynamics.batch
         )
-        remarks = [] if run.resampled else self._check(spec, records)
+        remarks = [] if run.resampled else self._check(spec, records, box)
 
         sample, self.kernel = member_index(samples, shape, spec.device), spec.dynamics.kernel()
         # Each member's place among the members of ``kernel``.
         self.source = member_index(spec.dynamics.batch, shape, spec.device)
         declared, self.stage = self.source if spec.dynamics.batch else None, None
-        if estimator.transitions is not None:
-            self.stage = estimate_transitions(spec, records, estimator.transitions)
+        method = estimator.transitions if estimator.transitions in TABLE_STAGES else None
+        if method is not None:
+            self.stage = estimate_transitions(spec, records, method)
             self.kernel, self.source = kernel_of(spec, self.stage.transitions), sample
             remarks += [] if run.resampled else review_transitions(spec, records, self.stage)
 
@@ -89,7 +101,7 @@ class _Batch:
             None,
             box,
             start,
-            stage=estimator.transitions,
+            stage=method,
             estimated=self.stage and self.stage.transitions,
             declared_member=declared,
             watch=monitor,
@@ -97,7 +109,7 @@ class _Batch:
             remarks=remarks,
         )
 
-    def _check(self, spec: Specification, records: EncodedPanel) -> list[str]:
+    def _check(self, spec: Specification, records: EncodedPanel, box: Box) -> list[str]:
         """Refuse what cannot be fitted. Returns any remarks on the covariance."""
         run, criterion = self.run, self.estimator._describe()[1]
         if run.chunk_size is not None:
@@ -109,11 +121,26 @@ class _Batch:
             )
         check_weights(self.kind, records.weight_kind)
         if criterion != OWN_CRITERION:
-            full = criterion == FULL_LIKELIHOOD and not spec.population.mixture
-            check_likelihood(spec, records, full)
+            check_likelihood(spec, records, criterion == FULL_LIKELIHOOD)
         self.estimator._check(spec, records)
+        if self.estimator.transitions == "parameters":
+            check_first_step(spec, records, box)
         doubtful = criterion == OWN_CRITERION and self.kind not in ROBUST
-        return [f"The {self.kind} covariance holds only for a log-likelihood."] * doubtful
+        said = [f"The {self.kind} covariance holds only for a log-likelihood."] * doubtful
+        free = {
+            name for name, own in zip(spec.parameters.names, box.free.tolist(), strict=True) if own
+        }
+        blind = sorted(free & spec.dynamics.reads)
+        if (
+            blind
+            and criterion not in (FULL_LIKELIHOOD, OWN_CRITERION)
+            and not self.estimator.transitions
+        ):
+            said.append(
+                f"{', '.join(blind)}: estimated from the choices alone, though the moves between "
+                "states say more. Use NFXP(likelihood='full') or transitions='parameters'."
+            )
+        return said
 
     def _identity(self, spec: Specification, start: Tensor, box: Box) -> dict[str, object]:
         """What a checkpoint must share with this call to be resumed."""
@@ -150,10 +177,14 @@ class _Batch:
             kernel=self.kernel and self.kernel.select(self.source[begin:end]),
             resume=whole.resume,
         )
+        first = FirstStep(problem) if self.estimator.transitions == "parameters" else None
+        problem = problem if first is None else first.second
         maximum = self.estimator._run(problem, problem.start)
         final, box = maximum.evaluate(problem, hessian=not self.kind.startswith("bhhh"))
         diagnosis = diagnose(maximum.search, final, box, maximum.tolerance)
-        found = covariances(problem, maximum, final, diagnosis, self.kind)
+        earlier = None if first is None else first.error(maximum.curvature(final), diagnosis)
+        found = covariances(problem, maximum, final, diagnosis, self.kind, earlier)
+        diagnosis = diagnosis if first is None else first.judged(diagnosis)
         if maximum.noise is not None:
             extra = found["hessian"] @ maximum.noise @ found["hessian"]
             found = {kind: matrix + extra for kind, matrix in found.items()} | {
@@ -204,6 +235,8 @@ class _Batch:
         )
         matrices = {kind: found.pop(kind) for kind in KINDS if kind in found}
         name, criterion = self.estimator._describe()
+        if self.estimator.transitions == "parameters" and criterion == LIKELIHOOD:
+            criterion = PSEUDO_LIKELIHOOD  # it is not maximised in all of the parameters
         return Fit(
             names=spec.parameters.names,
             estimator=name,

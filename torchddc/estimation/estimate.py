@@ -42,7 +42,7 @@ def estimate(
         model: The model.
         panel: The data.
         estimator: ``NFXP()``, the default; ``CCP``, ``NPL``, ``MPEC``, ``EM``,
-            ``ForwardSimulation``; or your own ``Estimator``.
+            ``ForwardSimulation``, ``FiniteDependence``; or your own ``Estimator``.
         start: Parameters [..., K], or a dictionary by name. By default ``model.defaults``.
         fixed: Parameters that are not estimated: names, which stay at their start, or a dictionary
             of values, which may be batches.

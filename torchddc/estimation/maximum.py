@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchddc.estimation.first_stage.transitions import estimate_transitions
+from torchddc.estimation.first_stage.transitions import estimate_transitions, tables_of, with_tables
 from torchddc.estimation.problem import Problem
 from torchddc.numerics import derivatives
 from torchddc.numerics.optimizer import Evaluation, Needed, Objective, Search
@@ -23,6 +23,19 @@ Maximiser = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
 Reweighting = Callable[[Problem, Maximiser], Tensor]
 # The inverse of a curvature [B, K, K], in the parameters that are free and identified.
 Inverter = Callable[[Tensor], Tensor]
+
+
+def _implicit(invert: Inverter) -> Maximiser:
+    """The maximiser by the implicit function theorem."""
+
+    def maximiser(criterion: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
+        point = theta.clone().requires_grad_()
+        gradient = derivatives.gradient(criterion(point), point, again=True)
+        hessian = torch.stack([derivatives.gradient(g, point) for g in gradient.unbind(1)], 1)
+        step = invert(-hessian) @ (gradient - gradient.detach()).unsqueeze(-1)
+        return theta + step.squeeze(-1)
+
+    return maximiser
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,11 @@ class Maximum:
         needed = Needed(information=True, outer=True, hessian=True)
         return self.objective(self.search.theta, problem.everyone, needed), problem.box
 
+    def curvature(self, final: Evaluation) -> Tensor:
+        """Minus the Hessian [B, K, K] in all parameters, also fixed ones, or an estimate."""
+        assert final.hessian is not None
+        return -final.hessian
+
     def influence(self, problem: Problem, invert: Inverter, inverse_hessian: Tensor) -> Tensor:
         """Each unit's weight times the derivative of the estimate in that weight, [B, units, K].
 
@@ -59,27 +77,26 @@ class Maximum:
         weight = torch.ones(shape, dtype=FLOAT, device=problem.spec.device)
         weight = (weight if records.weight is None else weight * records.weight).detach()
 
-        def maximiser(criterion: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
-            point = theta.clone().requires_grad_()
-            gradient = derivatives.gradient(criterion(point), point, again=True)
-            hessian = torch.stack([derivatives.gradient(g, point) for g in gradient.unbind(1)], 1)
-            step = invert(-hessian) @ (gradient - gradient.detach()).unsqueeze(-1)
-            return theta + step.squeeze(-1)
-
         with torch.enable_grad():
             data, estimated = dataclasses.replace(records, weight=weight.requires_grad_()), None
             if problem.stage is not None:
                 estimated = estimate_transitions(problem.spec, data, problem.stage).transitions
             elif problem.estimated is not None:
                 estimated = problem.member_transitions()
-            theta = self.reweigh(problem.with_data(data, estimated), maximiser)
+            theta = self.reweigh(problem.with_data(data, estimated), _implicit(invert))
             slopes = [derivatives.gradient(column, weight) for column in theta.unbind(1)]
         found = torch.stack(slopes, -1) * weight.detach().unsqueeze(-1)
         return records.by_agent(found) if self.by_agent else found
 
     def transition_slopes(self, problem: Problem, invert: Inverter) -> list[Tensor]:
         """The derivatives [B, K, ..., J] of the estimates in each table of the first stage."""
-        raise NotImplementedError
+        assert self.reweigh is not None
+        transitions = problem.member_transitions()
+        with torch.enable_grad():
+            tables = [table.detach().requires_grad_() for table in tables_of(transitions)]
+            live = problem.with_data(problem.records, with_tables(transitions, tables))
+            columns = self.reweigh(live, _implicit(invert)).unbind(1)
+            return [torch.stack([derivatives.gradient(c, t) for c in columns], 1) for t in tables]
 
     def in_parameters(self, covariances: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         """The estimates [B, K] and their ``covariances``, in the model's own parameters."""

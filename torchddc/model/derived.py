@@ -49,6 +49,11 @@ def _with_batch(model: Model, transitions: Any) -> Model:
 def _with_matrices(model: Model, estimated: Mapping[str, Tensor]) -> Model:
     enumeration, states = model._placement.enumeration, model.states
     assert enumeration is not None and states is not None
+    if not states._only_matrices:
+        raise OptionError(
+            "Estimated Markov matrices cannot join chances that are a function, or real-valued "
+            "states. Use matrices in both models, or estimate with transitions='parameters'."
+        )
     batches = set()
     for name, matrix in estimated.items():
         declared = enumeration.chains[name].matrix if name in enumeration.chains else None
@@ -94,7 +99,15 @@ class _BatchOfChains(Model):
         self._spec.dynamics.batch = self._batch
 
     def replace(self, **changes: Any) -> Self:
-        if changes.keys() & {"states", "choices", "available", "horizon", "terminal", "shocks"}:
+        if changes.keys() & {
+            "states",
+            "choices",
+            "available",
+            "horizon",
+            "terminal",
+            "ended",
+            "shocks",
+        }:
             raise OptionError(
                 "This model has the Markov matrices of a batch of fits, so its states and shocks "
                 "cannot be changed. Pick one member, as in fit[0].model."
@@ -121,6 +134,10 @@ def with_discount_parameter(model: Model) -> Model:
     """The model with its discount factor as a parameter, called ``discount`` if it was a number."""
     if isinstance(model.discount, str):
         return model
+    if not spec_of(model).discounting.single:
+        raise OptionError(
+            "This model has several discount factors. Make one a parameter, and name that."
+        )
     return model.replace(
         parameters=[*model.parameters, Parameter("discount", float(model.discount))],
         discount="discount",

@@ -12,10 +12,16 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import DDCError, ModelError, OptionError, check_name
-from torchddc.model.compiled.build import Placement, build, check_declaration, declared_parameters
-from torchddc.model.compiled.enumeration import enumerate_states
+from torchddc.model.compiled.build import (
+    Placement,
+    build,
+    check_declaration,
+    declared_parameters,
+    enumerate_model,
+)
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.parameters import Parameter
+from torchddc.model.present_bias import PresentBias
 from torchddc.model.shocks.base import Shocks
 from torchddc.model.shocks.logit import Logit
 from torchddc.model.states import States
@@ -39,9 +45,9 @@ def _held(name: str, value: Any) -> Any:
     if name == "transitions":
         return held_transitions(value)
     array = isinstance(value, list | tuple | Tensor | np.ndarray | pd.Series | pd.DataFrame)
-    if array and name in ("available", "discount", "initial", "terminal"):
-        return hold(value, name, None if name == "available" else FLOAT)
-    return hold_each(value) if name in ("choices", "initial") else value
+    if array and name in ("available", "ended", "discount", "initial", "terminal"):
+        return hold(value, name, None if name in ("available", "ended") else FLOAT)
+    return hold_each(value) if name in ("choices", "initial", "discount") else value
 
 
 @public
@@ -60,7 +66,8 @@ class Model:
         parameters: Names or ``Parameter`` objects, or a dictionary of defaults by name.
         utility: ``Linear(features)``, or a function that returns [S, A], [T, S, A], or a dictionary
             by choice in which a choice that is left out gets 0.
-        discount: A number, or a parameter's name.
+        discount: A number or a parameter's name; a dictionary of those by choice; or a function of
+            ``(p, x)`` that returns one for each state, or a dictionary of them by choice.
         transitions: [..., A, S, S], a sparse matrix for each choice, an operator from
             ``torchddc.transitions``, or a function of ``p`` that returns a tensor or an operator.
         horizon: The number of periods, or None for an infinite horizon.
@@ -74,11 +81,14 @@ class Model:
         terminal: The value after the last period: [S] or a function. By default 0.
         initial: Where simulated agents start: a state, or probabilities [S]. By default state 0.
         types: Latent types.
+        ended: The states that follow exit, death or arrival: a function of ``x`` that returns a
+            condition, or bool [S]. They have no choice, shock or record, and a value of 0.
+        present_bias: ``PresentBias(...)``, for quasi-hyperbolic discounting.
     """
 
     parameters: Sequence[str | Parameter] | Mapping[str, float]
     utility: Linear | Callable[..., Any]
-    discount: float | str | Tensor
+    discount: Any
     transitions: Any = None
     horizon: int | None = None
     available: Any = None
@@ -89,6 +99,8 @@ class Model:
     terminal: Any = None
     initial: Any = None
     types: Types | None = None
+    ended: Any = None
+    present_bias: PresentBias | None = None
     _placement: Placement = field(init=False)
     _spec: Specification = field(init=False)
     _seal: Seal = field(init=False)
@@ -116,16 +128,7 @@ class Model:
         check_declaration(self)
         try:
             if self.states is not None and placement.enumeration is None:
-                choices, types = list(self.choices or ()), self.types.count if self.types else 1
-                enumeration = enumerate_states(
-                    self.states,
-                    choices,
-                    self.available,
-                    self.horizon,
-                    self.terminal is not None,
-                    types,
-                )
-                placement = dataclasses.replace(placement, enumeration=enumeration)
+                placement = dataclasses.replace(placement, enumeration=enumerate_model(self))
             spec = build(self, placement)
         except (RuntimeError, IndexError, TypeError) as error:
             if isinstance(error, DDCError) or out_of_memory(error):
@@ -169,7 +172,9 @@ class Model:
         changed = copy.copy(self)
         changed._hold(changes)
         placement = self._placement
-        spatial = {"states", "choices", "available", "horizon", "terminal"}
+        spatial = {"states", "choices", "available", "horizon", "terminal", "ended"}
+        if self.states is not None and not self.states._only_matrices:
+            spatial |= {"parameters", "types"}  # their defaults show which moves are possible
         if changes.keys() & spatial or not self._seal.intact:
             placement = dataclasses.replace(placement, enumeration=None)
         changed._build(placement)

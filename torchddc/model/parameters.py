@@ -102,14 +102,43 @@ class ByName(Named):
         self.vector = vector
 
 
+def named_variables(columns: Mapping[str, Tensor]) -> Named:
+    """These ``columns`` as the ``x`` that users' functions receive."""
+    return Named("state variable", list(columns), list(columns.values()).__getitem__)
+
+
 def over_batch(
-    function: Callable[[Named], tuple[Tensor, ...]], names: Sequence[str], theta: Tensor
+    function: Callable[[ByName], tuple[Tensor, ...]], names: Sequence[str], theta: Tensor
 ) -> tuple[Tensor, ...]:
     """Call a function of one ``p`` for each row of ``theta`` [B, K]; results gain a first axis."""
     if len(theta) == 1:
         return tuple(out.unsqueeze(0) for out in function(ByName(names, theta[0])))
+    return _batched(lambda vector: function(ByName(names, vector)), theta)
+
+
+def over_points(
+    function: Callable[[ByName, Named], Tensor],
+    names: Sequence[str],
+    theta: Tensor,
+    values: Mapping[str, Tensor],
+) -> Tensor:
+    """``over_batch`` for a function of ``p`` and of states whose variables have ``values``
+    [B or 1, n], which may differ between the rows of ``theta``.
+    """
+    variables, columns = list(values), [own.to(theta.device) for own in values.values()]
+    if len(columns[0]) == 1:
+        x = Named("state variable", variables, lambda i: columns[i][0])
+        return over_batch(lambda p: (function(p, x),), names, theta)[0]
+
+    def single(vector: Tensor, *own: Tensor) -> Tensor:
+        return function(ByName(names, vector), Named("state variable", variables, own.__getitem__))
+
+    return _batched(single, theta, *columns)
+
+
+def _batched(function: Callable[..., Any], *arguments: Tensor) -> Any:
     try:
-        return torch.vmap(lambda vector: function(ByName(names, vector)))(theta)
+        return torch.vmap(function)(*arguments)
     except RuntimeError as error:
         if "vmap" not in str(error) and "storage" not in str(error):
             raise

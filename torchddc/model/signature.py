@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchddc.model.model import Model, spec_of
+from torchddc.model.present_bias import PresentBias
 
 MOST_CELLS = 10_000
 
@@ -27,10 +28,12 @@ def signature(model: Model, point: Tensor, transitions: bool) -> Signature:
     parts = {
         "states": torch.tensor([space.cells, space.horizon or 0]),
         "utility": spec.payoffs.at(own, cells),
-        "discount factor": spec.parameters.read(spec.discount, own),
+        "discount factor": spec.discounting.at(own, cells),
         "available choices": cells[:0] if spec.available is None else ~spec.available[:, cells],
         "terminal value": own[:0] if spec.terminal is None else spec.terminal(own),
     }
+    bias = spec.present_bias or PresentBias(1.0)
+    parts["present bias"] = (spec.parameters.read(bias.factor, own) - 1) * (1 + bias.sophisticated)
     if transitions and not spec.dynamics.batch:
         kernel = spec.dynamics.kernel() or spec.dynamics.at(own)[0]
         probe = torch.arange(kernel.targets, dtype=own.dtype, device=spec.device).square().sin()

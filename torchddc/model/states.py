@@ -39,12 +39,13 @@ def _by_label(matrix: Any, values: torch.Tensor) -> Any:
 @holds("values", "matrix")
 @dataclass(frozen=True, eq=False)
 class Markov:
-    """A state variable that follows a Markov chain, independently of the others.
+    """A state variable that moves at random among a few values, independently of the others.
 
     Attributes:
         values: Its n values.
         matrix: The probabilities [n, n] of moving from row to column, or [A, n, n] by choice. A
-            data frame is read by its labels.
+            data frame is read by its labels. Or a function of ``(p, x, choice)`` that returns the
+            chance of each next value: [n], [states in x, n], or a list of n chances.
     """
 
     values: Any
@@ -60,16 +61,19 @@ class Markov:
             )
         values = values.double() if values.is_floating_point() else values.long()
         object.__setattr__(self, "values", values)
+        if values.ndim != 1 or len(values.unique()) != len(values) or not values.isfinite().all():
+            raise ModelError("Markov values must be a list of distinct, finite numbers.")
+        if callable(self.matrix):
+            return
         object.__setattr__(self, "matrix", hold(_by_label(self.matrix, values), "Markov matrix"))
         if not followed(self):
             object.__setattr__(self, "matrix", self.matrix.to(cpu))
         matrix = self.matrix
-        if values.ndim != 1 or len(values.unique()) != len(values) or not values.isfinite().all():
-            raise ModelError("Markov values must be a list of distinct, finite numbers.")
         if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (len(values), len(values)):
             raise ModelError(
                 f"A Markov matrix must be [n, n] or [A, n, n] with n = {len(values)} values; "
-                f"received {list(matrix.shape)}."
+                f"received {list(matrix.shape)}. For chances that depend on the period or on other "
+                "variables, give a function of (p, x, choice)."
             )
         self._probabilities()
 
@@ -101,14 +105,17 @@ class States:
         initial: For each variable, its first value, or a list with one value for each initial
             state. A data frame serves too.
         move: A function of ``x`` and a choice's name that returns next period's values of the
-            variables that change. These variables take whole numbers.
-        markov: The variables that move at random instead.
+            variables that change. These variables take whole numbers, unless they have a grid.
+        markov: The variables that move at random instead, each a ``Markov`` or an ``AR1``.
+        grids: Rising points for each variable that ``move`` sets to real values. Values between
+            them are interpolated, and values beyond them count as the nearer end.
         shares: The probability of each initial state in simulations. By default, equal.
     """
 
     initial: Any
     move: Callable[[Any, str], Mapping[str, Any]] | None = None
-    markov: Mapping[str, Markov] = field(default_factory=dict)
+    markov: Mapping[str, Any] = field(default_factory=dict)
+    grids: Mapping[str, Any] = field(default_factory=dict)
     shares: Any = None
 
     def __post_init__(self) -> None:
@@ -126,7 +133,39 @@ class States:
             if name in self.initial:
                 raise ModelError(f"The name {name!r} is taken. Give that state variable another.")
         for name, chain in self.markov.items():
-            if not isinstance(chain, Markov):
-                raise ModelError(f"markov[{name!r}] must be a Markov(values, matrix).")
+            if not isinstance(chain, Markov) and not hasattr(chain, "_grid"):
+                raise ModelError(
+                    f"markov[{name!r}] must be a Markov(values, matrix) or an AR1(...)."
+                )
             if name not in self.initial:
                 raise ModelError(f"The Markov variable {name!r} needs a value in initial.")
+        self._hold_grids()
+
+    def _hold_grids(self) -> None:
+        if not isinstance(self.grids, Mapping):
+            raise ModelError("grids must be a dictionary of rising points by name.")
+        cpu, grids = torch.device("cpu"), {}
+        for name, given in self.grids.items():
+            if name not in self.initial or name in self.markov:
+                raise ModelError(
+                    f"{name!r} has a grid, so it needs a value in initial, and no entry in markov."
+                )
+            points = grids[name] = as_tensor(given, f"grids[{name!r}]", cpu).detach().clone()
+            if (
+                points.ndim != 1
+                or len(points) < 2
+                or not (points.diff() > 0).all()
+                or points.isinf().any()
+            ):
+                raise ModelError(f"grids[{name!r}] must be two or more finite, rising numbers.")
+        object.__setattr__(self, "grids", grids)
+
+    @property
+    def _real(self) -> tuple[str, ...]:
+        """The variables that take real values."""
+        return (*(n for n, own in self.markov.items() if not isinstance(own, Markov)), *self.grids)
+
+    @property
+    def _only_matrices(self) -> bool:
+        """Whether every random move is given by a matrix, and no variable is real-valued."""
+        return not self._real and not any(callable(own.matrix) for own in self.markov.values())

@@ -34,9 +34,9 @@ class Cell:
     def labels(self) -> dict[str, Any]:
         """The columns that identify this cell in the results."""
         spec = spec_of(self.model)
-        discount = float(
-            spec.parameters.read(spec.discount, spec.population.programmes(self.truth[None]))[0]
-        )
+        own = spec.population.programmes(self.truth[None])[:1]
+        # Where the factor varies, the largest stands for it.
+        discount = float(spec.discounting.at(own, spec.space.sample(4096)).max())
         return {"agents": self.agents, "periods": self.periods, "discount": discount}
 
     def rows(self, label: str, numbers: Sequence[int], measured: Mapping[str, Any]) -> pd.DataFrame:
@@ -123,7 +123,12 @@ def cells_of(
             raise OptionError(
                 "monte_carlo takes one true parameter vector [K] and one set of transitions."
             )
-        if beta is not None and model.discount in model.names:
+        if beta is not None and not spec_of(model).discounting.single:
+            raise OptionError(
+                "discount=... replaces one discount factor, and this model has several. Run a "
+                "study for each model."
+            )
+        if beta is not None and isinstance(model.discount, str) and model.discount in model.names:
             truth[model.names.index(str(model.discount))] = float(beta)
         elif beta is not None:
             cell_model = model.replace(discount=float(beta))

@@ -22,10 +22,12 @@ from torchddc.estimation.agent_terms import Criterion
 from torchddc.estimation.base import BuiltIn, Estimator
 from torchddc.estimation.first_stage.choices import LogitCCP, Smoother
 from torchddc.model.compiled.batch import flat_batch
+from torchddc.model.compiled.law import initial_columns
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
 from torchddc.montecarlo.incidents import interruption
 from torchddc.numerics.memory import out_of_memory
+from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.kernel import Kernel
 
@@ -95,6 +97,8 @@ def _values(spec: Specification, theta: Tensor) -> Iterator[Any]:
     for begin in range(0, spec.space.cells, block):
         yield _rounded(spec.payoffs.at(members.theta, slice(begin, begin + block)))
     yield _rounded(spec.first_mass(theta))
+    if not spec.discounting.single:
+        yield _rounded(spec.discounting.at(members.theta, slice(None)))
     if spec.terminal is not None:
         yield _rounded(spec.terminal(members.theta))
     if members.kernel is None:
@@ -125,7 +129,12 @@ def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
         space.sizes,
         space.horizon,
     )
-    yield spec.available, spec.discount, spec.shocks, spec.payoffs.paid, space.names
+    discount = spec.discount if spec.discounting.single else None
+    yield spec.available, discount, spec.shocks, spec.payoffs.paid, space.names
+    yield spec.alive, spec.present_bias
+    if spec.law is not None and space.real:  # simulations use the real values, not the grid's
+        yield initial_columns(spec.law.states.initial, spec.device)
+        yield [own for name, own in spec.law.states.markov.items() if name in space.real]
     for begin in range(0, space.cells, BLOCK):
         yield space.columns(slice(begin, begin + BLOCK))
     yield {name: _rounded(chain.matrix) for name, chain in (spec.chains or {}).items()}
@@ -145,6 +154,7 @@ def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
                 (theta + step).clamp(spec.parameters.lower, spec.parameters.upper).unsqueeze(0),
             )
         except (ArithmeticError, ValueError, RuntimeError) as error:
+            raise_if_signal(error)
             if out_of_memory(error):
                 raise
             yield "not defined"

@@ -36,6 +36,15 @@ def pick(cumulative: Tensor, row: Tensor, uniform: Tensor) -> Tensor:
     return found
 
 
+def pick_and_reuse(cumulative: Tensor, row: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """``pick``, and what is left of each draw within its interval, which is uniform again."""
+    drawn = pick(cumulative, row, uniform)
+    edges = torch.cat([torch.zeros_like(cumulative[:1]), cumulative])
+    edges = edges.flatten(0, 1).expand(-1, row.shape[-1])
+    low, high = (edges.gather(0, (drawn + i) * cumulative.shape[1] + row) for i in (0, 1))
+    return drawn, ((uniform - low) / (high - low)).clamp(max=1 - 2**-53)
+
+
 def normal_draws(count: int, size: int, sequence: str, seed: int, *key: int) -> Tensor:
     """Standard normal draws [count, size] on the CPU, ``"sobol"`` (scrambled) or ``"random"``."""
     source = generator(seed, *key)

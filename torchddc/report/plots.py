@@ -66,6 +66,8 @@ def plot_values(model: Model, theta: Any, *, by: str = "state") -> "Figure":
     """
     fitted = Fitted(model, theta).single()
     frame = solve(fitted.model, fitted.theta).to_frame(ccp=False)
+    if (alive := fitted.spec.alive) is not None:
+        frame = frame[np.resize(alive.cpu().numpy(), len(frame))]
     check_name(
         "variable", by, [name for name in frame.columns if name not in ("value", "type", "period")]
     )

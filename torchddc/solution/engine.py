@@ -86,5 +86,6 @@ def check_solved(solved: Tensor) -> None:
         raise ModelError(
             f"The model cannot be solved for {int((~solved).sum())} of {len(solved)} parameter "
             "vectors, so it cannot be simulated. Check that utility is finite there, and that the "
-            "discount factor, transitions and shocks are valid."
+            "discount factor, transitions and shocks are valid. With a discount factor of 1, going "
+            "on for ever must be worse than ending."
         )

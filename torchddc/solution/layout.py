@@ -34,10 +34,11 @@ def internalise(spec: Specification, table: Tensor, batch: Shape) -> Tensor:
     return flat.permute(2, 1, 0).contiguous()
 
 
-def check_ccp(spec: Specification, ccp: Tensor) -> None:
-    """Refuse choice probabilities [A, N, B] that are not probabilities of available choices."""
+def checked_ccp(spec: Specification, ccp: Tensor) -> Tensor:
+    """``ccp`` [A, N, B] for the solvers, if it holds probabilities of available choices."""
+    ccp = spec.with_end(ccp, 1.0, 0.0)
     if is_transformed(ccp):
-        return
+        return ccp
     bad = (ccp < 0).any(0) | ((ccp.sum(0) - 1).abs() > 1e-5)
     if spec.available is not None:
         bad |= ((ccp > 0) & ~spec.available.unsqueeze(-1)).any(0)
@@ -47,3 +48,4 @@ def check_ccp(spec: Specification, ccp: Tensor) -> None:
             f"ccp in state {state} is not a distribution over the available choices. Give "
             "probabilities that sum to 1 over the last axis, with 0 for an unavailable choice."
         )
+    return ccp

@@ -16,6 +16,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of, state_columns
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
+from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import Shape
 from torchddc.solution.engine import Solved, Solver
 from torchddc.solution.engines import engine_of
@@ -99,7 +100,8 @@ def warn_unconverged(failed: Tensor, what: str, advice: str) -> None:
     """Warn if any member ``failed``, unless that cannot be read, as under ``torch.vmap``."""
     try:
         count = int(failed.sum())
-    except RuntimeError:
+    except RuntimeError as error:
+        raise_if_signal(error)
         return
     if count:
         message = f"{what} did not converge for {count} of {failed.numel()} members. {advice}"
@@ -144,6 +146,7 @@ def solve(
         ~solution.converged,
         "solve",
         "See solution.converged: a NaN residual means parameters at which the model is not "
-        "defined; otherwise raise max_iterations or use method='auto'.",
+        "defined, and an infinite one that values are not finite, since agents would never end; "
+        "otherwise raise max_iterations or use method='auto'.",
     )
     return solution

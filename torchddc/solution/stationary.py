@@ -28,11 +28,18 @@ TOLERANCE = 2e-8
 MAX_ITERATIONS = 100
 
 
-def long_run(kernel: Kernel, ccp: Tensor, initial: Tensor) -> Tensor:
-    """The limit [N, B] of the average distribution from ``initial`` [N, B]; NaN if not found."""
-    mass = initial
+def long_run(kernel: Kernel, ccp: Tensor, initial: Tensor, alive: Tensor | None = None) -> Tensor:
+    """The limit [N, B] of the average distribution from ``initial`` [N, B]; NaN if not found.
+
+    An agent who is not ``alive`` [N] spends one period so, and is replaced by a new one.
+    """
+    mass, entering = initial, initial / initial.sum(0)
     for step in range(MAX_ITERATIONS):
-        new = solve_linear(kernel, PATIENCE * ccp, mass, True)
+        source = mass
+        if alive is not None:
+            ended = (mass * ~alive.unsqueeze(1)).sum(0)
+            source = (1 - PATIENCE) * mass + PATIENCE * ended * entering
+        new = solve_linear(kernel, PATIENCE * ccp, source, True)
         new = new / new.sum(0)
         moving, mass = (new - mass).detach().abs().sum(0) > TOLERANCE, new
         if step >= 2 and not bool(moving.any()):
@@ -46,7 +53,8 @@ def long_run(kernel: Kernel, ccp: Tensor, initial: Tensor) -> Tensor:
 def stationary_distribution(model: Model, theta: Any) -> Tensor:
     """The long-run share [..., S] of each state, for agents who start as ``simulate``'s do.
 
-    With latent types it is [..., types, S]. A member that cannot be solved gets NaN.
+    With latent types it is [..., types, S]. A member that cannot be solved gets NaN. Where
+    agents end, new ones replace them, and the shares are among those who remain.
     """
     spec = spec_of(model)
     if spec.space.horizon is not None:
@@ -57,5 +65,7 @@ def stationary_distribution(model: Model, theta: Any) -> Tensor:
     members = flat_batch(spec, theta)
     solved = engine_of(spec).solve(members.theta, members.kernel, Solver())
     start = spec.first_mass(flatten_batch(spec.parameters.vector(theta), 1, members.batch))
-    mass = long_run(solved.kernel, solved.ccp(), start)
+    mass = long_run(solved.kernel, solved.ccp(), start, spec.alive)
+    if spec.alive is not None:
+        mass = spec.among_alive(mass) / spec.among_alive(mass).sum(0)
     return publish(spec, torch.where(solved.converged, mass, torch.nan), members.shape)

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchddc.numerics.draws import cumulate, pick
+from torchddc.numerics.draws import cumulate, pick_and_reuse
 from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.iterative import KrylovSystem, Preconditioner
 from torchddc.transitions.kernel import Kernel, System
@@ -130,13 +130,8 @@ class KroneckerKernel(Kernel):
             size = factor.shape[1]
             row = choice * size * (len(factor) > 1) + current
             cumulative = cumulate(factor.flatten(0, 1).transpose(0, 1))
-            drawn = pick(cumulative, row, uniform)
+            drawn, uniform = pick_and_reuse(cumulative, row, uniform)
             following = following * size + drawn
-            # The draw's position within the chosen interval is uniform, and serves the next factor.
-            edges = torch.cat([torch.zeros_like(cumulative[:1]), cumulative])
-            edges = edges.flatten(0, 1).expand(-1, state.shape[-1])
-            low, high = (edges.gather(0, (drawn + i) * cumulative.shape[1] + row) for i in (0, 1))
-            uniform = ((uniform - low) / (high - low)).clamp(max=1 - 2**-53)
         return following
 
     def probability(self, state: Tensor, choice: Tensor, following: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ terms of a kernel therefore serves a finite one too.
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -24,7 +25,8 @@ class StagedKernel(Kernel):
         self.stages = tuple(stages)
         self.periods, self.opaque = len(stages), any(stage.opaque for stage in stages)
         self.component_sizes = stages[0].component_sizes
-        self.tensors = tuple(tensor for stage in self.distinct for tensor in stage.tensors)
+        # A tensor that several stages share is listed once.
+        self.tensors = tuple({id(t): t for stage in self.distinct for t in stage.tensors}.values())
         self.sizes = [stage.states for stage in stages]
         self.offsets = [0, *itertools.accumulate(self.sizes)]
         self.choices = stages[0].choices
@@ -49,11 +51,22 @@ class StagedKernel(Kernel):
         return type(self)([changed[id(stage)] for stage in self.stages])
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
-        remaining = iter(tensors)
-        return self.map(lambda stage: stage.with_tensors([next(remaining) for _ in stage.tensors]))
+        new = dict(zip(map(id, self.tensors), tensors, strict=True))
+        return self.map(lambda stage: stage.with_tensors([new[id(t)] for t in stage.tensors]))
 
     def to(self, device: torch.device) -> Self:
-        return self.map(lambda stage: stage.to(device))
+        shared: dict[int, Tensor] = {}
+
+        def moved(stage: Kernel) -> Kernel:
+            """A tensor that stages share stays one tensor."""
+            there = stage.to(device)
+            own = [
+                shared.setdefault(id(a), b)
+                for a, b in zip(stage.tensors, there.tensors, strict=False)
+            ]
+            return there if all(map(operator.is_, own, there.tensors)) else there.with_tensors(own)
+
+        return self.map(moved)
 
     def exposed(self, device: torch.device) -> Self:
         return self.map(lambda stage: stage.exposed(device))
@@ -77,7 +90,8 @@ class StagedKernel(Kernel):
         return _Recursion(self, weights)
 
     def member_bytes(self) -> float:
-        return 16.0 * sum(t[..., 0].numel() for t in self.tensors if t.shape[-1] > 1)
+        own = (t for stage in self.distinct for t in stage.tensors if t.shape[-1] > 1)
+        return 16.0 * sum(t[..., 0].numel() for t in own)
 
     def draw(self, state: Tensor, choice: Tensor, uniform: Tensor) -> Tensor:
         following = state
@@ -92,7 +106,8 @@ class StagedKernel(Kernel):
         for period, stage in enumerate(self.stages[:-1]):
             begin, end = self.offsets[period : period + 2]
             at = ((state >= begin) & (state < end)).nonzero().squeeze(1)
-            found = stage.probability(state[at] - begin, choice[at], following[at] - end)
+            reached = following[at] - end
+            found = stage.probability(state[at] - begin, choice[at], reached)
             total = total.index_add(0, at, found.expand(-1, self.members))
         return total
 

@@ -13,7 +13,7 @@ from torchddc.estimation.base import BuiltIn
 from torchddc.estimation.first_stage.choices import smoother
 from torchddc.estimation.first_stage.gaps import completed, without_penalised_choices
 from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood, counted
-from torchddc.estimation.likelihood.closed_form.engine import require_one_programme
+from torchddc.estimation.likelihood.closed_form.engine import require_counts
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
 from torchddc.estimation.maximum import Maximiser, Maximum, Reweighting
 from torchddc.estimation.problem import Problem
@@ -22,7 +22,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.entry import public
 from torchddc.solution.closed_form.implicit import log_ccp
 from torchddc.solution.closed_form.primitives import primitives_at
-from torchddc.solution.layout import by_choice, check_ccp, internalise
+from torchddc.solution.layout import by_choice, checked_ccp, internalise
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,18 +39,20 @@ class FromCCPs(BuiltIn):
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
         name = type(self).__name__
-        require_one_programme(spec, name)
+        require_counts(spec, name)
         horizon = spec.space.horizon
         if horizon is None or smoother(self.ccp) is None:
             return
         visits = records.counts.sum(0).split(spec.space.sizes)
         seen = torch.stack([period.sum(0) > 0 for period in visits])
-        unseen = (~seen & (seen.cumsum(0) > 0)).nonzero()
+        alive = spec.among_alive(torch.ones_like(records.counts[0, :, :1])).split(spec.space.sizes)
+        needed = torch.stack([period.sum(0) > 0 for period in alive])
+        unseen = (~seen & needed & (seen.cumsum(0) > 0)).nonzero()
         if len(unseen):
             raise DataError(
                 f"The panel has no record of period {int(unseen[0, 0])}, and {name} needs choice "
                 f"probabilities up to the last period, {horizon - 1}. Use NFXP or NPL(), which get "
-                "them from the model, or pass your own as ccp=[T, S, A]."
+                "them from the model; FiniteDependence; or pass your own as ccp=[T, S, A]."
             )
 
     @property
@@ -63,15 +65,18 @@ class FromCCPs(BuiltIn):
         if stage is not None:
             allowed = without_penalised_choices(spec, problem.start[0], problem.box.free)
             policy = stage._estimate(problem.model, allowed, problem.counts)
-            return completed(problem, policy, self._options) if self._two_step else policy
+            return self._completed(problem, policy) if self._two_step else policy
         table, batch = by_choice(spec, self.ccp, "ccp")
         if batch:
             raise OptionError(
                 "ccp takes one table of probabilities for all samples, without batch axes."
             )
-        policy = internalise(spec, table.detach(), ())
-        check_ccp(spec, policy)
+        policy = checked_ccp(spec, internalise(spec, table.detach(), ()))
         return policy.expand(-1, -1, len(problem.sample))
+
+    def _completed(self, problem: Problem, policy: Tensor) -> Tensor:
+        """``policy``, with something better in the states that the records never show."""
+        return completed(problem, policy, self._options)
 
     def _reweighting(self, path: Sequence[Tensor]) -> Reweighting:
         """How the last of the successive estimates in ``path`` depends on the records' weights."""

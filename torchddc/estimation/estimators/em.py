@@ -24,7 +24,10 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.optimizer import TOLERANCE, Needed, Search
 from torchddc.numerics.steps import ascent
-from torchddc.solution.closed_form.primitives import require_closed_form
+from torchddc.solution.closed_form.primitives import (
+    require_discrete_states,
+    require_policy_values,
+)
 
 LONGEST_STEP = 3.0
 SETTLED = 1e-7
@@ -54,7 +57,8 @@ class EM(FromCCPs):
         check_count("max_steps", self.max_steps)
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
-        require_closed_form(spec, "EM", "Use NFXP.")
+        require_policy_values(spec, "EM")
+        require_discrete_states(spec, "EM")
         if not spec.population.mixture:
             raise ModelError("EM needs a model with types=Types(...). Without types, use NPL.")
 

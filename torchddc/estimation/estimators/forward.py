@@ -35,7 +35,7 @@ class Paths:
     """
 
     def __init__(
-        self, kernel: Kernel, policy: Tensor, discount: float, origins: Tensor, uniform: Tensor
+        self, kernel: Kernel, policy: Tensor, discount: Tensor, origins: Tensor, uniform: Tensor
     ) -> None:
         self._kernel, self._policy, self._discount = kernel, policy, discount
         self._origins, self._uniform = origins, uniform
@@ -63,8 +63,11 @@ class Paths:
         for draws in self._uniform:
             yield state, weight
             choosing, moving = draws.repeat(1, len(self._origins)).unsqueeze(2)
-            weight = weight * self._discount * kernel.survives(state)
-            state = kernel.draw(state, pick(cumulative, state, choosing), moving.expand_as(state))
+            choice, discount = pick(cumulative, state, choosing), self._discount
+            if discount.ndim > 1:
+                discount = discount.expand(len(cumulative), -1, -1)[choice, state, 0]
+            weight = weight * discount * kernel.survives(state)
+            state = kernel.draw(state, choice, moving.expand_as(state))
 
     def visits(self, sizes: Sequence[int]) -> Tensor:
         """Discounted visits [B, groups, origins, cells], for groups of paths of these ``sizes``.
@@ -154,7 +157,7 @@ class ForwardSimulation(FromCCPs):
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
         super()._check(spec, records)
-        if spec.dynamics.parametric or isinstance(spec.discount, str):
+        if spec.dynamics.parametric or spec.discounting.reads:
             raise ModelError(
                 "ForwardSimulation draws its paths once, so the discount factor and the "
                 "transitions cannot depend on parameters. Make them numbers, or use CCP."
@@ -174,7 +177,9 @@ class ForwardSimulation(FromCCPs):
         """For each group, uniform draws [periods, 2, paths] that are stratified over its paths."""
         periods = self.periods or spec.space.horizon
         if periods is None:
-            periods = min(LONGEST, 1 + math.ceil(math.log(1e-6) / math.log(max(discount, 1e-6))))
+            periods = min(
+                LONGEST, 1 + math.ceil(math.log(1e-6) / math.log(min(max(discount, 1e-6), 0.999)))
+            )
         source, groups = generator(self.seed, PATHS), []
         for group in np.array_split(range(self.paths), GROUPS):
             shape = (periods, 2, len(group))
@@ -183,15 +188,12 @@ class ForwardSimulation(FromCCPs):
         return groups
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
-        kernel, policy, discount = (
-            problem.kernel,
-            self._first_policy(problem),
-            float(problem.spec.discount),
-        )
+        kernel, policy = problem.kernel, self._first_policy(problem)
+        discount = problem.spec.discounting.everywhere(start[:1])[0].detach()
         assert kernel is not None
         visited = problem.counts.sum(0, keepdim=True).expand_as(policy) * (policy > 0)
         origins = (kernel.push(visited) > 0).any(1).nonzero().squeeze(1)
-        groups = self._draws(problem.spec, discount)
+        groups = self._draws(problem.spec, float(discount.max()))
 
         paths = Paths(kernel, policy, discount, origins, torch.cat(list(groups), -1))
         systems: Iterator[StandIn]

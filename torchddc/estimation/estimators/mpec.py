@@ -24,7 +24,7 @@ from torchddc.estimation.likelihood.closed_form.counts import (
     counted,
 )
 from torchddc.estimation.likelihood.closed_form.engine import (
-    require_one_programme,
+    require_counts,
     reweigh_likelihood,
 )
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
@@ -61,7 +61,7 @@ class MPEC(BuiltIn):
             )
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
-        require_one_programme(spec, "MPEC")
+        require_counts(spec, "MPEC")
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         options = self._options
@@ -110,7 +110,7 @@ class _Step:
         self.violation = local.residual.norm(dim=0)
         self.repair = local.solve(local.residual.unsqueeze(1)).squeeze(1)
         # What repairing the constraint does to log P, the likelihood and its gradient.
-        shift = local.model.discount * local.model.kernel.expect(self.repair)
+        shift = local.model.add_future(value.new_zeros(()), self.repair)
         shift = local.shocks.log_ccp_slopes(local.choice_values, local.ccp, shift.unsqueeze(2))[
             :, :, 0
         ]
@@ -133,7 +133,7 @@ class _Step:
             (FIRST_RADIUS + local.choice_values.nan_to_num(neginf=0).std((0, 1))) / reach
         ).clamp(max=1).unsqueeze(1)
         spec = problem.spec
-        if isinstance(spec.discount, str) and spec.space.horizon is None:
+        if spec.discounting.reads and local.model.relative:
             # Values grow as 1 / (1 - beta), which the linearised constraint follows only so far.
             room = TOWARDS_ONE * (1 - spec.parameters.read(spec.discount, theta))
             rise = spec.parameters.read(spec.discount, self.direction)

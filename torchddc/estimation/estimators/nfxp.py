@@ -8,9 +8,10 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError, check_name
 from torchddc.estimation.base import BuiltIn
+from torchddc.estimation.first_stage.transitions import TABLE_STAGES
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.function import PARTS
-from torchddc.estimation.likelihood.moves import Moves
+from torchddc.estimation.likelihood.moves import moves_of
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.criteria import FULL_LIKELIHOOD, LIKELIHOOD
@@ -43,15 +44,15 @@ class NFXP(BuiltIn):
         return "NFXP", FULL_LIKELIHOOD if self.likelihood == "full" else LIKELIHOOD
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
-        likelihood_of(spec).check_search(self._options, self.transitions is not None)
+        likelihood_of(spec).check_search(self._options, self.transitions in TABLE_STAGES)
         if self.likelihood != "full":
             return
-        if not spec.dynamics.parametric or self.transitions is not None or spec.population.mixture:
+        if not spec.dynamics.parametric or self.transitions is not None:
             raise ModelError(
-                "The full likelihood needs transitions that are a function of p, no first stage "
-                "and no latent types. Otherwise use likelihood='choices'."
+                "The full likelihood needs transitions that depend on parameters, and no first "
+                "stage. Otherwise use likelihood='choices'."
             )
-        Moves(spec, records).check(spec, records)
+        moves_of(spec, records).check()
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         return likelihood_of(problem.spec).maximise(

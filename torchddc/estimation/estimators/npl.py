@@ -11,7 +11,7 @@ from torchddc.errors import check_count
 from torchddc.estimation.estimators.ccp import FromCCPs
 from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
 from torchddc.estimation.likelihood.closed_form.engine import (
-    require_one_programme,
+    require_counts,
     reweigh_likelihood,
 )
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
@@ -56,7 +56,7 @@ class NPL(FromCCPs):
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
         if self.steps is None:
-            require_one_programme(spec, "NPL")
+            require_counts(spec, "NPL")
         else:
             super()._check(spec, records)
 

@@ -35,7 +35,11 @@ def without_penalised_choices(
     A penalty is what rules a choice out at ``theta`` [K], and still does with the ``free``
     parameters of utility at zero. So it cannot be the effect of a wild start.
     """
-    roles = [*spec.dynamics.reads, spec.discount, *(entry for entry, _ in spec.shocks._roles())]
+    roles = [
+        *spec.dynamics.reads,
+        *spec.discounting.reads,
+        *(entry for entry, _ in spec.shocks._roles()),
+    ]
     kept = {role for role in roles if isinstance(role, str)}
     zeroed = torch.tensor([name.split("[")[0] not in kept for name in spec.parameters.names]).to(
         theta.device
@@ -60,16 +64,16 @@ def without_penalised_choices(
     return dataclasses.replace(spec, available=allowed)
 
 
-def _unrecorded(problem: Problem) -> Tensor:
-    """The cells [N, B] without a record, in the samples that lead to them systematically.
+def unrecorded_cells(problem: Problem, leaving: Tensor) -> Tensor:
+    """The cells [N, B] without a record, to which the counts ``leaving`` lead systematically.
 
     By chance alone, about as many records lead to a new cell as there are cells with one record
     (Good and Turing).
     """
-    counts, visits = problem.counts, problem.counts.sum(0)
-    empty = visits == 0
+    visits = problem.counts.sum(0)
+    empty = problem.spec.among_alive(visits, 2.0) == 0
     kernel = problem.spec.dynamics.template if problem.kernel is None else problem.kernel
-    arrivals = (kernel.push(counts) * empty).sum(0)
+    arrivals = (kernel.push(leaving) * empty).sum(0)
     return empty & (arrivals > 10 + 2 * (~empty & (visits < 1.5)).sum(0))
 
 
@@ -95,7 +99,7 @@ def completed(problem: Problem, policy: Tensor, options: Optimizer) -> Tensor:
         return torch.where(good, search.theta, problem.start), [new, unrecorded], status
 
     with torch.no_grad():
-        unrecorded = _unrecorded(problem)
+        unrecorded = unrecorded_cells(problem, problem.counts)
         members = unrecorded.any(0).nonzero().squeeze(1)
         if len(members) == 0:
             return policy

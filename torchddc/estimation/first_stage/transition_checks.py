@@ -67,7 +67,7 @@ def _unseen_end(spec: Specification, records: EncodedPanel, found: Estimate) -> 
         return None
     back = declared.expect(recorded)
     back = back if spec.available is None else back * spec.available.unsqueeze(-1)
-    ends = (recorded == 0) & (back.sum(0) == 0)
+    ends = (spec.among_alive(recorded, 1.0) == 0) & (back.sum(0) == 0)
     if space.horizon is not None:  # in the panel's last period, no state leads to a record
         period = space.period(slice(None)).unsqueeze(1)
         ends &= period < (period * recorded).amax(0)
@@ -83,7 +83,7 @@ def _unseen_end(spec: Specification, records: EncodedPanel, found: Estimate) -> 
     return (
         f"The model expects {float(count):,.0f} moves into states that nobody leaves, such as "
         f"{where}, and no record shows one, so their estimated probability is 0. If the records "
-        "stop at death or exit, add one in that state for each agent who reached it, or use the "
+        "stop at death or exit, say so with Model(ended=...) and an ended outcome, or use the "
         "model's own transitions with transitions=None."
     )
 

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, ModelError, check_name
-from torchddc.estimation.likelihood.moves import recorded_increments
+from torchddc.estimation.first_stage.next_values import Seen, moves_in
+from torchddc.estimation.likelihood.moves import recorded_increments, require_endings
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.transitions.kernel import Kernel
@@ -25,7 +26,9 @@ from torchddc.transitions.operators import (
 )
 from torchddc.transitions.sparse import SparseKernel
 
-TRANSITION_STAGES = (None, "frequencies", "increments")
+# The first stages that estimate tables of probabilities, and all that an estimator may name.
+TABLE_STAGES = ("frequencies", "increments")
+TRANSITION_STAGES = (None, *TABLE_STAGES, "parameters")
 
 
 class Tally(NamedTuple):
@@ -53,14 +56,15 @@ class Estimate(NamedTuple):
 
 def estimate_transitions(spec: Specification, records: EncodedPanel, method: str) -> Estimate:
     """The first stage that ``method`` names."""
-    check_name("transitions first stage", method, TRANSITION_STAGES[1:])
+    check_name("transitions first stage", method, TABLE_STAGES)
+    require_endings(spec, records)
     if spec.chains is not None:
         return _markov(spec, records, method)
     if not spec.dynamics.constant:
         raise ModelError(
             "A first stage replaces one set of constant transitions: a tensor [A, S, S], Sparse, "
             "Increments, Kronecker or ByPeriod. For a batch, a custom operator or a "
-            "function of p, use transitions=None."
+            "function of p, use transitions=None; or 'parameters' for that function's own."
         )
     if method == "increments":
         return _increments(spec, records)
@@ -68,12 +72,12 @@ def estimate_transitions(spec: Specification, records: EncodedPanel, method: str
     declared = spec.dynamics.declared_kernel()
     if len(declared.distinct) > 1:
         periods = [
-            _frequencies(declared.stage(t), records, records.continues & (records.period == t))
+            _frequencies(spec, declared.stage(t), records, records.period == t)
             for t in range(declared.periods or 0)
         ]
         tallies = [tally for period in periods for tally in period.tallies]
         return Estimate(ByPeriod([period.transitions for period in periods]), tallies)
-    return _frequencies(declared.stage(0), records, records.continues)
+    return _frequencies(spec, declared.stage(0), records, True)
 
 
 def tables_of(transitions: Any) -> list[Tensor]:
@@ -150,8 +154,7 @@ def _increments(spec: Specification, records: EncodedPanel) -> Estimate:
         rise = recorded_increments(records, states)
         moves, censored = rise >= 0, torch.zeros_like(rise, dtype=torch.bool)
     else:
-        state = records.cell if spec.space.horizon is None else records.cell % states
-        following, moves = state.roll(-1, 1), records.continues
+        state, following, moves = moves_in(spec, records, spec.space.numbers(slice(None)) % states)
         rise = (following - origin.take(torch.add(state, records.choice, alpha=states))).mul_(moves)
         records.refuse(
             rise < 0,
@@ -190,12 +193,10 @@ def _shares(counts: Tensor, declared: Tensor) -> Tensor:
     return torch.where(total > 0, counts / torch.where(total > 0, total, 1.0), declared)
 
 
-def _factor(
-    declared: Tensor, now: Tensor, records: EncodedPanel, moves: Tensor
-) -> tuple[Tensor, Tally]:
-    """The frequencies [P, (A,) n, n] of one component, from its values ``now`` [P, R]."""
-    size, cells = declared.shape[-1], declared.numel()
-    kind = (records.choice * (cells > size**2) * size + now) * size + now.roll(-1, 1)
+def _factor(declared: Tensor, records: EncodedPanel, seen: Seen) -> tuple[Tensor, Tally]:
+    """The frequencies [P, (A,) n, n] of one component."""
+    (now, following, moves), size, cells = seen, declared.shape[-1], declared.numel()
+    kind = (records.choice * (cells > size**2) * size + now) * size + following
     entry = torch.where(moves, kind, cells)
     counts = records.tally(entry, cells + 1)[:-1].T.unflatten(1, declared.shape)
     return _shares(counts, declared), Tally(counts, lambda: entry)
@@ -205,34 +206,46 @@ def _markov(spec: Specification, records: EncodedPanel, method: str) -> Estimate
     assert spec.chains is not None and isinstance(spec.space, NamedSpace)
     if method != "frequencies":
         raise ModelError("Named states have no increments. Use transitions='frequencies'.")
+    if spec.law is not None and not spec.law.states._only_matrices:
+        raise ModelError(
+            "Frequencies estimate Markov matrices, and this model has chances that are a function, "
+            "or real-valued states. Give the chances parameters, and use transitions='parameters'."
+        )
     _require_moves(records.continues)
     found, tallies = {}, []
     for name, chain in spec.chains.items():
         matrix = chain.matrix.detach().to(spec.device)
         declared = matrix.reshape(-1, *matrix.shape[-2:])
-        now = spec.space.codes[chain.variable][records.cell].long()
-        chance = declared[records.choice * (len(declared) > 1), now, now.roll(-1, 1)]
+        seen = moves_in(spec, records, spec.space.codes[chain.variable].long())
+        chance = declared[records.choice * (len(declared) > 1), seen.now, seen.following]
         records.refuse(
-            records.continues & (chance == 0),
+            seen.moves & (chance == 0),
             name,
             lambda p, r: (
                 "its Markov matrix forbids the move that follows this record. Correct the data, or "
                 "declare that move with a probability above zero, so that its states are there."
             ),
         )
-        found[name], tally = _factor(matrix, now, records, records.continues)
+        found[name], tally = _factor(matrix, records, seen)
         tallies.append(tally)
     return Estimate(found, tallies)
 
 
-def _frequencies(stage: Kernel, records: EncodedPanel, moves: Tensor) -> Estimate:
+def _frequencies(
+    spec: Specification, stage: Kernel, records: EncodedPanel, when: Tensor | bool
+) -> Estimate:
     states = stage.states
-    state = records.cell % states
+
+    def seen_in(variable: Tensor) -> Seen:
+        own = moves_in(spec, records, variable)
+        return own._replace(moves=own.moves & when)
+
+    number = spec.space.numbers(slice(None)) % states
     if stage.component_sizes:
-        parts = zip(stage.tensors, stage.components(state), strict=True)
-        found = [_factor(declared[..., 0], now, records, moves) for declared, now in parts]
+        parts = zip(stage.tensors, stage.components(number), strict=True)
+        found = [_factor(declared[..., 0], records, seen_in(own)) for declared, own in parts]
         return Estimate(Kronecker([table for table, _ in found]), [tally for _, tally in found])
-    following = state.roll(-1, 1)
+    state, following, moves = seen_in(number)
     sparse = stage.sparse()
     source = torch.arange(sparse.row.numel(), device=state.device).view_as(sparse.row)
     known = source * states + sparse.index[:, sparse.row]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.mixture import first_design
-from torchddc.estimation.likelihood.moves import Moves
+from torchddc.estimation.likelihood.moves import moves_of
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
@@ -69,9 +69,11 @@ class Likelihood(abc.ABC):
         programmes = self.spec.population.programmes(theta)
         terms, kernel = self._choice_terms(programmes, kernel, records)
         if full:
-            assert kernel is not None
-            moves = Moves(self.spec, records)
-            terms = terms + self._look_up(moves.table(kernel), moves.kind, len(programmes)).log()
+            kernel = kernel or self.spec.dynamics.for_members(programmes)[0]
+            moves = moves_of(self.spec, records)
+            terms = terms + self._look_up(
+                moves.table(kernel, programmes), moves.kind, len(programmes)
+            )
         terms = terms.unflatten(0, (len(theta), -1))
         if records.present is None:
             return terms

@@ -9,6 +9,7 @@ from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataWarning, ModelError, check_name, warn
 from torchddc.estimation.likelihood.engines import likelihood_of
+from torchddc.estimation.likelihood.moves import require_endings
 from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
@@ -22,17 +23,19 @@ PARTS = ("choices", "full")
 def check_likelihood(spec: Specification, records: EncodedPanel, full: bool = False) -> None:
     """Refuse wages that cannot be used, and leaving out moves that tell the types apart."""
     likelihood_of(spec).check(records)
+    if full:
+        require_endings(spec, records)
     if "wage" in records.outcomes and not spec.payoffs.paid:
         warn(
             "The panel has wages and the model has none, so only choices enter the likelihood. To "
             "use them, give the model log_wages and normal shocks; or leave that outcome out.",
             DataWarning,
         )
-    if not full and (varying := spec.dynamics.reads - set(spec.parameters.names)):
+    if not full and (varying := spec.chances_by_type):
         raise ModelError(
-            f"The transitions depend on {', '.join(sorted(varying))}, which differ by type, so the "
-            "likelihood of choices alone is wrong. Maximise log_likelihood(..., likelihood='full') "
-            "with torch.optim, or let the types share their transitions."
+            f"The transitions depend on {', '.join(varying)}, which differ by type, so the "
+            "likelihood of choices alone is wrong. Use NFXP(likelihood='full'), "
+            "or let the types share their transitions."
         )
 
 

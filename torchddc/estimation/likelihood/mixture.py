@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.model.compiled.specification import Specification
+from torchddc.model.parameters import named_variables
 
 
 class Mixed(NamedTuple):
@@ -27,7 +28,11 @@ class Mixed(NamedTuple):
 def first_design(spec: Specification, records: EncodedPanel) -> Tensor:
     """The covariates [P, agents, C] of each agent's first state, which decide the shares."""
     first = records.cell.gather(1, records.first_record)
-    return spec.population.design(spec.space.variables(first.flatten())).unflatten(0, first.shape)
+    x = spec.space.variables(first.flatten())
+    if records.points is not None:
+        own = records.points.values.items()
+        x = named_variables({n: v.gather(1, records.first_record).flatten() for n, v in own})
+    return spec.population.design(x).unflatten(0, first.shape)
 
 
 def mix(

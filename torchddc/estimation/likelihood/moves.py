@@ -1,8 +1,11 @@
 """The moves between states that a panel shows, and their likelihood.
 
 A move is counted only between consecutive periods of one agent. If the panel has an outcome called
-``increment`` and the transitions are increments, that column is used instead.
+``increment`` and the transitions are increments, that column is used instead. A record that
+is flagged as ``ended`` is followed by a move to any of the states that have ended.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -10,6 +13,8 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, DataWarning, warn
 from torchddc.model.compiled.specification import Specification
+from torchddc.model.compiled.state_space import nearest_code
+from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.kernel import Kernel
 
 
@@ -29,46 +34,75 @@ def recorded_increments(records: EncodedPanel, most: int) -> Tensor:
 
 
 class Moves:
-    """The Q distinct moves in some records. ``kind`` [P, R] gives each record's, or Q for none."""
+    """The Q distinct moves in some records. ``kind`` [P, R] gives each record's, or Q for none.
+
+    Their probabilities come from a ``kernel`` with B members, at the parameters ``theta`` [B, K0].
+    """
 
     def __init__(self, spec: Specification, records: EncodedPanel) -> None:
         increments = spec.dynamics.template.increments
+        self._spec, self._records, self._width = spec, records, records.cells + 1
         self._recorded = "increment" in records.outcomes and increments is not None
         if self._recorded and increments is not None:
             key = recorded_increments(records, len(increments))
         else:
-            key = torch.where(
-                records.continues, records.slot * records.cells + records.cell.roll(-1, 1), -1
-            )
+            start = records.slot * self._width
+            key = torch.where(records.continues, start + records.cell.roll(-1, 1), -1)
+            if spec.alive is not None:  # one more next state stands for the end
+                key = torch.where(records.ends, start + records.cells, key)
         keys = key.unique()
-        self._keys, self._cells = keys[keys >= 0], records.cells
+        self._keys = keys[keys >= 0]
         self.count = len(self._keys)
         self.kind = torch.where(key >= 0, torch.searchsorted(self._keys, key), self.count)
+
+    def select(self, samples: Tensor) -> "Moves":
+        """What gives the probabilities for some of the samples."""
+        return self
 
     def probability(self, kernel: Kernel) -> Tensor:
         """The probability [Q, B] of each move."""
         if self._recorded and (increments := kernel.increments) is not None:
             return increments[self._keys]
-        slot, following = self._keys // self._cells, self._keys % self._cells
-        return kernel.probability(slot % self._cells, slot // self._cells, following)
+        cells, slot, following = (
+            self._width - 1,
+            self._keys // self._width,
+            self._keys % self._width,
+        )
+        if self._spec.alive is None:
+            return kernel.probability(slot % cells, slot // cells, following)
+        ends = following == cells
+        stays = kernel.probability(slot[~ends] % cells, slot[~ends] // cells, following[~ends])
+        found = ending_chances(self._spec, kernel).flatten(0, 1)[slot]
+        return found.index_put((~ends,), stays.expand(-1, found.shape[1]))
 
-    def table(self, kernel: Kernel) -> Tensor:
-        """``probability``, with a last row of ones for the records that no move follows."""
-        return torch.nn.functional.pad(self.probability(kernel), (0, 0, 0, 1), value=1.0)
-
-    def log_probability(self, kernel: Kernel, counts: Tensor) -> Tensor:
+    def log_probability(
+        self, kernel: Kernel, theta: Tensor, counts: Tensor | None = None
+    ) -> Tensor:
         """The logarithms [Q, B], with 0 for moves that ``counts`` [Q, B] does not hold."""
-        return torch.where(counts > 0, self.probability(kernel), 1.0).log()
+        chance = self.probability(kernel)
+        if counts is not None:
+            chance = torch.where(counts > 0, chance, 1.0)
+        # An impossible move has no derivative, lest it spoil that of a sample or type without it.
+        return chance.masked_fill(chance == 0, 1.0).log().masked_fill(chance == 0, -torch.inf)
 
-    def counts(self, records: EncodedPanel, kind: Tensor | None = None) -> Tensor:
+    def table(self, kernel: Kernel, theta: Tensor) -> Tensor:
+        """``log_probability``, with a last row of zeros for the records that no move follows."""
+        return torch.nn.functional.pad(self.log_probability(kernel, theta), (0, 0, 0, 1))
+
+    def counts(self) -> Tensor:
         """The weighted number [Q, P] of each move."""
-        return records.tally(self.kind if kind is None else kind, self.count + 1)[:-1]
+        return self._records.tally(self.kind, self.count + 1)[:-1]
 
-    def check(self, spec: Specification, records: EncodedPanel) -> None:
+    def _possible(self) -> Tensor:
+        """Whether the move after each record [P, R] can happen."""
+        kernel = self._spec.dynamics.possible
+        possible = (self.probability(kernel).detach() > 0).any(-1)
+        return torch.cat([possible, possible.new_ones(1)])[self.kind]
+
+    def check(self) -> None:
         """Refuse a move that has probability zero under the declared transitions."""
-        possible = (self.probability(spec.dynamics.template).detach() > 0).any(-1)
-        records.refuse(
-            ~torch.cat([possible, possible.new_ones(1)])[self.kind],
+        self._records.refuse(
+            ~self._possible(),
             "increment" if self._recorded else "state",
             lambda p, r: (
                 "the model's transitions forbid the move that follows this record. Correct "
@@ -77,11 +111,91 @@ class Moves:
         )
 
 
+class RealValuedMoves(Moves):
+    """With real-valued states, each record has a move of its own.
+
+    Its likelihood is the product of each AR1's density and each Markov variable's chance, at the
+    record's own values. The chance of ending is interpolated.
+    """
+
+    def __init__(self, spec: Specification, records: EncodedPanel) -> None:
+        self._spec, self._records, self._recorded, self.count = spec, records, False, records.rows
+        self._ends = records.ends & (spec.alive is not None)
+        row = torch.arange(self.count, device=spec.device)
+        self.kind = torch.where(records.continues | self._ends, row, self.count)
+
+    def select(self, samples: Tensor) -> "Moves":
+        return RealValuedMoves(self._spec, self._records.select(samples))
+
+    def log_probability(
+        self, kernel: Kernel, theta: Tensor, counts: Tensor | None = None
+    ) -> Tensor:
+        spec, records, members = self._spec, self._records, len(theta)
+        assert records.points is not None and spec.law is not None
+        points = records.points.spread(members)
+
+        def spread(column: Tensor) -> Tensor:
+            return (
+                column.repeat_interleave(members // len(column), 0) if len(column) > 1 else column
+            )
+
+        choice, continues = spread(records.choice), spread(records.continues)
+        total = theta.new_zeros(members, self.count)
+        for name in spec.law.states.markov:
+            table = spec.dynamics.next_value(name, theta, points.values, choice)
+            following = points.values[name].roll(-1, 1)
+            if name in spec.space.real:
+                mean, sd = table.unbind(2)
+                logs = -((following - mean) / sd).square() / 2 - (sd * math.sqrt(2 * math.pi)).log()
+            else:
+                code = nearest_code(following, spec.law.levels[name])[0].expand(members, -1)
+                logs = table.gather(2, code.unsqueeze(2)).squeeze(2).where(continues, 1.0).log()
+            total = total + logs.where(continues, 0.0)
+        if spec.alive is None:
+            return total.T
+        ending = points.interpolate(ending_chances(spec, kernel)).expand(-1, -1, members)
+        ending = ending.gather(0, choice.T.expand(1, -1, members))[0].clamp(min=0)
+        return total.T + ending.where(spread(self._ends).T, 1.0).log()
+
+    def _possible(self) -> Tensor:
+        spec, samples = self._spec, self._records.samples
+        theta = spec.population.programmes(spec.parameters.defaults[None])[:1].expand(samples, -1)
+        return ~self.log_probability(spec.dynamics.possible, theta).T.isneginf()
+
+
+def moves_of(spec: Specification, records: EncodedPanel) -> Moves:
+    """The moves in some records."""
+    return (Moves if records.points is None else RealValuedMoves)(spec, records)
+
+
+def ending_chances(spec: Specification, kernel: Kernel) -> Tensor:
+    """The probability [A, N, B] of having ended by the next period."""
+    assert spec.alive is not None
+    return kernel.expect((~spec.alive).to(FLOAT).unsqueeze(1))
+
+
+def require_endings(spec: Specification, records: EncodedPanel) -> None:
+    """Refuse to estimate transitions from those who remain, if ending is a matter of chance."""
+    if spec.alive is None or "ended" in records.outcomes:
+        return
+    chance = ending_chances(spec, spec.dynamics.possible).detach()
+    chance = chance[records.choice, records.cell]
+    records.refuse(
+        ((chance > 1e-12) & (chance < 1 - 1e-12)).any(-1),
+        "state",
+        lambda p, r: (
+            "the agent may end by chance after this record, and the panel does not say who ended, "
+            "so the transitions cannot be estimated. Read it with outcomes={'ended': column}, "
+            "which is 1 on the last record of each agent who did."
+        ),
+    )
+
+
 def warn_of_forbidden_moves(spec: Specification, records: EncodedPanel) -> None:
     """Report impossible moves, which the likelihood of choices alone does not need."""
     if spec.dynamics.parametric or spec.dynamics.template.opaque:
         return
     try:
-        Moves(spec, records).check(spec, records)
+        moves_of(spec, records).check()
     except DataError as error:
         warn(str(error), DataWarning)

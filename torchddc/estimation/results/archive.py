@@ -9,6 +9,7 @@ from torch import Tensor
 from torchddc.errors import DDCError, StorageError
 from torchddc.model.model import Model
 from torchddc.model.parameters import Parameter
+from torchddc.model.present_bias import PresentBias
 from torchddc.model.shocks.logit import Logit
 from torchddc.model.shocks.nested_logit import NestedLogit
 from torchddc.model.shocks.probit import Probit
@@ -26,13 +27,14 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
         (
             Model,
             "parameters utility discount transitions horizon available choices shocks terminal "
-            "initial types",
+            "initial types ended present_bias",
         ),
         (Parameter, "name default bounds"),
         (Linear, "features offset parameters"),
         (Logit, "scale"),
         (NestedLogit, "nests scales scale"),
         (Probit, "scale"),
+        (PresentBias, "factor sophisticated"),
         (Types, "varying logits covariates limit"),
         (Sparse, "index weight"),
         (Increments, "probabilities origin"),

@@ -6,6 +6,8 @@ of the estimator, so these two account for them all.
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,8 +41,23 @@ def check_weights(kind: str, weight_kind: str | None) -> None:
         )
 
 
+class Earlier(NamedTuple):
+    """The covariance [B, K, K] that an earlier step adds, by its ``hessian`` and by its ``outer``
+    product, and a function that gives each record's ``influence`` [B, R, K] through it.
+    """
+
+    hessian: Tensor
+    outer: Tensor
+    influence: Callable[[], Tensor]
+
+
 def covariances(
-    problem: Problem, maximum: Maximum, final: Evaluation, diagnosis: Diagnosis, kind: str
+    problem: Problem,
+    maximum: Maximum,
+    final: Evaluation,
+    diagnosis: Diagnosis,
+    kind: str,
+    earlier: Earlier | None = None,
 ) -> dict[str, Tensor]:
     """The ``kind`` that is asked for [B, K, K], and the others that then cost nothing."""
     assert final.outer is not None
@@ -60,12 +77,18 @@ def covariances(
         found[kind] = invert(_sum_of_squares(scores, records.copies))
     elif kind in ROBUST:
         influence = maximum.influence(problem, invert, found["hessian"])
+        if earlier is not None:
+            own = earlier.influence()
+            influence = influence + (records.by_agent(own) if maximum.by_agent else own)
         by_agent = influence if maximum.by_agent else records.by_agent(influence)
         product, agents = _sum_of_squares(by_agent, records.copies), records.copies.sum(1)
         factor = torch.where(agents > 1, agents / (agents - 1), torch.nan)
         found["cluster"] = product * factor.view(-1, 1, 1)
         copies = records.weight if records.weight_kind == FREQUENCY else None
         found["sandwich"] = product if whole_agents else _sum_of_squares(influence, copies)
+    if earlier is not None:
+        for name in found.keys() - set(ROBUST):
+            found[name] = found[name] + (earlier.hessian if name == "hessian" else earlier.outer)
     return found
 
 

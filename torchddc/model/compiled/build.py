@@ -2,29 +2,34 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, check_count, unknown
+from torchddc.model.compiled.chances import CPU
+from torchddc.model.compiled.discounting import Discounting
 from torchddc.model.compiled.dynamics import Dynamics, NamedMoves, checked_kernel, is_function
-from torchddc.model.compiled.enumeration import SAMPLE, Enumeration, first_shares, initial_columns
+from torchddc.model.compiled.enumeration import Enumeration, enumerate_states
+from torchddc.model.compiled.initial import declared_starts, initial_distribution
+from torchddc.model.compiled.law import SAMPLE, alive_in
 from torchddc.model.compiled.parameter_space import ParameterSpace
-from torchddc.model.compiled.payoffs import Payoffs, by_cell, terminal_value
+from torchddc.model.compiled.payoffs import Payoffs, by_cell, on_device, terminal_value
 from torchddc.model.compiled.population import Population, population_of
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import check_not_random
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.compiled.state_space import NamedSpace, StateSpace
+from torchddc.model.compiled.state_space import StateSpace
 from torchddc.model.parameters import ByName, Parameter, check_distinct_names
-from torchddc.model.shocks.base import Role, Shocks
+from torchddc.model.present_bias import PresentBias
+from torchddc.model.shocks.base import POSITIVE, Role, Shocks
 from torchddc.model.states import States
 from torchddc.model.types import Types
 from torchddc.model.utility import Linear
-from torchddc.numerics.held import followed, read
+from torchddc.numerics.held import followed
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT, as_tensor
 
@@ -41,10 +46,27 @@ class Placement:
     enumeration: Enumeration | None
 
 
+def _discounts(model: Any) -> list[Any]:
+    """The numbers and parameters' names that are discount factors."""
+    if isinstance(model.discount, Mapping):
+        return list(model.discount.values())
+    return [] if callable(model.discount) else [model.discount]
+
+
+def _highest_discount(model: Any) -> float:
+    if model.horizon is not None:
+        return math.inf
+    return 1 - DISCOUNT_MARGIN if model.ended is None else 1.0
+
+
 def _roles(model: Any) -> dict[str, Role]:
-    """The parameters that are the discount factor or belong to the shocks."""
-    highest = 1 - DISCOUNT_MARGIN if model.horizon is None else math.inf
-    uses = [(model.discount, Role(0.9, 0.0, highest)), *model.shocks._roles()]
+    """The parameters that have a role in the discounting, the shocks or an autoregression."""
+    uses = [(entry, Role(0.9, 0.0, _highest_discount(model))) for entry in _discounts(model)]
+    uses += model.shocks._roles()
+    if isinstance(model.present_bias, PresentBias):
+        uses.append((model.present_bias.factor, POSITIVE))
+    for name in model.states._real if isinstance(model.states, States) else ():
+        uses += model.states.markov[name]._roles() if name in model.states.markov else []
     return {value: role for value, role in uses if isinstance(value, str)}
 
 
@@ -70,7 +92,7 @@ def declared_parameters(model: Any) -> tuple[Parameter, ...]:
     for name in roles:
         if name not in names:
             raise ModelError(
-                f"For the discount factor or shocks: {unknown('parameter', name, names)}"
+                f"For the discounting, the shocks or an AR1: {unknown('parameter', name, names)}"
             )
     return parameters
 
@@ -83,7 +105,7 @@ def check_declaration(model: Any) -> None:
         raise ModelError(
             "A terminal value needs a finite horizon. Give horizon=T, or drop terminal."
         )
-    for name, cls in [("states", States), ("types", Types)]:
+    for name, cls in [("states", States), ("types", Types), ("present_bias", PresentBias)]:
         if not isinstance(given := getattr(model, name), cls | None):
             raise ModelError(f"{name} must be {cls.__name__}(...), not {type(given).__name__}.")
     if not isinstance(model.utility, Linear) and not callable(model.utility):
@@ -105,26 +127,37 @@ def check_declaration(model: Any) -> None:
             "available must be a function of x with named states, and a bool tensor [S, A] "
             "otherwise."
         )
+    if model.states is not None and model.ended is not None and not callable(model.ended):
+        raise ModelError("With named states, ended must be a function of x.")
+    if model.states is not None and model.states._real and isinstance(model.utility, Linear):
+        raise ModelError("With real-valued states, utility must be a function of (p, x).")
+    if model.present_bias and model.present_bias.sophisticated and model.horizon is None:
+        raise ModelError(
+            "A sophisticated agent's selves may have several equilibria with an infinite horizon. "
+            "Give the model a horizon, or make the agent naive."
+        )
     if model.log_wages is not None and not model.shocks._pays_wages:
         raise ModelError(
             "log_wages needs shocks=Normal(...). With other shocks, put the wage in utility."
         )
 
 
-def _check_discount(value: Any, horizon: int | None) -> None:
+def _check_discount(value: Any, model: Any) -> None:
     try:
         number = float(value.detach() if isinstance(value, Tensor) else value)
     except (TypeError, ValueError, RuntimeError):
         raise ModelError(
-            "discount must be one number or a parameter's name. For a batch of discount factors, "
-            "make it a parameter."
+            "discount must be one number or a parameter's name, a dictionary of those by choice, "
+            "or a function of (p, x). For a batch of discount factors, make it a parameter."
         ) from None
     if not 0 <= number < math.inf:
         raise ModelError(f"The discount factor is {number}. It must be finite and at least 0.")
-    if horizon is None and number >= 1:
+    unending = model.ended is None and not isinstance(model.discount, Mapping)
+    if model.horizon is None and (number > 1 or (number == 1 and unending)):
         raise ModelError(
             f"The discount factor is {number}, and with an infinite horizon it must be below 1 for "
-            "values to be finite. Lower it, or give the model a horizon."
+            "values to be finite. Lower it, or give the model a horizon; where agents end, it may "
+            "be 1."
         )
 
 
@@ -157,60 +190,36 @@ def _sizes(model: Any, names: Sequence[str], probe: Tensor) -> tuple[int, int]:
     return shape[-2], shape[-1]
 
 
-def _availability(declared: Any, space: StateSpace, choices: int) -> Tensor | None:
+def _alive(declared: Any, space: StateSpace) -> Tensor | None:
+    """In which of the numbered cells agents have not ended, or None if they never do."""
     if declared is None:
         return None
+    if callable(declared):
+        x = on_device(space.variables(slice(None)), CPU)
+        return alive_in(declared, x, space.cells).to(space.device)
+    ended = as_tensor(declared, "ended", space.device)
+    if ended.shape != (space.states,) or not bool(((ended == 0) | (ended == 1)).all()):
+        raise ModelError(
+            f"ended must be a function of x, or True or False for each of {space.states} states."
+        )
+    return (ended == 0).repeat(len(space.sizes))
+
+
+def _availability(
+    declared: Any, space: StateSpace, choices: int, alive: Tensor | None
+) -> Tensor | None:
+    if declared is None:
+        return None if alive is None else alive.repeat(choices, 1)
     table = as_tensor(declared, "available", space.device)
     if not bool(((table == 0) | (table == 1)).all()):
         raise ModelError("available must hold True or False for each state and choice.")
     mask = by_cell(table == 1, space, choices, "available").T.contiguous()
-    stuck = (~mask.any(0)).nonzero()
+    stuck = (~mask.any(0) if alive is None else alive & ~mask.any(0)).nonzero()
     if len(stuck):
         period, state = divmod(int(stuck[0]), space.states)
         when = f" in period {period}" if table.ndim == 3 else ""
         raise ModelError(f"No choice is available in state {state}{when}. Allow at least one.")
-    return mask
-
-
-def _named_starts(declared: Mapping[str, Any], space: NamedSpace) -> Tensor:
-    """Equal shares of the states that ``declared`` lists, as for ``States(initial=...)``."""
-    for name in declared:
-        if name not in space.names:
-            raise ModelError(f"In initial: {unknown('state variable', name, space.names)}")
-    if missing := [name for name in space.names if name not in declared]:
-        raise ModelError(
-            f"initial must give {', '.join(space.names)} the values of a state in which agents can "
-            f"start. It lacks {', '.join(missing)}."
-        )
-    values = initial_columns(declared, space.device)
-    cell = space.locate(torch.zeros_like(values[space.names[0]], dtype=torch.long), values)
-    if len(outside := (cell < 0).nonzero()):
-        state = ", ".join(f"{name}={float(own[outside[0]]):g}" for name, own in values.items())
-        raise ModelError(
-            f"initial must give {', '.join(space.names)} the values of a state in which agents can "
-            f"start, and {state} is none. Add it to the model's States(initial=...)."
-        )
-    shares = torch.full_like(cell, 1 / len(cell), dtype=FLOAT)
-    return shares.new_zeros(space.sizes[0]).index_add(0, cell, shares)
-
-
-def initial_distribution(declared: Any, space: StateSpace) -> Tensor:
-    """The probabilities of the first period's cells, from a state's number, probabilities [S], or
-    the named values of one or more states.
-    """
-    if isinstance(declared, Mapping) and isinstance(space, NamedSpace):
-        return _named_starts(declared, space)
-    given, count = read(declared, "initial", space.device), space.states
-    if given.ndim == 0:
-        given = (torch.arange(count, device=space.device) == given).to(FLOAT)
-    if given.shape == (count,):
-        given = given[space.state(space.span(0))]
-        if bool((given >= 0).all()) and abs(float(given.detach().sum()) - 1) < 1e-6:
-            return given
-    raise ModelError(
-        f"initial must be a state from 0 to {count - 1}, or {count} probabilities that sum to 1 "
-        "over the states of the first period."
-    )
+    return mask if alive is None else mask & alive
 
 
 def _parameter_space(model: Any, population: Population, device: torch.device) -> ParameterSpace:
@@ -221,8 +230,8 @@ def _parameter_space(model: Any, population: Population, device: torch.device) -
     for parameter in parameters:
         base = parameter.name if parameter.name in declared else parameter.name.rpartition("[")[0]
         _, low, high = roles.get(base, (0.0, -math.inf, math.inf))
-        if isinstance(model.discount, str) and base == model.discount:
-            _check_discount(parameter.default, model.horizon)
+        if base in [entry for entry in _discounts(model) if isinstance(entry, str)]:
+            _check_discount(parameter.default, model)
         elif not min(low, 0) <= parameter.default <= high:
             raise ModelError(
                 f"The default of {parameter.name!r} must lie between {low} and {high}."
@@ -235,73 +244,133 @@ def _parameter_space(model: Any, population: Population, device: torch.device) -
     return ParameterSpace(declared, tuple(p.name for p in parameters), defaults, lower, upper)
 
 
+def enumerate_model(model: Any) -> Enumeration:
+    """The reachable states of a model with named ones."""
+    population = population_of(model.types, model.parameters, CPU)
+    own = _parameter_space(model, population, CPU)
+    # A chance that is 0 at the defaults, as one that is a parameter may be, can still be positive.
+    wobble = (
+        0.05 * (1 + own.defaults.abs()) * (1.5 + torch.arange(len(own.names), dtype=FLOAT).sin())
+    )
+    probes = torch.stack([own.defaults + wobble, own.defaults - wobble]).clamp(own.lower, own.upper)
+    return enumerate_states(
+        model, population.programmes(own.defaults[None]), population.programmes(probes)
+    )
+
+
+class _Layout(NamedTuple):
+    """A model's cells, with those ``beyond`` the horizon and in which of them agents are alive.
+
+    ``offered`` [A, N] has no choice after the end. ``start`` reads the initial distribution from
+    what the user ``gave``.
+    """
+
+    space: StateSpace
+    choices: tuple[str, ...]
+    offered: Tensor | None
+    beyond: StateSpace | None
+    alive_beyond: Tensor | None
+    start: Callable[[], Tensor]
+    gave: Any
+
+
+def _numbered(model: Any, names: Sequence[str], probe: Tensor, placement: Placement) -> _Layout:
+    states, count = _sizes(model, names, probe.to(placement.home))
+    periods, device = model.horizon or 1, placement.device
+    what = f"A model of {states * periods:,} states over all periods"
+    require(32.0 * states * count * periods, device, what, "Use fewer states or periods.")
+    space = StateSpace([states] * periods, model.horizon, device)
+    after = _alive(model.ended, StateSpace([states] * (periods + 1), periods + 1, device))
+    given = 0 if model.initial is None else model.initial
+    return _Layout(
+        space,
+        tuple(model.choices or map(str, range(count))),
+        _availability(model.available, space, count, _alive(model.ended, space)),
+        StateSpace([states], None, device),
+        None if after is None else after[-states:],
+        functools.partial(initial_distribution, given, space),
+        given,
+    )
+
+
+def _named(model: Any, enumeration: Enumeration, device: torch.device) -> _Layout:
+    space, beyond, after = enumeration.space.to(device), enumeration.beyond, None
+    if beyond is not None and model.ended is not None:
+        after = enumeration.law.alive(beyond.variables(slice(None)), beyond.cells).to(device)
+    return _Layout(
+        space,
+        tuple(model.choices),
+        None if enumeration.available.all() else enumeration.available.to(device),
+        beyond and beyond.to(device),
+        after,
+        functools.partial(declared_starts, model.states, space),
+        vars(model.states)["shares"],
+    )
+
+
 def build(model: Any, placement: Placement) -> Specification:
     """The specification of a model whose parameters are already objects."""
     device, home, enumeration = placement.device, placement.home, placement.enumeration
     population = population_of(model.types, model.parameters, device)
     parameters = _parameter_space(model, population, device)
-    declared, probe = parameters.declared, population.programmes(parameters.defaults[None])[0]
-    if not isinstance(model.discount, str):
-        _check_discount(model.discount, model.horizon)
-
-    space: StateSpace
+    names, probe = parameters.declared, population.programmes(parameters.defaults[None])[0]
+    for entry in _discounts(model):
+        if not isinstance(entry, str):
+            _check_discount(entry, model)
+    transitions = (
+        promoted(model.transitions) if is_function(model.transitions) else model.transitions
+    )
     if enumeration is None:
-        states, count = _sizes(model, declared, probe.to(home))
-        periods = model.horizon or 1
-        require(
-            32.0 * states * count * periods,
-            device,
-            f"A model of {states * periods:,} states over all periods",
-            "Use fewer states or periods.",
-        )
-        space = StateSpace([states] * periods, model.horizon, device)
-        beyond: StateSpace | None = StateSpace([states], None, device)
-        available = _availability(model.available, space, count)
-        given = 0 if model.initial is None else model.initial
-        start = functools.partial(initial_distribution, given, space)
+        layout = _numbered(model, names, probe, placement)
     else:
-        space, count, given = (
-            enumeration.space.to(device),
-            len(model.choices),
-            vars(model.states)["shares"],
-        )
-        start = functools.partial(first_shares, model.states, enumeration, device)
-        beyond = enumeration.beyond and enumeration.beyond.to(device)
-        available = None if enumeration.available.all() else enumeration.available.to(device)
-    initial = start()
-    choices = tuple(model.choices or map(str, range(count)))
-    transitions = model.transitions
-    if enumeration is not None:
-        transitions = NamedMoves(enumeration.kernel, enumeration.chains, model.states.markov)
-    transitions = promoted(transitions) if is_function(transitions) else transitions
+        layout = _named(model, enumeration, device)
+        transitions = NamedMoves(enumeration.kernel, enumeration.chains, model.states)
+    space, choices, offered, initial = *layout[:3], layout.start()
+
+    alive, available = None, offered
+    if offered is not None and model.ended is not None:
+        # The solvers see one choice after the end, which pays nothing and has no future.
+        alive, available = offered.any(0), offered.clone()
+        available[0] |= ~alive
     terminal = None
-    if model.terminal is not None and beyond is not None:
-        terminal = terminal_value(promoted(model.terminal), declared, beyond, probe, home)
+    if model.terminal is not None and layout.beyond is not None:
+        terminal = terminal_value(
+            promoted(model.terminal), names, layout.beyond, probe, home, layout.alive_beyond
+        )
+    utility, log_wages, roles = (
+        promoted(model.utility),
+        promoted(model.log_wages),
+        list(_roles(model)),
+    )
     spec = Specification(
         parameters=parameters,
         population=population,
         choices=choices,
         space=space,
         available=available,
-        start=start if followed(given) else initial,
-        dynamics=Dynamics(transitions, declared, choices, space, available, probe, home),
-        chains=None if enumeration is None else enumeration.chains,
-        payoffs=Payoffs(
-            promoted(model.utility),
-            promoted(model.log_wages),
-            declared,
-            list(_roles(model)),
-            choices,
-            space,
-            available,
-            probe,
-            home,
-        ),
+        alive=alive,
+        start=layout.start if followed(layout.gave) else initial,
+        dynamics=Dynamics(transitions, names, choices, space, offered, probe, home),
+        law=None if enumeration is None else enumeration.law,
+        payoffs=Payoffs(utility, log_wages, names, roles, choices, space, offered, probe, home),
         discount=model.discount,
+        discounting=Discounting(model.discount, parameters, choices, space, alive, probe, home),
+        present_bias=model.present_bias,
         terminal=terminal,
         shocks=model.shocks,
     )
+    spec.check_start(initial)
     first = torch.arange(SAMPLE, device=device) * space.sizes[0] // SAMPLE
     check_not_random("covariates", lambda: [population.design(space.variables(first))])
+    if model.horizon is None and not spec.discounting.single:
+        _check_impatience(spec, probe)
     model.shocks._check(spec)
     return spec
+
+
+def _check_impatience(spec: Specification, probe: Tensor) -> None:
+    if spec.alive is None and bool((spec.discounting.at(probe[None], slice(None)) >= 1).all()):
+        raise ModelError(
+            "No discount factor is below 1 and nobody ends, so values are not finite. Lower one, "
+            "or give the model a horizon or ended=..."
+        )

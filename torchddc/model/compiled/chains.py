@@ -1,5 +1,6 @@
 """The Markov variables among named states, and the transitions that their matrices give."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError
+from torchddc.model.compiled.chances import Chances
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.model.states import Markov, States
 from torchddc.numerics.held import followed, read
@@ -36,10 +38,16 @@ class Chain(NamedTuple):
 
 
 class Chains(dict[str, Chain]):
-    """Each Markov variable's chain, by name."""
+    """The chain of each Markov variable that has a matrix, by name.
+
+    If the expectation is taken over one variable at a time, ``tables`` has every random variable.
+    """
 
     def __init__(self, states: States, names: list[str], choices: int) -> None:
+        self.tables: list[Chances] = []
         for name, declared in states.markov.items():
+            if name in states._real or callable(declared.matrix):
+                continue
             if declared.matrix.ndim == 3 and len(declared.matrix) != choices:
                 raise ModelError(
                     f"The Markov matrix of {name!r} has {len(declared.matrix)} matrices for "
@@ -52,6 +60,11 @@ class Chains(dict[str, Chain]):
             live = possible.gather(-1, order)
             following = torch.where(live, order, order[..., :1])
             self[name] = Chain(names.index(name), declared, following, live)
+
+    @functools.cached_property
+    def default_tables(self) -> list[Tensor]:
+        """The ``tables`` at the default parameters, once all states are enumerated."""
+        return [table.default_table() for table in self.tables]
 
     @property
     def branches(self) -> int:
@@ -79,6 +92,11 @@ class Chains(dict[str, Chain]):
         """The ``declared`` transitions with other ``matrices`` [B, (A,) n, n], which are zero
         wherever the declared ones are.
         """
+        if self.tables:
+            own = {name: chain.matrix.unsqueeze(0) for name, chain in self.items()} | dict(matrices)
+            return declared.with_tensors(
+                [t.table_of(own[t.name].to(space.device)) for t in self.tables]
+            )
 
         def changed(period: int, kernel: Kernel) -> Kernel:
             stage = kernel.sparse()

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchddc.errors import ModelError, warn
 from torchddc.model.compiled.chains import Chains
+from torchddc.model.compiled.chances import Chances
 from torchddc.model.compiled.payoffs import function_device, off_zero
 from torchddc.model.compiled.randomness import check_not_random
 from torchddc.model.compiled.state_space import NamedSpace, StateSpace
-from torchddc.model.parameters import ByName, Named, over_batch
-from torchddc.model.states import Markov
+from torchddc.model.parameters import ByName, Named, over_batch, over_points
+from torchddc.model.states import States
 from torchddc.numerics.held import followed, read
 from torchddc.numerics.tensors import FLOAT, Shape
 from torchddc.transitions.checks import check_rows, probability_rows, valid_members
@@ -55,11 +56,11 @@ def _refuse_shape(shape: list[int], states: int | None, choices: int) -> None:
 
 
 class NamedMoves(NamedTuple):
-    """The ``kernel`` that named states were enumerated with, and their ``markov`` variables."""
+    """The ``kernel`` that named states were enumerated with, and their declaration."""
 
     kernel: Kernel
     chains: Chains
-    markov: Mapping[str, Markov]
+    states: States
 
 
 class Dynamics:
@@ -87,9 +88,21 @@ class Dynamics:
         self.parametric, self._custom = is_function(declared), False
         self.batch: Shape = ()
         self.reads: set[str] = set()
+        self._tables: list[Chances] = []  # chances that are functions, read anew at each call
         if isinstance(declared, NamedMoves):
-            self._followed = followed(dict(declared.markov))
             self._template = declared.kernel.to(space.device)
+            self._followed = declared.states._only_matrices and followed(
+                dict(declared.states.markov)
+            )
+            if not declared.states._only_matrices:
+                self._tables, self._probe = declared.chains.tables, probe.unsqueeze(0)
+                self.reads = {name for table in self._tables for name in table.reads}
+                self.parametric = bool(self.reads)
+                self._device = function_device(
+                    lambda d: [table.table(self._probe.to(d)) for table in self._tables],
+                    space.device,
+                    home,
+                )
             return
         self._followed = followed(declared)
         if self.parametric:
@@ -140,9 +153,23 @@ class Dynamics:
         return self._read().detached() if self._followed else self._template
 
     @property
+    def possible(self) -> Kernel:
+        """Transitions that give a chance to every move that some parameters allow."""
+        if not self.parametric or not self._tables:
+            return self.template
+        return self._template.with_tensors(
+            [t.even_table().to(self._space.device) for t in self._tables]
+        )
+
+    @property
     def constant(self) -> bool:
         """Whether the transitions are one set of plain numbers."""
-        return not (self.parametric or self._followed or self._custom or self.batch)
+        return not (self.parametric or self._followed or self._custom or self.batch or self._tables)
+
+    @property
+    def shared(self) -> bool:
+        """Whether they are one set of numbers, or a function that gives one for each member."""
+        return not (self._followed or self._custom or self.batch)
 
     def _read(self) -> Kernel:
         """The kernel of what the declared tensors hold now."""
@@ -152,7 +179,7 @@ class Dynamics:
         assert isinstance(space, NamedSpace)
         matrices = {
             name: own._probabilities().to(space.device).unsqueeze(0)
-            for name, own in declared.markov.items()
+            for name, own in declared.states.markov.items()
         }
         return declared.chains.kernel(self._template, space, matrices)
 
@@ -179,12 +206,45 @@ class Dynamics:
         """The transitions, or None if they depend on the parameters."""
         if self.parametric:
             return None
+        if self._tables:
+            kernel, valid = self.at(self._probe)
+            if not bool(valid.all()):
+                raise ModelError(
+                    "The chances of a Markov variable have changed since the model was built, and "
+                    "are not probabilities of the moves that were possible then. Build it again."
+                )
+            return kernel
         if not (self._followed or self._custom):
             return self._template
         kernel = self._read().exposed(self._space.device)
         if not self._space.names:  # a Markov matrix checks its own rows
             self._check(kernel)
         return kernel
+
+    def for_members(self, theta: Tensor) -> tuple[Kernel, Tensor | None]:
+        """The transitions at ``theta`` [B, K0], and if that can fail, whose are probabilities."""
+        kernel = self.kernel()
+        return self.at(theta) if kernel is None else (kernel, None)
+
+    def next_value(
+        self, name: str, theta: Tensor, values: Mapping[str, Tensor], choice: Tensor
+    ) -> Tensor:
+        """A Markov variable's distribution after each ``choice``, in states with real ``values``.
+
+        Those are [B or 1, n]. The result is the chances [B, n, J], or an AR1's mean and standard
+        deviation [B, n, 2].
+        """
+        declared, states = self._declared.states.markov[name], self._declared.states
+        table, count = next(own for own in self._tables if own.name == name), choice.shape[1]
+
+        def single(p: ByName, x: Named) -> Tensor:
+            if name in states._real:
+                return torch.stack(declared._moments(p, x[name]), 1).unsqueeze(0)
+            return torch.stack([table.chances(p, x, a, count) for a in range(len(self._choices))])
+
+        found = over_points(single, self._names, theta.to(self._device), values).to(choice.device)
+        place = choice.clamp(max=found.shape[1] - 1)[:, None, :, None]
+        return found.gather(1, place.expand(len(found), -1, -1, found.shape[3]))[:, 0]
 
     def declared_kernel(self) -> Kernel:
         """``template`` with the rows of unavailable choices too, where they are probabilities.
@@ -203,6 +263,14 @@ class Dynamics:
 
     def at(self, theta: Tensor) -> tuple[Kernel, Tensor]:
         """Parametric transitions at ``theta`` [B, K0], and which members' are probabilities."""
+        if self._tables:
+            tables, valid = zip(
+                *(own.table(theta.to(self._device)) for own in self._tables), strict=True
+            )
+            kernel = self._template.with_tensors([table.to(self._space.device) for table in tables])
+            return kernel, torch.stack(torch.broadcast_tensors(*valid)).all(0).to(
+                self._space.device
+            )
         built: list[Kernel] = []
 
         def single(p: Named) -> tuple[Tensor, ...]:

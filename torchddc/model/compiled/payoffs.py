@@ -9,9 +9,10 @@ from torch import Tensor
 from torchddc.errors import ModelError, unknown
 from torchddc.model.compiled.randomness import check_not_random
 from torchddc.model.compiled.state_space import Cells, StateSpace
-from torchddc.model.parameters import ByName, Named, over_batch
+from torchddc.model.parameters import ByName, Named, over_batch, over_points
 from torchddc.model.utility import Linear
 from torchddc.numerics.held import constant, followed, read
+from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import FLOAT, as_tensor
 
 Function = Callable[..., Any]
@@ -24,7 +25,8 @@ def function_device(
     if device != home:
         try:
             call(device)
-        except RuntimeError:
+        except RuntimeError as error:
+            raise_if_signal(error)
             return home
     return device
 
@@ -41,7 +43,8 @@ def _numbers(value: Any, what: str, device: torch.device) -> Tensor:
     return read(value, what, device)
 
 
-def _on(x: Named, device: torch.device) -> Named:
+def on_device(x: Named, device: torch.device) -> Named:
+    """The same variables on ``device``."""
     names = list(x)
     return Named("state variable", names, lambda i: x[names[i]].to(device))
 
@@ -144,7 +147,7 @@ class Payoffs:
         return utility if offset is None else utility + offset
 
     def _x(self, cells: Cells) -> Named:
-        return _on(self._space.variables(cells), self._device)
+        return on_device(self._space.variables(cells), self._device)
 
     def _call(self, function: Function, p: Named, x: Named) -> Any:
         return function(p, x) if self._space.names else function(p)
@@ -165,7 +168,8 @@ class Payoffs:
                 if space.names:
                     return [row.expand(tuple(shape)) for row in rows]
                 return [row.to(space.device).expand(space.shape).flatten()[cells] for row in rows]
-            except RuntimeError:
+            except RuntimeError as error:
+                raise_if_signal(error)
                 raise ModelError(
                     f"{what} must give each choice a number, or one for each state; received the "
                     f"shapes {[list(row.shape) for row in rows]}."
@@ -176,7 +180,7 @@ class Payoffs:
         return list(table[cells].unbind(1))
 
     def single(self, p: Named, x: Named, cells: Cells, shape: Sequence[int]) -> Tensor:
-        """All rewards [A + W, *shape] for one ``p``."""
+        """All payoffs [A + W, *shape] for one ``p``."""
         rows = []
         if not isinstance(self._utility, Linear):
             found = self._call(self._utility, p, x)
@@ -188,7 +192,7 @@ class Payoffs:
         return torch.stack(rows)
 
     def at(self, theta: Tensor, cells: Cells) -> Tensor:
-        """All rewards [B, A + W, n] in ``cells``, for ``theta`` [B, K0]."""
+        """All payoffs [B, A + W, n] in ``cells``, for ``theta`` [B, K0]."""
         parts = []
         if isinstance(self._utility, Linear):
             parts.append(self._linear(theta)[:, cells].permute(2, 0, 1))
@@ -200,6 +204,15 @@ class Payoffs:
             )
             parts.append(found.to(self._space.device))
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def at_points(self, theta: Tensor, values: Mapping[str, Tensor]) -> Tensor:
+        """Utility [A, n, B] where the named variables have real ``values`` [B or 1, n]."""
+
+        def single(p: Named, x: Named) -> Tensor:
+            return self.single(p, x, slice(None), next(iter(values.values())).shape[1:])
+
+        found = over_points(single, self._names, theta.to(self._device), values)
+        return found.to(self._space.device).permute(1, 2, 0)
 
     def utility(self, theta: Tensor) -> Tensor:
         """Utility [A, N, B] in every cell."""
@@ -226,7 +239,12 @@ def _feature_places(utility: Linear, names: Sequence[str], others: Sequence[str]
 
 
 def terminal_value(
-    terminal: Any, names: Sequence[str], beyond: StateSpace, probe: Tensor, home: torch.device
+    terminal: Any,
+    names: Sequence[str],
+    beyond: StateSpace,
+    probe: Tensor,
+    home: torch.device,
+    alive: Tensor | None,
 ) -> Callable[[Tensor], Tensor]:
     """The function from ``theta`` [B, K0] to the values [S', B] after the last period."""
     count = beyond.sizes[-1]
@@ -235,7 +253,7 @@ def terminal_value(
         def single(p: Named) -> tuple[Tensor]:
             found = terminal
             if callable(terminal):
-                x = [_on(beyond.variables(slice(None)), device)] if beyond.names else []
+                x = [on_device(beyond.variables(slice(None)), device)] if beyond.names else []
                 found = terminal(p, *x)
             found = _numbers(found, "terminal", beyond.device)
             if found.shape not in ((), (count,)):
@@ -243,7 +261,7 @@ def terminal_value(
                     f"terminal must give a number, or one for each of {count} states; received "
                     f"{list(found.shape)}."
                 )
-            return (found.expand(count),)
+            return (found.expand(count) if alive is None else torch.where(alive, found, 0.0),)
 
         return lambda theta: over_batch(single, names, theta.to(device))[0].T.contiguous()
 

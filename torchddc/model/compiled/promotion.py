@@ -23,6 +23,8 @@ FRESH = {
 }
 # These write into their first argument, or are about its dtype.
 UNTOUCHED = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "to", "type_as"}
+# These give float32 from plain numbers and a condition, as in torch.where(old, 0.9, 0.95).
+WITH_NUMBERS = {"where", "mul", "rmul"}
 
 
 def _dtypes(values: Any) -> set[torch.dtype]:
@@ -41,6 +43,12 @@ def _promote(value: Any) -> Any:
     return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value
 
 
+def _exact(value: Any, device: torch.device) -> Any:
+    return (
+        torch.full((), value, dtype=torch.float64, device=device) if type(value) is float else value
+    )
+
+
 class _Promotion(TorchFunctionMode):
     def __init__(self, p: Any) -> None:
         super().__init__()
@@ -51,6 +59,13 @@ class _Promotion(TorchFunctionMode):
         in_place = name in UNTOUCHED or (name.endswith("_") and not name.endswith("__"))
         if not in_place and {torch.float32, torch.float64} <= _dtypes(args):
             args = _promote(args)
+        elif name.strip("_") in WITH_NUMBERS and not any(
+            d.is_floating_point for d in _dtypes(args)
+        ):
+            device = next(
+                (arg.device for arg in args if isinstance(arg, Tensor)), self._p.vector.device
+            )
+            args = [_exact(arg, device) for arg in args]
         out = func(*args, **(kwargs or {}))
         if func in FRESH and out.is_floating_point() and self._p.vector.numel():
             return out.double() + torch.zeros_like(self._p.vector[0], device=out.device)

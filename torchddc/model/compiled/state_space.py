@@ -20,6 +20,7 @@ class StateSpace:
     """States known by number, the same S in every period."""
 
     names: tuple[str, ...] = ()
+    real: tuple[str, ...] = ()
 
     def __init__(self, sizes: Sequence[int], horizon: int | None, device: torch.device) -> None:
         self.horizon, self.sizes, self.device = horizon, list(sizes), device
@@ -98,7 +99,7 @@ class NamedSpace(StateSpace):
     """The reachable states of each period, in the order of their variables.
 
     ``codes`` [V, cells] holds each variable as a whole number: its value, or for a Markov variable
-    its place among ``levels``.
+    its place among ``levels``. For a ``real`` variable, those are the points of its grid.
     """
 
     def __init__(
@@ -108,8 +109,10 @@ class NamedSpace(StateSpace):
         codes: Tensor,
         sizes: Sequence[int],
         horizon: int | None,
+        real: tuple[str, ...] = (),
     ) -> None:
         super().__init__(sizes, horizon, codes.device)
+        self.real = real
         self.names, self.levels, self.codes = tuple(names), levels, codes
 
     def to(self, device: torch.device) -> Self:
@@ -175,12 +178,15 @@ class NamedSpace(StateSpace):
         return self._find(period, self._distinct[state])
 
     def locate(self, period: Tensor, values: Mapping[str, Tensor]) -> Tensor:
-        """The cell of each period within range and values of the variables, or -1."""
+        """The cell of each period within range and values of the variables, or -1.
+
+        A real-valued variable is taken to the nearest point of its grid.
+        """
         codes, exact = [], torch.ones_like(period, dtype=torch.bool)
         for name in self.names:
             code, matches = nearest_code(values[name].to(FLOAT), self.levels.get(name))
             codes.append(code)
-            exact = exact & matches
+            exact = exact if name in self.real else exact & matches
         return self._find(period, torch.where(exact, self._key(codes), -1))
 
     @functools.cached_property

@@ -21,11 +21,32 @@ def check_normal(shocks: Any, spec: Specification) -> None:
             "Normal shocks need a finite horizon, since Emax is simulated period by period. Give "
             "horizon=T (a long one approaches the infinite horizon), or use Logit shocks."
         )
-    if not spec.dynamics.constant:
+    if not spec.dynamics.shared:
         raise ModelError(
-            "With normal shocks the transitions must be one set of known numbers, without a batch "
-            "or a gradient: a tensor, Sparse, Increments, Kronecker, ByPeriod or named states."
+            "With normal shocks the transitions must be one set of known numbers or a function of "
+            "p: no batch, tensor that requires grad, or operator of your own."
         )
+    for lacking, what, remedy in [
+        (
+            spec.space.real,
+            "real-valued states",
+            "Use tauchen or rouwenhorst, with records on their values",
+        ),
+        (
+            spec.present_bias and spec.present_bias.sophisticated,
+            "sophisticated agents, whose values jump with the draws",
+            "Make the agents naive",
+        ),
+        (
+            spec.alive is not None and shocks.interpolation,
+            "interpolation of Emax where agents end",
+            "Drop interpolation",
+        ),
+    ]:
+        if lacking:
+            raise ModelError(
+                f"Normal shocks do not allow for {what}. {remedy}, or use Logit shocks."
+            )
     if any(not isinstance(pair, tuple) or len(set(pair)) != 2 for pair in shocks.correlations):
         raise ModelError(
             'correlations must be keyed by pairs of different choices, as in ("a", "b").'

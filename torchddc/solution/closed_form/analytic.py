@@ -25,6 +25,7 @@ import functools
 import torch
 from torch import Tensor
 
+from torchddc.model.compiled.points import Points
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.shocks.closed_form import Distribution
 from torchddc.numerics import derivatives
@@ -62,6 +63,8 @@ class Linearisation:
         solved: Whether each member was solved.
     """
 
+    points: Points | None = None  # real-valued states, which then take the place of the cells
+
     def __init__(
         self,
         spec: Specification,
@@ -88,12 +91,15 @@ class Linearisation:
             return
         if policy is not None:
             self.policy = policy
-            value = self.solve(expected_flow(model, policy).unsqueeze(1)).squeeze(1)
+            value = self._value_of_policy()
         assert value is not None
         self.value, self.solved = value, value.sum(0).isfinite()
         self.choice_values = model.choice_values(value)
         self.ccp = self.shocks.ccp(self.choice_values)
         self.policy = self.ccp if policy is None else policy
+
+    def _value_of_policy(self) -> Tensor:
+        return self.solve(expected_flow(self.model, self.policy).unsqueeze(1)).squeeze(1)
 
     @functools.cached_property
     def residual(self) -> Tensor:
@@ -120,22 +126,33 @@ class Linearisation:
         """D, as [A, N, K, B] or [A, N, K, 1]."""
         if not self._bilinear:
             with torch.enable_grad():
-                return derivatives.jacobian(self._given(self.value), self.theta)
+                return derivatives.jacobian(self._given(), self.theta)
         assert self.spec.payoffs.features is not None
         direct = self.spec.payoffs.features.unsqueeze(-1)
         if not is_linear(self.spec):
             direct = direct.repeat(1, 1, 1, len(self.theta))
-            direct[:, :, self.spec.parameters.declared.index(self.spec.discount)] += (
-                self.model.kernel.expect(self.value)
-            )
+            direct[:, :, self.spec.parameters.declared.index(self.spec.discount)] += self._expected
         return direct
 
-    def _given(self, value: Tensor) -> Tensor:
-        """u + beta F ``value`` as a function of theta, leaving out what cannot depend on it."""
-        utility, discount, kernel, _, _ = self.live
-        if discount.requires_grad or kernel is not self.model.kernel:
-            return utility + discount * kernel.expect(value)
-        return utility
+    @functools.cached_property
+    def _expected(self) -> Tensor:
+        return self.model.kernel.expect(self.value)
+
+    def _given(self, step: Tensor | None = None) -> Tensor:
+        """u + beta F (W + dW ``step``) as a function of theta, less what cannot depend on it."""
+        utility, discount, kernel = self.live[:3]
+        if kernel is not self.model.kernel:
+            moved = 0 if step is None else (self.slope * step).sum(1)
+            return utility + discount * kernel.expect(self.value + moved)
+        if not discount.requires_grad:
+            return utility
+        # Autograd need not pass through constant transitions.
+        moved = 0 if step is None else (self._expected_slope * step).sum(2)
+        return utility + discount * (self._expected + moved)
+
+    @functools.cached_property
+    def _expected_slope(self) -> Tensor:
+        return self.model.kernel.expect(self.slope)
 
     @functools.cached_property
     def slope(self) -> Tensor:
@@ -159,7 +176,11 @@ class Linearisation:
     @functools.cached_property
     def choice_slope(self) -> Tensor:
         """dv, as [A, N, K, B]."""
-        return torch.addcmul(self.direct, self.model.discount, self.model.kernel.expect(self.slope))
+        if not self.live.discount.requires_grad:
+            return self.model.add_future(self.direct, self.slope)
+        return torch.addcmul(
+            self.direct, self.model.discount_for(self.direct), self._expected_slope
+        )
 
     @functools.cached_property
     def score(self) -> Tensor:
@@ -178,7 +199,7 @@ class Linearisation:
             weights = self.shocks.curvature_weights(self.ccp, -visits)
             return weights, self._along_slopes(counts, None) if weights is None else None
         surprise = self.shocks.surprise(self.choice_values, self.ccp, counts)
-        pushed = self.model.kernel.push(surprise) * self.model.discount
+        pushed = self.model.push_back(surprise)
         adjoint = self.system.solve(pushed.unsqueeze(1), True, TOLERANCE).squeeze(1)
         weights = self.shocks.curvature_weights(
             self.ccp, adjoint - visits if self.optimal else -visits
@@ -207,8 +228,7 @@ class Linearisation:
             rest[:, self.spec.parameters.declared.index(self.spec.discount)] = row
             return rest + rest.mT
         with torch.enable_grad():
-            step = (self.theta - self.theta.detach()).T
-            moved = self._given(self.value + (self.slope * step).sum(1))
+            moved = self._given((self.theta - self.theta.detach()).T)
             total = (weight * torch.where(weight == 0, 0.0, moved)).sum((0, 1))
             return derivatives.hessian(total, self.theta)
 

@@ -19,8 +19,14 @@ from torchddc.solution.closed_form.primitives import (
     closed_form_spec,
     in_units,
     primitives_at,
+    require_policy_values,
 )
-from torchddc.solution.layout import by_choice, check_ccp, internalise, publish
+from torchddc.solution.layout import by_choice, checked_ccp, internalise, publish
+
+
+def _spec(model: Model, what: str) -> Specification:
+    require_policy_values(spec := closed_form_spec(model, what), what, "Use solve.")
+    return spec
 
 
 def _prepare(
@@ -30,25 +36,29 @@ def _prepare(
     _, batch, flat, kernel = flat_batch(spec, theta, **{what: own})
     inner = internalise(spec, table, batch)
     if what == "ccp":
-        check_ccp(spec, inner)
+        inner = checked_ccp(spec, inner)
     return primitives_at(spec, flat, kernel), inner, batch
 
 
 @public
 def bellman(model: Model, theta: Any, choice_values: Any) -> Tensor:
     """One contraction step, v -> u + beta f Emax(v), on [..., (T,) S, A]."""
-    spec = closed_form_spec(model, "bellman")
+    spec = _spec(model, "bellman")
     primitives, inner, batch = _prepare(spec, theta, choice_values, "choice_values")
     if spec.available is not None:
         inner = torch.where(spec.available.unsqueeze(-1), inner, -torch.inf)
-    value = primitives.shocks.mean + primitives.shocks.emax(in_units(inner, 1 / primitives.scale))
-    return publish(spec, in_units(primitives.choice_values(value), primitives.scale), batch)
+    shocks, scale = primitives.shocks, primitives.scale
+    value = shocks.mean + shocks.emax(
+        spec.with_end(in_units(inner, 1 / scale), -shocks.mean, -torch.inf)
+    )
+    found = in_units(primitives.choice_values(value), scale)
+    return publish(spec, spec.among_alive(found, -torch.inf), batch)
 
 
 @public
 def policy_value(model: Model, theta: Any, ccp: Any) -> Tensor:
     """The value [..., (T,) S] of choosing with the probabilities ``ccp`` [..., (T,) S, A]."""
-    spec = closed_form_spec(model, "policy_value")
+    spec = _spec(model, "policy_value")
     primitives, inner, batch = _prepare(spec, theta, ccp, "ccp")
     value, gain = policy_values(primitives, inner)
     return publish(spec, (value + primitives.level(gain)) * primitives.scale, batch)
@@ -57,7 +67,9 @@ def policy_value(model: Model, theta: Any, ccp: Any) -> Tensor:
 @public
 def phi(model: Model, theta: Any, ccp: Any) -> Tensor:
     """One step of policy iteration: the best response [..., (T,) S, A] to the value of ``ccp``."""
-    spec = closed_form_spec(model, "phi")
+    spec = _spec(model, "phi")
     primitives, inner, batch = _prepare(spec, theta, ccp, "ccp")
     value, _ = policy_values(primitives, inner)
-    return publish(spec, primitives.shocks.ccp(primitives.choice_values(value)), batch)
+    return publish(
+        spec, spec.among_alive(primitives.shocks.ccp(primitives.choice_values(value))), batch
+    )

@@ -1,5 +1,6 @@
 """Solving and choosing, for shocks with a closed form."""
 
+import torch
 from torch import Tensor
 
 from torchddc.numerics.draws import cumulate, pick
@@ -24,9 +25,12 @@ class ClosedFormEngine(Engine):
         found = (implicit_values if solver.gradient == "implicit" else unrolled_values)(
             model, solver
         )
-        relative, level = model.choice_values(found.value), model.level(found.gain)
-        full = in_units(relative + model.discount * level, model.scale)
-        ccp, value = model.shocks.ccp(relative), (found.value + level) * model.scale
+        relative, level = model.decision_values(found.value), model.level(found.gain)
+        ahead = model.discount * (level if model.bias is None else level * model.bias)
+        among_alive = self.spec.among_alive
+        full = among_alive(in_units(relative + ahead, model.scale), -torch.inf)
+        ccp = among_alive(model.shocks.ccp(relative))
+        value = among_alive((found.value + level) * model.scale)
         return Solved(value, lambda: full, lambda: ccp, model.kernel, *found[2:])
 
     def rule(
@@ -35,7 +39,12 @@ class ClosedFormEngine(Engine):
         model, count = primitives_at(self.spec, theta, kernel), self.spec.population.count
         found = solve_values(model, Solver())
         check_solved(found.converged)
-        cumulative = cumulate(found.ccp.unflatten(2, (-1, count)).permute(0, 3, 1, 2).flatten(1, 2))
+        ccp = (
+            found.ccp
+            if model.bias is None
+            else model.shocks.ccp(model.decision_values(found.value))
+        )
+        cumulative = cumulate(ccp.unflatten(2, (-1, count)).permute(0, 3, 1, 2).flatten(1, 2))
         uniform = draws.uniform(periods)
 
         def behave(period: int, cell: Tensor, kind: Tensor) -> tuple[Tensor, dict[str, Tensor]]:

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchddc.numerics.tensors import take
 from torchddc.solution.closed_form.primitives import Primitives
+from torchddc.solution.closed_form.recursions import Values, absolute_values, backward_values
 from torchddc.solution.engine import Solver
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.staged import StagedKernel
@@ -72,10 +73,17 @@ def state_errors(
 
 
 def solve_values(model: Primitives, solver: Solver, guess: Tensor | None = None) -> SolvedValues:
-    """Solve the model, from ``guess`` [N, B] if the horizon is infinite."""
+    """Solve the model, from ``guess`` [N, B] if the horizon is infinite.
+
+    The choice values and probabilities are those without present bias.
+    """
     kernel, members = model.kernel, model.members
+    if model.sophisticated:
+        return _with_choices(model, backward_values(model))
     if isinstance(kernel, StagedKernel):
         return _backward_induction(model, kernel)
+    if not model.relative:
+        return _with_choices(model, absolute_values(model, solver, guess))
     value = model.utility.new_zeros(kernel.states, members) if guess is None else guess
     cheap = solver.method == "auto" and kernel.newton_cost(members) < 12
     return _iterate(model, solver, value, solver.method == "policy" or cheap, 0, 0)
@@ -83,7 +91,7 @@ def solve_values(model: Primitives, solver: Solver, guess: Tensor | None = None)
 
 def _refine(model: Primitives, solver: Solver, rough: SolvedValues) -> SolvedValues:
     """Continue from ``rough`` until every state meets the tolerance on its own scale."""
-    newton, (_, discount, kernel, shocks, _) = solver.method != "contraction", model
+    newton, (discount, kernel, shocks) = solver.method != "contraction", model[1:4]
     value, iterations, limit = rough.value, rough.iterations, solver.limits[newton]
     anchor = (value + rough.gain / (1 - discount)).abs().argmin(0, keepdim=True)
     for step in range(limit + 1):
@@ -120,7 +128,7 @@ def _iterate(
     steps: int,
     newton_steps: int,
 ) -> SolvedValues:
-    members, (utility, discount, kernel, shocks, _) = value.shape[-1], model
+    members, (utility, discount, kernel, shocks) = value.shape[-1], model[:4]
     most, most_newton = solver.limits
     iterations = torch.full((members,), steps, device=value.device)
     previous, tolerance = None, value.new_full((), solver.tolerance)
@@ -180,13 +188,19 @@ def _iterate(
         iterations, steps = iterations.add(running, alpha=taken), steps + taken
 
 
+def _with_choices(model: Primitives, found: Values) -> SolvedValues:
+    choice_values = model.choice_values(found.value)
+    return SolvedValues(found.value, choice_values, model.shocks.ccp(choice_values), *found[1:])
+
+
 def _backward_induction(model: Primitives, kernel: StagedKernel) -> SolvedValues:
-    members, (utility, discount, _, shocks, _) = model.members, model
-    choice_values = utility.expand(-1, -1, members).clone(memory_format=torch.contiguous_format)
+    members, shocks = model.members, model.shocks
+    choice_values = model.utility.expand(-1, -1, members).clone(
+        memory_format=torch.contiguous_format
+    )
     values: list[Tensor] = []
-    for stage, now in zip(
-        kernel.stages[::-1], choice_values.split(kernel.sizes, 1)[::-1], strict=True
-    ):
+    steps = zip(kernel.stages, *map(model.by_period, (choice_values, model.discount)), strict=True)
+    for stage, now, discount in reversed(list(steps)):
         if values:
             now.addcmul_(discount, stage.expect(values[-1]))
         values.append(shocks.emax_and_ccp(now)[0].add_(shocks.mean))

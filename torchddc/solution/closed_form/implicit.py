@@ -1,34 +1,25 @@
 """Values that autograd can differentiate. ``analytic`` has the same derivatives in formulas."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchddc.model.compiled.points import Points
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.shocks.closed_form import Distribution
+from torchddc.numerics.held import constant
 from torchddc.solution.closed_form.fixed_point import (
     CHECK_EVERY,
     common_level,
     solve_values,
     state_errors,
 )
-from torchddc.solution.closed_form.primitives import Primitives
+from torchddc.solution.closed_form.primitives import Primitives, in_units, primitives_at
+from torchddc.solution.closed_form.recursions import Values, absolute_values, backward_values
 from torchddc.solution.engine import Solver
 from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.linear import rebound, root_of, solve_linear
-from torchddc.transitions.staged import StagedKernel
-
-
-class Values(NamedTuple):
-    """Relative ``value`` [N, B], which is differentiable, and diagnostics [B]."""
-
-    value: Tensor
-    gain: Tensor
-    residual: Tensor
-    iterations: Tensor
-    converged: Tensor
 
 
 @dataclass(frozen=True)
@@ -65,32 +56,24 @@ class _Bellman:
 
 def implicit_values(model: Primitives, solver: Solver) -> Values:
     """Solve, with derivatives from the implicit function theorem."""
+    if model.sophisticated:
+        return backward_values(model)
     inputs = model.utility, model.discount, *model.shocks.parameters
     return Values(*root_of(_Bellman(model.kernel, model.shocks, solver), model.kernel, *inputs))
 
 
 def unrolled_values(model: Primitives, solver: Solver) -> Values:
     """Solve, with every iteration on autograd's tape."""
-    utility, discount, kernel, shocks, _ = model
-    members = utility.shape[-1]
-    if isinstance(kernel, StagedKernel):
-        values: list[Tensor] = []
-        for stage, now in zip(
-            kernel.stages[::-1], utility.split(kernel.sizes, 1)[::-1], strict=True
-        ):
-            values.append(
-                shocks.mean
-                + shocks.emax(now + discount * stage.expect(values[-1]) if values else now)
-            )
-        value = torch.cat(values[::-1])
-        zero = 0 * value.detach().sum(0)
-        return Values(
-            value, zero, zero, torch.full_like(zero, len(values), dtype=torch.long), zero == 0
-        )
+    utility, discount, kernel, shocks = model[:4]
+    members, newton = utility.shape[-1], solver.method != "contraction"
+    if kernel.periods is not None:
+        return backward_values(model)
+    if not model.relative:
+        return absolute_values(model, solver, spare=2 if newton else 4 * CHECK_EVERY)
 
     # Derivatives converge only as the iteration forgets its start. An uneven start cannot be the
     # solution by symmetry, and each further Newton step doubles the order that is exact.
-    newton, frozen = solver.method != "contraction", kernel.detached()
+    frozen = kernel.detached()
     value = torch.arange(kernel.states, dtype=utility.dtype, device=utility.device).sin()
     value = value.unsqueeze(1).expand(-1, members)
     iterations = torch.zeros(members, dtype=torch.long, device=utility.device)
@@ -135,17 +118,49 @@ def policy_values(model: Primitives, ccp: Tensor) -> tuple[Tensor, Tensor]:
     return solve_linear(model.kernel, weights, shifted), level * (1 - model.discount)
 
 
-def log_ccp(spec: Specification, model: Primitives, policy: Tensor | None = None) -> Tensor:
-    """Log choice probabilities [A, N, B]: the model's own, or its best response to ``policy``.
+def decision_values(
+    spec: Specification, model: Primitives, theta: Tensor, value: Tensor, points: Points | None
+) -> Tensor:
+    """The values [A, n, B] by which agents decide, in every cell or else at real-valued ``points``.
+
+    At a point, utility is evaluated as it is and the future is interpolated.
+    """
+    if points is None:
+        return model.decision_values(value)
+    points = points.spread(len(theta))
+    future = points.interpolate(model.continuation(value))
+    utility = in_units(spec.payoffs.at_points(theta, points.values), 1 / model.scale)
+    values = utility + (future if model.bias is None else model.bias * future)
+    return torch.where(points.available, values, -torch.inf)
+
+
+def log_ccp(spec: Specification, model: Primitives, policy: Tensor) -> Tensor:
+    """The log probabilities [A, N, B] of the best response to ``policy``; 0 where unavailable."""
+    values = model.choice_values(policy_values(model, policy)[0])
+    return or_zero(model.shocks.log_ccp(values), spec.available)
+
+
+def solved_log_ccp(
+    spec: Specification, theta: Tensor, kernel: Kernel | None, points: Points | None = None
+) -> tuple[Tensor, Kernel]:
+    """The model's own log choice probabilities [A, n, B] at ``theta`` [B, K0], and its transitions.
 
     They are 0 for an unavailable choice, and NaN where the model cannot be solved.
     """
-    if policy is not None:
-        values = model.choice_values(policy_values(model, policy)[0])
-        return or_zero(model.shocks.log_ccp(values), spec.available)
+    model = primitives_at(spec, theta, kernel)
     found = implicit_values(model, Solver())
-    logs = or_zero(model.shocks.log_ccp(model.choice_values(found.value)), spec.available)
-    return torch.where(found.converged, logs, torch.nan)
+    logs = model.shocks.log_ccp(decision_values(spec, model, theta, found.value, points))
+    logs = torch.where(offered(spec, points, len(theta)), logs, 0.0)
+    return torch.where(found.converged, logs, torch.nan), model.kernel
+
+
+def offered(spec: Specification, points: Points | None, members: int) -> Tensor:
+    """Which choices [A, n, B or 1] are available, in every cell or else at ``points``."""
+    if points is not None:
+        return points.spread(members).available
+    if spec.available is None:
+        return constant((True,), torch.bool, spec.device)
+    return spec.available.unsqueeze(-1)
 
 
 def or_zero(logs: Tensor, available: Tensor | None) -> Tensor:

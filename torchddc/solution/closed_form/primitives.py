@@ -1,8 +1,8 @@
 """A model with closed-form shocks at given parameters."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,16 +11,19 @@ from torchddc.errors import ModelError
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
 from torchddc.model.shocks.closed_form import ClosedForm, Distribution
-from torchddc.numerics.held import followed
 from torchddc.numerics.tensors import take
 from torchddc.transitions.kernel import Kernel
 
 
 class Primitives(NamedTuple):
-    """Everything in the Bellman equation, in units of the shock ``scale``.
+    """Everything in the Bellman equation, in units of the shock ``scale`` [B] or [1].
 
-    ``utility`` [A, N, B] is minus infinity for an unavailable choice and NaN for a member whose
-    parameters are not valid. ``discount`` and ``scale`` are [B] or [1].
+    Attributes:
+        utility: [A, N, B]. It is minus infinity for an unavailable choice, and NaN for a member
+            whose parameters are not valid.
+        discount: [B] or [1] if one factor holds everywhere, and otherwise [A or 1, N, B or 1].
+        final: The part of ``utility`` that is the discounted terminal value, if there is one.
+        bias: The present bias [B] or [1], if there is one. Agents may be ``sophisticated``.
     """
 
     utility: Tensor
@@ -28,6 +31,9 @@ class Primitives(NamedTuple):
     kernel: Kernel
     shocks: Distribution
     scale: Tensor
+    final: Tensor | None = None
+    bias: Tensor | None = None
+    sophisticated: bool = False
 
     @property
     def members(self) -> int:
@@ -38,11 +44,54 @@ class Primitives(NamedTuple):
     @property
     def relative(self) -> bool:
         """Whether values are kept less a constant, which moves all choice values alike."""
-        return self.kernel.periods is None
+        return self.kernel.periods is None and self.discount.ndim == 1
+
+    def discount_for(self, array: Tensor) -> Tensor:
+        """The discount factor, shaped to multiply ``array`` [A, N, (C,) B]."""
+        columns = array.ndim == 4 and self.discount.ndim == 3
+        return self.discount.unsqueeze(2) if columns else self.discount
+
+    def add_future(self, now: Tensor, value: Tensor) -> Tensor:
+        """``now`` + beta F ``value``, from [N, (C,) B] to [A, N, (C,) B]."""
+        expected = self.kernel.expect(value)
+        return torch.addcmul(now, self.discount_for(expected), expected)
+
+    def push_back(self, weight: Tensor) -> Tensor:
+        """The transpose of beta F, from [A, N, (C,) B] to [N, (C,) B]."""
+        if self.discount.ndim == 1:
+            return self.kernel.push(weight) * self.discount
+        return self.kernel.push(weight * self.discount_for(weight))
 
     def choice_values(self, value: Tensor) -> Tensor:
         """u + beta F ``value``, as [A, N, B]."""
-        return torch.addcmul(self.utility, self.discount, self.kernel.expect(value))
+        return self.add_future(self.utility, value)
+
+    def continuation(self, value: Tensor) -> Tensor:
+        """All of a choice's value that comes after this period, without any present bias."""
+        return self.add_future(value.new_zeros(()) if self.final is None else self.final, value)
+
+    def decision_values(self, value: Tensor) -> Tensor:
+        """The choice values by which agents decide."""
+        if self.bias is None:
+            return self.choice_values(value)
+        return self.choice_values(value) - (1 - self.bias) * self.continuation(value)
+
+    def bellman(self, value: Tensor) -> Tensor:
+        """The Bellman operator's result [N, B], less the shocks' mean."""
+        if not self.sophisticated:
+            return self.shocks.emax(self.choice_values(value))
+        return self.foreseen(self.decision_values(value), self.continuation(value))
+
+    def foreseen(self, decisions: Tensor, continuation: Tensor) -> Tensor:
+        """What earlier selves think a biased self's ``decisions`` worth, less the shocks' mean."""
+        assert self.bias is not None
+        neglected = (self.shocks.ccp(decisions) * continuation).sum(0)
+        return self.shocks.emax(decisions) + (1 - self.bias) * neglected
+
+    def by_period(self, table: Tensor) -> Sequence[Tensor]:
+        """``table`` [..., N, B] or [B], for each period of a finite horizon."""
+        sizes = [self.kernel.stage(t).states for t in range(self.kernel.periods or 0)]
+        return [table] * len(sizes) if table.ndim == 1 else table.split(sizes, -2)
 
     def level(self, gain: Tensor) -> Tensor:
         """The constant [B] that turns relative values with this ``gain`` into values."""
@@ -50,9 +99,10 @@ class Primitives(NamedTuple):
 
     def _changed(self, change: Callable[[Tensor], Tensor], kernel: Kernel) -> "Primitives":
         shocks = self.shocks.with_parameters([change(own) for own in self.shocks.parameters])
-        return Primitives(
-            change(self.utility), change(self.discount), kernel, shocks, change(self.scale)
-        )
+        own: dict[str, Any] = {
+            n: change(t) for n, t in self._asdict().items() if isinstance(t, Tensor)
+        }
+        return self._replace(kernel=kernel, shocks=shocks, **own)
 
     def select(self, members: Tensor) -> "Primitives":
         """The primitives of some members."""
@@ -73,6 +123,25 @@ def require_closed_form(spec: Specification, what: str, remedy: str = "") -> Clo
     return spec.shocks
 
 
+def require_policy_values(spec: Specification, what: str, remedy: str = "Use NFXP.") -> None:
+    """Refuse a model in which choices are not the best response to the value of a policy."""
+    require_closed_form(spec, what, remedy)
+    if spec.present_bias is not None:
+        raise ModelError(
+            f"{what} values the future by what agents do, and with present bias that is not what "
+            f"they would choose for their later selves. {remedy}"
+        )
+
+
+def require_discrete_states(spec: Specification, what: str, remedy: str = "Use NFXP.") -> None:
+    """Refuse real-valued states, for something that counts the records in each state."""
+    if spec.space.real:
+        raise ModelError(
+            f"{what} counts the records in each state, and {spec.space.real[0]!r} takes real "
+            f"values. {remedy}"
+        )
+
+
 def closed_form_spec(model: Model, what: str) -> Specification:
     """The specification of a model whose shocks ``what`` requires to have a closed form."""
     require_closed_form(spec := spec_of(model), what)
@@ -88,12 +157,14 @@ def is_bilinear(spec: Specification) -> bool:
         and shocks._unit_scale
         and not any(isinstance(entry, str) for entry, _ in shocks._roles())
         and spec.terminal is None
+        and spec.present_bias is None
+        and (spec.discounting.uniform or not spec.discounting.reads)
     )
 
 
 def is_linear(spec: Specification) -> bool:
     """Whether the parameters enter through ``payoffs.features`` alone."""
-    return is_bilinear(spec) and not isinstance(spec.discount, str)
+    return is_bilinear(spec) and not spec.discounting.reads
 
 
 def in_units(values: Tensor, scale: Tensor) -> Tensor:
@@ -106,22 +177,25 @@ def primitives_at(spec: Specification, theta: Tensor, kernel: Kernel | None) -> 
     """The model at ``theta`` [B, K0], with ``kernel`` unless that is None."""
     declared, utility = require_closed_form(spec, "This"), spec.payoffs.utility(theta)
     read = functools.partial(spec.parameters.read, theta=theta)
-    discount, scale = read(spec.discount), read(declared.scale)
-    shocks = declared._distribution(spec.choices, read)
-    checks = [shocks.valid()]
-    if isinstance(spec.discount, str) or followed(spec.discount):
-        checks.append(spec.valid_discount(discount))
+    scale, shocks = read(declared.scale), declared._distribution(spec.choices, read)
+    discount, valid = spec.discounting.everywhere(theta)
+    checks, final, bias = [shocks.valid(), valid], None, None
     if kernel is None:
         kernel, probabilities = spec.dynamics.at(theta)
         checks.append(probabilities)
     if spec.terminal is not None:
-        last = discount * kernel.stage(-1).expect(spec.terminal(theta))
-        utility = utility + torch.nn.functional.pad(last, (0, 0, spec.space.offsets[-2], 0))
+        last = kernel.stage(-1).expect(spec.terminal(theta))
+        final = discount * torch.nn.functional.pad(last, (0, 0, spec.space.offsets[-2], 0))
+        utility = utility + final
     if not declared._unit_scale:
-        utility = in_units(utility, 1 / scale)
+        utility, final = in_units(utility, 1 / scale), None if final is None else final / scale
         checks.append(scale > 0)
+    if spec.present_bias is not None:
+        checks.append((bias := read(spec.present_bias.factor)) >= 0)
     if spec.available is not None:
         utility = torch.where(spec.available.unsqueeze(-1), utility, -torch.inf)
+    utility = spec.with_end(utility, -shocks.mean, -torch.inf)
     for valid in checks:
         utility = utility if valid is None else torch.where(valid, utility, torch.nan)
-    return Primitives(utility, discount, kernel, shocks, scale)
+    sophisticated = spec.present_bias is not None and spec.present_bias.sophisticated
+    return Primitives(utility, discount, kernel, shocks, scale, final, bias, sophisticated)

@@ -10,10 +10,10 @@ from torchddc.solution.simulated.shock_covariance import shock_covariance
 from torchddc.solution.simulated.values import (
     Parts,
     Witness,
+    decision_parts,
     mean_choice_values,
     normal_values,
     parts_of,
-    values_at,
     winning_shares,
 )
 from torchddc.transitions.kernel import Kernel
@@ -50,7 +50,7 @@ class SimulatedEngine(Engine):
             values[:, : spec.space.cells].T,
             lambda: mean_choice_values(spec, parts()),
             lambda: winning_shares(spec, theta, values, parts()),
-            spec.dynamics.template,
+            spec.dynamics.for_members(theta)[0],
             residual=zero,
             iterations=torch.full_like(zero, len(spec.space.sizes), dtype=torch.long),
             converged=zero == 0,
@@ -64,14 +64,14 @@ class SimulatedEngine(Engine):
         values, shocks = induction.values(theta), shock_covariance(spec, theta)
         check_solved(values.sum(1).isfinite())
         factor, paid = shocks.factor(), spec.initial.new_tensor(induction.paid).long()
-        normal = draws.normal(periods, count + 1)
+        normal, links = draws.normal(periods, count + 1), induction.links(theta)
 
         def behave(period: int, cell: Tensor, kind: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
             states, place = (cell - spec.space.offsets[period]).unique(return_inverse=True)
             member = kind + types * torch.arange(cell.shape[1], device=cell.device)
             base, wage = (
                 part.mT[member, place]
-                for part in values_at(induction, theta, values, period, states)
+                for part in decision_parts(induction, theta, values, links[period], period, states)
             )
             shock = (factor[member] * normal[period, :count].permute(1, 2, 0).unsqueeze(2)).sum(-1)
             offers = wage * shock[..., paid].exp()
@@ -89,4 +89,4 @@ class SimulatedEngine(Engine):
                 }
             return choice, outcomes
 
-        return behave, spec.dynamics.template
+        return behave, spec.dynamics.for_members(theta)[0]

@@ -22,7 +22,7 @@ from torchddc.numerics.held import constant
 from torchddc.solution.simulated.emax import WinningSums, emax, winning_means
 from torchddc.solution.simulated.interpolation import interpolate
 from torchddc.solution.simulated.shock_covariance import shock_covariance
-from torchddc.solution.simulated.successors import successors_of
+from torchddc.solution.simulated.successors import Successors, ThroughKernel, successors_of
 
 EVERY = slice(None)
 # Rewards are evaluated for whole periods, several at once up to this many cells.
@@ -47,8 +47,10 @@ class Induction:
         self._wages_barred = spec.available is not None and not bool(
             spec.available[self.paid_index].all()
         )
-        successors = functools.cache(successors_of)
-        self.successors = [successors(kernel.stage(t)) for t in range(self.periods)]
+        self._links = None
+        if spec.dynamics.constant:
+            successors = functools.cache(successors_of)
+            self._links = [successors(kernel.stage(t)) for t in range(self.periods)]
         draws = shocks.draws
         if not isinstance(draws, Tensor):
             own = (
@@ -80,10 +82,32 @@ class Induction:
         """[A, n], or None if every choice always is."""
         return None if self.spec.available is None else self.spec.available[:, cells]
 
-    def discount(self, theta: Tensor) -> Tensor:
-        """[B or 1, 1, 1]; NaN where it is not valid."""
-        discount = self.spec.parameters.read(self.spec.discount, theta)
-        return torch.where(self.spec.valid_discount(discount), discount, torch.nan).view(-1, 1, 1)
+    def links(self, theta: Tensor) -> Sequence[Successors]:
+        """Each period's transitions at ``theta`` [B, K0]; NaN unless they are probabilities."""
+        if self._links is not None:
+            return self._links
+        kernel, valid = self.spec.dynamics.for_members(theta)
+        if valid is not None:
+            kernel = kernel.with_tensors([t.where(valid, torch.nan) for t in kernel.tensors])
+        return [ThroughKernel(kernel.stage(t)) for t in range(self.periods)]
+
+    def rewards(self, theta: Tensor, cells: Cells) -> Tensor:
+        """The payoffs [B, A + W, n], which are 0 after the end."""
+        return self._among_alive(self.spec.payoffs.at(theta, cells), cells)
+
+    def _among_alive(self, table: Tensor, cells: Cells) -> Tensor:
+        return table if self.spec.alive is None else table.where(self.spec.alive[cells], 0.0)
+
+    def discount(self, theta: Tensor, cells: Cells, deciding: bool = False) -> Tensor:
+        """The weight [B or 1, A or 1, n or 1] of the future; NaN where it is not valid.
+
+        Agents who are ``deciding`` apply their present bias, which the values do not foresee.
+        """
+        discount, bias = self.spec.discounting.at(theta, cells), self.spec.present_bias
+        if bias is None or not deciding:
+            return discount
+        factor = self.spec.parameters.read(bias.factor, theta)
+        return discount * factor.where(factor >= 0, torch.nan).view(-1, 1, 1)
 
     def shock_values(self, factor: Tensor, normal: Tensor) -> Tensor:
         """The shocks [B, ..., A, D] of ``normal`` [..., A, D], as exp(e) for a paid choice."""
@@ -119,9 +143,11 @@ class Induction:
             return theta.new_zeros(len(theta), self.offsets[-1] - self.offsets[-2])
         return self.spec.terminal(theta).T
 
-    def backwards(self, theta: Tensor, values: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
+    def backwards(
+        self, theta: Tensor, values: Tensor, deciding: bool = False
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Each period from the last, with ``split`` at its states, given ``values``."""
-        discount, space = self.discount(theta), self.spec.space
+        links, space = self.links(theta), self.spec.space
         block = PAYOFF_BLOCK if space.names else space.cells
         begin, payoffs = space.cells, theta
         for t in reversed(range(self.periods)):
@@ -130,8 +156,9 @@ class Induction:
                 begin = min(
                     o for o in self.offsets[: t + 1] if o >= min(now.start, now.stop - block)
                 )
-                payoffs = self.spec.payoffs.at(theta, slice(begin, now.stop))
-            future = self.successors[t].expect(values[:, self.span(t + 1)])
+                payoffs = self.rewards(theta, slice(begin, now.stop))
+            future = links[t].expect(values[:, self.span(t + 1)])
+            discount = self.discount(theta, now, deciding)
             yield (
                 t,
                 *self.split(
@@ -162,19 +189,19 @@ class Induction:
 
     def _filled(self, t: int, found: Tensor, base: Tensor, wage: Tensor, factor: Tensor) -> Tensor:
         if t not in self.points:
-            return found
+            return self._among_alive(found, self.span(t))
         return interpolate(
             self.at_mean(base, wage, factor), self.available(self.span(t)), self.points[t], found
         )
 
     def _linearised(
-        self, theta: Tensor, shared: tuple[Tensor, Tensor], t: int, states: Tensor, future: Tensor
+        self, theta: Tensor, factor: Tensor, t: int, states: Tensor, future: Tensor
     ) -> Tensor:
         """An array [B, n] with the first derivatives in ``theta`` and ``future`` of Emax at
         ``states``.
         """
-        (factor, discount), cells = shared, states + self.offsets[t]
-        payoffs, points = self.spec.payoffs.at(theta, cells), self.points.get(t, EVERY)
+        cells, points = states + self.offsets[t], self.points.get(t, EVERY)
+        payoffs, discount = self.rewards(theta, cells), self.discount(theta, cells)
         with torch.set_grad_enabled(t in self.points):
             base, wage = self.split(payoffs, discount, future, cells)
         with torch.no_grad():
@@ -187,9 +214,9 @@ class Induction:
             table = sources[:, self._sums.shock] * normal[self._sums.normal]
             means = winning_means(*own, shock, self.paid, table, self._sums.owners, self.fusion)
             by_payoff, by_entry = self._sums.weights(means, own[1])
-        ahead = (by_payoff[:, : future.shape[1]] * future[..., points]).sum(1)
+        ahead = (by_payoff[:, : future.shape[1]] * (discount * future)[..., points]).sum(1)
         found = (by_payoff * torch.where(by_payoff == 0, 0.0, payoffs[..., points])).sum(1)
-        found = found + discount[:, 0] * ahead
+        found = found + ahead
         found = found + (
             factor.flatten(1).index_select(1, self._sums.entries).unsqueeze(1) @ by_entry
         ).squeeze(1)
@@ -197,7 +224,7 @@ class Induction:
             with torch.no_grad():
                 shift = emax(*own, shock, self.paid, self.fusion) - found
             found = self._filled(t, found + shift, base, wage, factor)
-        return found
+        return self._among_alive(found, cells)
 
     def pull(
         self, theta: Tensor, values: Tensor, mass: Tensor, others: Sequence[Tensor] = ()
@@ -218,20 +245,18 @@ class Induction:
             return found[len(totals) :]
 
         with torch.enable_grad():
-            shared = shock_covariance(self.spec, inputs[0]).factor(), self.discount(inputs[0])
+            factor, links = shock_covariance(self.spec, inputs[0]).factor(), self.links(inputs[0])
             for t in range(self.periods):
                 now, after = mass[:, self.span(t)], self.span(t + 1)
                 states = ((now.abs() > least).any(0) | (t in self.points)).nonzero().squeeze(1)
                 active.append(states)
                 if len(states):
-                    successors = self.successors[t].of(states)
-                    future = successors.expect(values[:, after]).requires_grad_()
-                    (onward,) = add(
-                        self._linearised(inputs[0], shared, t, states, future),
-                        now[:, states],
-                        future,
-                    )
-                    successors.push(onward, mass[:, after])
+                    successors = links[t].of(states)
+                    future, leaf = with_leaf(successors.expect(values[:, after]))
+                    found = self._linearised(inputs[0], factor, t, states, future)
+                    (onward,) = add(found, now[:, states], leaf)
+                    with torch.no_grad():
+                        successors.push(onward, mass[:, after])
             if (terminal := self._terminal(inputs[0])).requires_grad:
                 add(terminal, mass[:, self.span(self.periods)])
         return totals, active
@@ -245,7 +270,7 @@ class Induction:
         point, size = theta.detach().requires_grad_(), theta.shape[1]
         units = unit_steps(theta)
         with torch.enable_grad():
-            shared = shock_covariance(self.spec, point).factor(), self.discount(point)
+            factor, links = shock_covariance(self.spec, point).factor(), self.links(point)
             terminal = self._terminal(point)
             slope = torch.stack(list(pushforward(terminal, [point], ([unit] for unit in units))))
         for t in range(self.periods - 1, -1, -1):
@@ -254,18 +279,27 @@ class Induction:
             slope = theta.new_zeros(size, len(theta), self.spec.space.sizes[t])
             if t == 0 or len(states) == 0:
                 continue
-            successors = self.successors[t].of(states)
+            successors = links[t].of(states)
+            with torch.no_grad():
+                steps = zip(units, map(successors.expect, following), strict=True)
+                tangents = [list(step) for step in steps]
             with torch.enable_grad():
-                future = successors.expect(values[:, self.span(t + 1)]).requires_grad_()
-                found = self._linearised(point, shared, t, states, future)
-                tangents = (
-                    [unit, successors.expect(after)]
-                    for unit, after in zip(units, following, strict=True)
-                )
+                future, leaf = with_leaf(successors.expect(values[:, self.span(t + 1)]))
+                found = self._linearised(point, factor, t, states, future)
                 for own, part in zip(
-                    slope, pushforward(found, [point, future], tangents), strict=True
+                    slope, pushforward(found, [point, leaf], tangents), strict=True
                 ):
                     own.index_copy_(1, states, part)
+
+
+def with_leaf(future: Tensor) -> tuple[Tensor, Tensor]:
+    """Expected values that autograd may follow into the transitions, and a leaf within them that
+    stands for a change in the values themselves.
+    """
+    if not future.requires_grad:
+        return future.requires_grad_(), future
+    leaf = torch.zeros_like(future, requires_grad=True)
+    return future + leaf, leaf
 
 
 _INDUCTIONS: weakref.WeakKeyDictionary[Specification, Induction] = weakref.WeakKeyDictionary()

@@ -1,28 +1,63 @@
-"""One period's transitions as plain index and weight arrays, with the batch first."""
+"""One period's transitions, for arrays with the batch first."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from torch import Tensor
 
-from torchddc.model.compiled.state_space import Cells
 from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.sequential import SequentialKernel
+
+
+class Successors(Protocol):
+    """The links from n states to the S' of the next period."""
+
+    def of(self, states: Tensor) -> "Successors":
+        """The links from some states."""
+
+    def expect(self, values: Tensor) -> Tensor:
+        """[B, S'] to [B, A, n]. Several whole batches may follow each other."""
+
+    def push(self, mass: Tensor, into: Tensor) -> None:
+        """Add ``mass`` [B, A, n] to ``into`` [B, S']."""
 
 
 @dataclass(frozen=True)
-class Successors:
+class ThroughKernel:
+    """Any transitions, which may differ between the members, from some ``states`` or from all."""
+
+    kernel: Kernel
+    states: Tensor | None = None
+
+    def of(self, states: Tensor) -> "ThroughKernel":
+        return ThroughKernel(self.kernel, states)
+
+    def expect(self, values: Tensor) -> Tensor:
+        found = self.kernel.expect(values.T.unflatten(1, (-1, self.kernel.members)))
+        found = found if self.states is None else found.index_select(1, self.states)
+        return found.flatten(2).permute(2, 0, 1)
+
+    def push(self, mass: Tensor, into: Tensor) -> None:
+        mass = mass.permute(1, 2, 0)
+        if self.states is not None:
+            whole = mass.new_zeros(len(mass), self.kernel.states, mass.shape[2])
+            mass = whole.index_copy_(1, self.states, mass)
+        into += self.kernel.push(mass).T
+
+
+@dataclass(frozen=True)
+class Listed:
     """Next states [J, A, ...], and their probabilities unless they are certain."""
 
     index: Tensor
     weight: Tensor | None
 
-    def of(self, states: Cells) -> "Successors":
-        """The links from some states."""
-        return Successors(
+    def of(self, states: Tensor) -> "Listed":
+        return Listed(
             self.index[:, :, states], None if self.weight is None else self.weight[:, :, states]
         )
 
     def expect(self, values: Tensor) -> Tensor:
-        """[B, S'] to [B, A, n]."""
         flat = self.index.flatten()
         reached = (
             values[0].index_select(0, flat) if len(values) == 1 else values.index_select(1, flat)
@@ -31,17 +66,18 @@ class Successors:
         return reached[:, 0] if self.weight is None else (reached * self.weight).sum(1)
 
     def push(self, mass: Tensor, into: Tensor) -> None:
-        """Add ``mass`` [B, A, n] to ``into`` [B, S']."""
         moved = (mass if self.weight is None else mass.unsqueeze(1) * self.weight).flatten(1)
         into.scatter_add_(1, self.index.flatten().long().expand_as(moved), moved)
 
 
 def successors_of(kernel: Kernel) -> Successors:
     """The links of a kernel that all members share."""
+    if isinstance(kernel, SequentialKernel):  # its moves are too many to list
+        return ThroughKernel(kernel)
     stage = kernel.sparse()
     rows, weight = stage.row.flatten(), stage.weight[..., 0].expand_as(stage.index)
     in_order = len(rows) == stage.index.shape[1] and bool((rows[1:] > rows[:-1]).all())
     index, weight = (
         (t if in_order else t[:, rows]).unflatten(1, stage.row.shape) for t in (stage.index, weight)
     )
-    return Successors(index, None if len(index) == 1 else weight)
+    return Listed(index, None if len(index) == 1 else weight)

@@ -16,6 +16,7 @@ from torchddc.numerics.tensors import bare
 from torchddc.solution.simulated.emax import winning_means
 from torchddc.solution.simulated.induction import Induction, induction_of
 from torchddc.solution.simulated.shock_covariance import shock_covariance
+from torchddc.solution.simulated.successors import Successors
 
 WITNESS_CELLS = 4096
 
@@ -30,8 +31,10 @@ def _samples(spec: Specification, theta: Tensor, cells: int) -> list[Tensor]:
     """All that the user's functions and followed tensors decide, with rewards in some cells."""
     found = [
         spec.payoffs.at(theta, spec.space.sample(cells)),
-        spec.parameters.read(spec.discount, theta),
+        induction_of(spec).discount(theta, spec.space.sample(cells)),
     ]
+    if not spec.dynamics.constant:
+        found += spec.dynamics.for_members(theta)[0].tensors
     shocks = spec.shocks
     assert isinstance(shocks, Normal)
     entries = tensors_in([shocks.sd, shocks.correlations, shocks.measurement_error])
@@ -135,14 +138,19 @@ def normal_values(spec: Specification, theta: Tensor) -> Tensor:
     return first_order(forward, pull, theta, *held)
 
 
-def values_at(
-    induction: Induction, theta: Tensor, values: Tensor, period: int, states: Tensor
+def decision_parts(
+    induction: Induction,
+    theta: Tensor,
+    values: Tensor,
+    links: Successors,
+    period: int,
+    states: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """``Induction.split`` at some ``states`` [n] of a period."""
-    cells = states + induction.offsets[period]
-    future = induction.successors[period].of(states).expect(values[:, induction.span(period + 1)])
+    """``Induction.split`` for agents who decide at some ``states`` [n] of a period."""
+    cells, future = states + induction.offsets[period], values[:, induction.span(period + 1)]
+    discount = induction.discount(theta, cells, deciding=True)
     return induction.split(
-        induction.spec.payoffs.at(theta, cells), induction.discount(theta), future, cells
+        induction.rewards(theta, cells), discount, links.of(states).expect(future), cells
     )
 
 
@@ -156,7 +164,8 @@ class Parts(NamedTuple):
 def parts_of(spec: Specification, theta: Tensor, values: Tensor) -> Parts:
     """The choice values' parts. Each period's are worked out when they are reached."""
     return Parts(
-        shock_covariance(spec, theta).factor(), induction_of(spec).backwards(theta, values)
+        shock_covariance(spec, theta).factor(),
+        induction_of(spec).backwards(theta, values, deciding=True),
     )
 
 
@@ -164,7 +173,7 @@ def mean_choice_values(spec: Specification, parts: Parts) -> Tensor:
     """Mean reward plus the discounted future, [A, N, B]."""
     induction = induction_of(spec)
     periods = [induction.at_mean(base, wage, parts.factor) for _, base, wage in parts.periods]
-    return torch.cat(periods[::-1], -1).permute(1, 2, 0)
+    return spec.among_alive(torch.cat(periods[::-1], -1).permute(1, 2, 0), -torch.inf)
 
 
 def winning_shares(
@@ -184,4 +193,4 @@ def winning_shares(
                 base, wage, shock, induction.paid, torch.ones_like(shock), owners, induction.fusion
             )
             shares[..., induction.span(t)] = means + 0 * values[:, None, induction.span(t)]
-    return without_derivative(shares.permute(1, 2, 0), NO_DERIVATIVE, values)
+    return without_derivative(spec.among_alive(shares.permute(1, 2, 0)), NO_DERIVATIVE, values)

@@ -1,21 +1,27 @@
 """The likelihood and pseudo-likelihood of counts, with analytic derivatives, for the optimiser."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
-from torchddc.estimation.likelihood.moves import Moves
+from torchddc.estimation.likelihood.move_terms import MoveTerms
+from torchddc.estimation.likelihood.moves import moves_of
 from torchddc.estimation.problem import Problem
+from torchddc.model.compiled.points import Points
 from torchddc.model.compiled.specification import Specification
-from torchddc.numerics import derivatives
 from torchddc.numerics.linalg import gram, rescale
 from torchddc.numerics.optimizer import Evaluation, Needed
-from torchddc.numerics.steps import Wall
 from torchddc.numerics.tensors import take
 from torchddc.solution.closed_form.analytic import Linearisation
+from torchddc.solution.closed_form.decisions import linearised
+from torchddc.solution.closed_form.implicit import offered
 from torchddc.solution.closed_form.primitives import is_linear
 from torchddc.transitions.kernel import Kernel, System
+
+# What values a given policy: ``Linearisation``, or a class that takes the same arguments.
+Valuation = Callable[..., Linearisation]
 
 
 class StandIn(System, Protocol):
@@ -59,9 +65,12 @@ class Lineariser:
         *,
         paths: StandIn | None = None,
         guess: Tensor | None = None,
+        points: Points | None = None,
+        valuation: Valuation = Linearisation,
     ) -> None:
+        self._valuation = valuation
         self._spec, self._members = spec, torch.arange(count, device=spec.device)
-        self._all = self._own = (kernel, policy, paths)
+        self._all = self._own = (kernel, policy, paths, points and points.spread(count))
         self._values = guess
         self._last: _Point | None = None
         self._linear: _Point | None = None
@@ -72,11 +81,12 @@ class Lineariser:
         if self._linear is not None:
             self._last = self._linear.select(members)
             return
-        kernel, policy, paths = self._all
+        kernel, policy, paths, points = self._all
         self._own = (
             kernel and kernel.select(members),
             None if policy is None else take(policy, members),
             paths and paths.select(members),
+            points and points.select(members),
         )
         if last is not None:
             known = self._values
@@ -90,21 +100,20 @@ class Lineariser:
     def __call__(self, theta: Tensor, members: Tensor) -> Linearisation:
         if len(members) != len(self._members):
             self._focus(members)
-        spec, (kernel, policy, paths), last = self._spec, self._own, self._last
+        spec, (kernel, policy, paths, points), last = self._spec, self._own, self._last
         if policy is not None and last is not None:
             assert self._first is not None
             return self._first.moved(theta, last.extrapolate(theta), last.slope)
         if policy is not None:
-            found = Linearisation(spec, theta, kernel, policy=policy, system=paths)
+            found = self._valuation(spec, theta, kernel, policy=policy, system=paths)
             if is_linear(spec):
                 self._first = found
                 self._last = self._linear = _Point(theta.T, found.choice_values, found.choice_slope)
             return found
         guess = None if self._values is None or last is not None else take(self._values, members)
         guess = guess if last is None else last.extrapolate(theta)
-        found = Linearisation(
-            spec, theta, kernel, guess=None if guess is None else guess.nan_to_num(0.0, 0.0, 0.0)
-        )
+        guess = None if guess is None else guess.nan_to_num(0.0, 0.0, 0.0)
+        found = linearised(spec, theta, kernel, points, guess)
         if spec.space.horizon is None:
             self._last = _Point(theta.T, found.value, found.slope)
         return found
@@ -129,9 +138,8 @@ def choice_terms(local: Linearisation, counts: Tensor, needed: Needed) -> Evalua
         weights["metric"] = (counts + local.ccp).sign_().mul_(share)
         weights["information"] = visits * local.ccp
         if all(needed):
-            available = local.spec.available
-            offered = share if available is None else share * available.unsqueeze(-1)
-            if bool((ruled_out := offered - weights["metric"]).any()):
+            possible = share * offered(local.spec, local.points, counts.shape[-1])
+            if bool((ruled_out := possible - weights["metric"]).any()):
                 weights["ruled_out"] = ruled_out
     if needed.outer:
         weights["outer"] = counts
@@ -174,10 +182,18 @@ class ChoiceLikelihood:
         *,
         paths: StandIn | None = None,
         guess: Tensor | None = None,
+        valuation: Valuation = Linearisation,
     ) -> None:
         self.problem = problem
         self.linearise = Lineariser(
-            problem.spec, problem.kernel, policy, len(problem.sample), paths=paths, guess=guess
+            problem.spec,
+            problem.kernel,
+            policy,
+            len(problem.sample),
+            paths=paths,
+            guess=guess,
+            points=problem.records.points if problem.data.points else None,
+            valuation=valuation,
         )
         self._counts = problem.counts
         self._last: tuple[Tensor, Linearisation] | None = None
@@ -194,7 +210,9 @@ class ChoiceLikelihood:
         """The model itself, solved at every member's ``theta``. The last call may have done so."""
         if self._last and self._last[1].optimal and torch.equal(self._last[0], theta):
             return self._last[1]
-        return Linearisation(self.problem.spec, theta, self.problem.kernel)
+        return linearised(
+            self.problem.spec, theta, self.problem.kernel, self.problem.records.points
+        )
 
     def _terms(self, local: Linearisation, members: Tensor, needed: Needed) -> Evaluation:
         if len(members) != self._counts.shape[-1]:
@@ -202,47 +220,21 @@ class ChoiceLikelihood:
         return choice_terms(local, self._counts, needed)
 
 
-def _nearest_wall(probabilities: Tensor, theta: Tensor) -> Wall:
-    """The smallest of the ``probabilities`` [J, B] that depend on several parameters.
-
-    One that is 1 less the others is zero at the maximum if the sample lacks its move, and the
-    bounds on single parameters do not say so.
-    """
-    normals = derivatives.jacobian(probabilities, theta)
-    joint = (normals != 0).sum(1) > 1
-    slack, row = torch.where(joint, probabilities.detach(), 2.0).min(0)
-    normal = (normals * joint.unsqueeze(1)).gather(0, row.expand(1, theta.shape[1], -1))[0].T
-    return Wall(slack - 1e-15, normal)  # so that rounding leaves no probability below zero
-
-
 class FullLikelihood(ChoiceLikelihood):
     """The likelihood of the choices and of the moves between states."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._moves = Moves(problem.spec, problem.records)
-        self._move_counts = self._moves.counts(problem.records)
+        self._moves = moves_of(problem.spec, problem.records)
+        self._move_counts = self._moves.counts()
 
     def _terms(self, local: Linearisation, members: Tensor, needed: Needed) -> Evaluation:
         found = super()._terms(local, members, needed)
         counts = take(self._move_counts, members)
-        with torch.enable_grad():
-            logs = self._moves.log_probability(local.live.kernel, counts)
-            score = derivatives.jacobian(logs, local.theta)
-            if (increments := local.live.kernel.increments) is not None:
-                found.wall = _nearest_wall(increments, local.theta)
-            if found.hessian is not None:
-                found.hessian = found.hessian + derivatives.hessian(
-                    (counts * logs).sum(0), local.theta
-                )
-        found.value = found.value + (counts * logs.detach()).sum(0)
-        found.gradient = found.gradient + (counts.unsqueeze(1) * score).sum(0).T
-        if found.information is not None and found.metric is not None:
-            (information,) = gram(score, [counts])
-            found.information = found.information + information
-            found.metric = found.metric + information / counts.sum(0).clamp(min=1).view(-1, 1, 1)
+        moves = MoveTerms(self._moves.select(members), local.live.kernel, local.theta, counts)
+        found = moves.add_to(found, counts, needed)
         if needed.outer:
-            found.outer = self._outer(local.score, score, members)
+            found.outer = self._outer(local.score, moves.score, members)
         return found
 
     def _outer(self, choice_score: Tensor, move_score: Tensor, members: Tensor) -> Tensor:

@@ -17,17 +17,20 @@ from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
 from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood, by_record
 from torchddc.estimation.likelihood.closed_form.revival import revive
 from torchddc.estimation.likelihood.mixture import mix
-from torchddc.estimation.likelihood.moves import Moves
+from torchddc.estimation.likelihood.move_terms import MoveTerms
+from torchddc.estimation.likelihood.moves import moves_of
 from torchddc.estimation.maximum import Maximiser, Maximum, Reweighting
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.specification import Specification
-from torchddc.numerics.derivatives import jacobian
 from torchddc.numerics.optimizer import Optimizer, Search
 from torchddc.numerics.tensors import Shape, broadcast_batches
-from torchddc.solution.closed_form.analytic import Linearisation
-from torchddc.solution.closed_form.implicit import log_ccp
-from torchddc.solution.closed_form.primitives import primitives_at, require_closed_form
+from torchddc.solution.closed_form.decisions import linearised
+from torchddc.solution.closed_form.implicit import solved_log_ccp
+from torchddc.solution.closed_form.primitives import (
+    require_discrete_states,
+    require_policy_values,
+)
 from torchddc.transitions.kernel import Kernel
 
 
@@ -39,18 +42,17 @@ class ClosedFormLikelihood(Likelihood):
     def _choice_terms(
         self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
     ) -> tuple[Tensor, Kernel | None]:
-        model = primitives_at(self.spec, programmes, kernel)
-        logs = log_ccp(self.spec, model).flatten(0, 1)
-        return self._look_up(logs, records.slot, len(programmes)), model.kernel
+        logs, kernel = solved_log_ccp(self.spec, programmes, kernel, records.points)
+        return self._look_up(logs.flatten(0, 1), records.slot, len(programmes)), kernel
 
     def total(self, theta: Any, records: EncodedPanel, samples: Shape) -> Tensor | None:
-        if self.spec.population.mixture:
+        if self.spec.population.mixture or records.points is not None:
             return None
         # The model is solved once for all samples.
         counts = records.counts.flatten(0, 1).T.reshape(*samples, -1)
         _, shape, flat, kernel = flat_batch(self.spec, theta)
         broadcast_batches(theta=shape, panel=samples)
-        logs = log_ccp(self.spec, primitives_at(self.spec, flat, kernel))
+        logs = solved_log_ccp(self.spec, flat, kernel)[0]
         logs = logs.flatten(0, 1).T.reshape(*shape, -1)
         barred = logs == -torch.inf
         total = torch.einsum("...c,...c->...", logs.masked_fill(barred, 0), counts)
@@ -61,10 +63,13 @@ class ClosedFormLikelihood(Likelihood):
         self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
     ) -> Tensor:
         spec = self.spec
-        local = Linearisation(spec, spec.population.programmes(theta), kernel)
-        terms, scores = by_record(local, records, len(theta))
+        local, moves = (
+            linearised(spec, spec.population.programmes(theta), kernel, records.points),
+            None,
+        )
         if full and spec.dynamics.parametric:
-            scores = scores + _move_scores(local, records)
+            moves = MoveTerms(moves_of(spec, records), local.live.kernel, local.theta)
+        terms, scores = by_record(local, records, len(theta), moves)
         if spec.population.mixture:
             return (
                 records.agent_weight.unsqueeze(2) * mix(spec, theta, records, terms, scores).scores
@@ -79,6 +84,13 @@ class ClosedFormLikelihood(Likelihood):
         own = kernel.member_bytes() + 8.0 * len(spec.choices) * spec.space.cells * (8 + 4 * size)
         if spec.dynamics.parametric:
             own += 8.0 * (4 + size) * sum(tensor.numel() for tensor in kernel.tensors)
+        if records.points is not None:
+            own += (
+                8.0
+                * len(spec.choices)
+                * records.rows
+                * (30 + 6 * size + 4 * len(records.points.corners))
+            )
         if spec.population.mixture:
             own = spec.population.count * (own + 32.0 * len(records.agent) * (1 + size))
         return 4 * own + 8.0 * len(records.agent) * (8 + 2 * size) if robust else own
@@ -88,7 +100,7 @@ class ClosedFormLikelihood(Likelihood):
     ) -> ChoiceLikelihood | MixtureLikelihood:
         """The log-likelihood with analytic derivatives, for the optimiser."""
         if self.spec.population.mixture:
-            return MixtureLikelihood(problem)
+            return MixtureLikelihood(problem, full)
         return FullLikelihood(problem) if full else ChoiceLikelihood(problem)
 
     def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
@@ -116,31 +128,21 @@ def reweigh_likelihood(theta: Tensor, full: bool = False) -> Reweighting:
             if spec.population.mixture:
                 own = ClosedFormLikelihood(spec)
                 return own.agent_terms(point, problem.kernel_by_programme, records, full).sum(1)
-            model = primitives_at(spec, point, problem.kernel)
-            total = counted(problem.counts, log_ccp(spec, model))
+            logs, kernel = solved_log_ccp(spec, point, problem.kernel, records.points)
+            total = counted(problem.counts, logs)
             if not full:
                 return total
-            moves = Moves(spec, records)
-            counts = moves.counts(records)
-            return total + (counts * moves.log_probability(model.kernel, counts)).sum(0)
+            counts = (moves := moves_of(spec, records)).counts()
+            return total + (counts * moves.log_probability(kernel, point, counts)).sum(0)
 
         return maximiser(criterion, theta)
 
     return reweigh
 
 
-def require_one_programme(spec: Specification, name: str) -> None:
-    """Refuse shocks without a closed form, and latent types, for the estimator ``name``."""
-    require_closed_form(spec, name, "Use NFXP.")
+def require_counts(spec: Specification, name: str) -> None:
+    """Refuse a model that the estimator ``name`` cannot fit from counts and a policy's values."""
+    require_policy_values(spec, name)
+    require_discrete_states(spec, name)
     if spec.population.mixture:
         raise ModelError(f"{name} does not allow for latent types. Use NFXP or EM.")
-
-
-def _move_scores(local: Linearisation, records: EncodedPanel) -> Tensor:
-    """The derivatives [B, R, K] of the log probability of the move that follows each record."""
-    moves = Moves(local.spec, records)
-    with torch.enable_grad():
-        logs = moves.log_probability(local.live.kernel, moves.counts(records))
-        table = torch.nn.functional.pad(jacobian(logs, local.theta), (0, 0, 0, 0, 0, 1))
-    member = torch.arange(table.shape[2], device=table.device).unsqueeze(1)
-    return table.permute(2, 0, 1)[member, moves.kind]

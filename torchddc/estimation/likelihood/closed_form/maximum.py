@@ -32,9 +32,11 @@ class ExactMaximum(Maximum):
     objective: ChoiceLikelihood | MixtureLikelihood
 
     def transition_slopes(self, problem: Problem, invert: Inverter) -> list[Tensor]:
+        if problem.spec.present_bias is not None:
+            return super().transition_slopes(problem, invert)
         theta, transitions = self.search.theta, problem.member_transitions()
         local = self.objective.solution(theta)
-        spec, (_, discount, kernel, shocks, _) = problem.spec, local.model
+        spec, shocks = problem.spec, local.shocks
         if not spec.population.mixture:
             expected = problem.counts.sum(0) * local.ccp
             (information,) = gram(local.score.flatten(0, 1), [expected.flatten(0, 1)])
@@ -49,7 +51,7 @@ class ExactMaximum(Maximum):
             )
         weight = shocks.surprise(local.choice_values.unsqueeze(2), local.ccp.unsqueeze(2), weight)
         # E[s_theta s_f'] is the derivative of the sum of weight times the choice values.
-        adjoint = local.system.solve(discount * kernel.push(weight), True)
+        adjoint = local.system.solve(local.model.push_back(weight), True)
         weight = torch.addcmul(weight, adjoint, local.ccp.unsqueeze(2))
         with torch.enable_grad():
             tables = [table.detach().requires_grad_() for table in tables_of(transitions)]

@@ -40,7 +40,7 @@ def revive(
     some = dataclasses.replace(problem.select(members), watch=None)
     second = run(some, _drawn_together(some, search.theta[members], end.metric[members]))
     higher = (
-        MixtureLikelihood(some)(second.theta, some.everyone, Needed()).value > end.value[members]
+        objective.select(some)(second.theta, some.everyone, Needed()).value > end.value[members]
     )
     kept = members[higher]
     return Search(

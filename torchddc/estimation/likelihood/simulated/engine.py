@@ -8,9 +8,8 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError
 from torchddc.estimation.likelihood.base import Likelihood
-from torchddc.estimation.likelihood.mixture import mix
 from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
-from torchddc.estimation.likelihood.simulated.objective import SimulatedObjective
+from torchddc.estimation.likelihood.simulated.objective import SimulatedObjective, mixed_terms
 from torchddc.estimation.likelihood.simulated.records import SimulatedRecords, check_wages
 from torchddc.estimation.maximum import Inverter, Maximum
 from torchddc.estimation.problem import Problem
@@ -28,31 +27,34 @@ class SimulatedLikelihood(Likelihood):
 
     default_covariance = "bhhh"
 
-    def _records(self, records: EncodedPanel, programmes: Tensor) -> SimulatedRecords:
-        return SimulatedRecords(self.spec, records, len(programmes), self.spec.population.count)
-
     def check(self, records: EncodedPanel) -> None:
         check_wages(self.spec, records)
 
     def check_search(self, options: Optimizer, first_stage: bool) -> None:
-        if first_stage or options.method in ("newton", "scoring"):
+        if first_stage:
             raise ModelError(
-                "With normal shocks NFXP takes the transitions as known, and has no Hessian to "
-                "steer by. Put first_stage.transitions(model, panel) into the model, as its "
-                "transitions or Markov matrices, and use the optimizer 'auto', 'lbfgs' or 'bhhh'."
+                "With normal shocks NFXP takes the transitions as known, or estimates their "
+                "parameters. Give the chances parameters and use transitions='parameters'; or put "
+                "first_stage.transitions(model, panel) into the model."
+            )
+        if options.method in ("newton", "scoring"):
+            raise ModelError(
+                "With normal shocks NFXP has no Hessian to steer by. Use the optimizer 'auto', "
+                "'lbfgs' or 'bhhh'."
             )
 
     def _choice_terms(
         self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
     ) -> tuple[Tensor, Kernel | None]:
-        return self._records(records, programmes).terms(programmes), kernel
+        own = SimulatedRecords(self.spec, records, len(programmes), self.spec.population.count)
+        return own.terms(programmes), kernel
 
     def agent_scores(
         self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
     ) -> Tensor:
-        programmes = self.spec.population.programmes(theta)
-        found = self._records(records, programmes).terms_and_scores(programmes)
-        return records.agent_weight.unsqueeze(2) * mix(self.spec, theta, records, *found).scores
+        return (
+            records.agent_weight.unsqueeze(2) * mixed_terms(self.spec, theta, records, full).scores
+        )
 
     def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
         spec, choices = self.spec, len(self.spec.choices)
@@ -62,14 +64,11 @@ class SimulatedLikelihood(Likelihood):
     def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
         transform = CorrelationTransform(self.spec, problem.box)
         problem = dataclasses.replace(problem, box=transform.box)
-        objective = SimulatedObjective(problem, transform, self)
-        # The kinks do not shrink with frequency weights, though the standard errors do.
-        copies = problem.data.copies
-        each = max(1.0, float(copies.sum() / (copies > 0).sum()))
+        objective = SimulatedObjective(problem, transform, self, full)
         options = dataclasses.replace(
             options,
             method="lbfgs" if options.method == "auto" else options.method,
-            tolerance=options.tolerance or SIMULATED_TOLERANCE * each,
+            tolerance=options.tolerance or SIMULATED_TOLERANCE,
         )
         search = problem.maximise(objective, transform.coordinates(problem.start), options)
         search.theta = self.spec.population.relabelled(search.theta, problem.box)
@@ -97,6 +96,10 @@ class SimulatedMaximum(Maximum):
             keep = box.free & ~box.blocks(theta, final.gradient)
             final.hessian = self.objective.hessian(theta, final.outer, box, keep)
         return final, box
+
+    def curvature(self, final: Evaluation) -> Tensor:
+        assert final.outer is not None
+        return final.outer
 
     def influence(self, problem: Problem, invert: Inverter, inverse_hessian: Tensor) -> Tensor:
         scores = self.objective.mixed(self.search.theta, problem.everyone).scores

@@ -3,12 +3,16 @@
 import torch
 from torch import Tensor
 
+from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.base import Likelihood
 from torchddc.estimation.likelihood.mixture import Mixed, first_design, mix, outer, share_terms
+from torchddc.estimation.likelihood.move_terms import MoveTerms
+from torchddc.estimation.likelihood.moves import moves_of
 from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
 from torchddc.estimation.likelihood.simulated.records import SimulatedRecords
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.population import LatentTypes
+from torchddc.model.compiled.specification import Specification
 from torchddc.numerics import derivatives
 from torchddc.numerics.linalg import eigh, rescale, unit_scale
 from torchddc.numerics.optimizer import Evaluation, Needed
@@ -20,15 +24,27 @@ from torchddc.numerics.steps import Box
 TYPE_DAMPING, TYPE_FLOOR = 0.3, 0.02
 
 
+def mixed_terms(spec: Specification, theta: Tensor, records: EncodedPanel, full: bool) -> Mixed:
+    """The agents' terms and scores at ``theta`` [B, K]. ``full`` adds those of the moves."""
+    own = spec.population.programmes(theta)
+    terms, scores = SimulatedRecords(
+        spec, records, len(own), spec.population.count
+    ).terms_and_scores(own)
+    if full:
+        move_terms, move_scores = MoveTerms.at(spec, moves_of(spec, records), own).by_record()
+        terms, scores = terms + move_terms, scores + move_scores
+    return mix(spec, theta, records, terms, scores)
+
+
 class SimulatedObjective:
     """The simulated likelihood, in the coordinates of ``transform``. Its information is the outer
     product.
     """
 
     def __init__(
-        self, problem: Problem, transform: CorrelationTransform, likelihood: Likelihood
+        self, problem: Problem, transform: CorrelationTransform, likelihood: Likelihood, full: bool
     ) -> None:
-        self._likelihood = likelihood
+        self._likelihood, self._full = likelihood, full
         self.problem, self._transform = problem, transform
         self._last: tuple[Tensor, Mixed] | None = None
 
@@ -41,10 +57,7 @@ class SimulatedObjective:
             or not torch.equal(self._last[0], key)
         ):
             spec, records = self.problem.spec, self.problem.records.select(members)
-            theta = self._transform.parameters(point)
-            own = spec.population.programmes(theta)
-            simulated = SimulatedRecords(spec, records, len(own), len(own) // len(theta))
-            found = mix(spec, theta, records, *simulated.terms_and_scores(own))
+            found = mixed_terms(spec, self._transform.parameters(point), records, self._full)
             self._last = (
                 key,
                 found._replace(by_type=found.by_type @ self._transform.slope(point).unsqueeze(1)),
@@ -58,7 +71,7 @@ class SimulatedObjective:
             with torch.enable_grad():
                 point = theta.clone().requires_grad_()
                 terms = self._likelihood.joint_terms(
-                    self._transform.parameters(point), None, records
+                    self._transform.parameters(point), None, records, self._full
                 ).logsumexp(2)
                 total = (weight * terms).sum(1)
                 return Evaluation(total.detach(), derivatives.gradient(total, point))

@@ -23,7 +23,7 @@ from torchddc.numerics.held import constant
 from torchddc.numerics.tensors import as_list
 from torchddc.solution.simulated.induction import Induction, induction_of
 from torchddc.solution.simulated.shock_covariance import shock_covariance
-from torchddc.solution.simulated.successors import Successors
+from torchddc.solution.simulated.successors import Listed, Successors
 from torchddc.solution.simulated.values import normal_values
 
 # Records take turns among this many sets of draws, so that their simulation errors average out.
@@ -113,11 +113,6 @@ class SimulatedRecords:
         offsets = constant(tuple(spec.space.offsets), torch.long, spec.device)
         bounds = as_list(torch.searchsorted(self.cells, offsets))
         self.parts = [slice(begin, end) for begin, end in itertools.pairwise(bounds)]
-        self.successors: dict[int, Successors] = {
-            t: induction.successors[t].of(self.cells[part] - induction.offsets[t])
-            for t, part in enumerate(self.parts)
-            if part.stop > part.start
-        }
         pool = _pool(induction)
         which = torch.arange(place.shape[1], device=spec.device).repeat(members) % pool.shape[1]
         self.smoothed = Smoothed(
@@ -129,28 +124,41 @@ class SimulatedRecords:
             induction.fusion,
         )
 
-    def future(self, values: Tensor) -> Tensor:
+    def links(self, theta: Tensor) -> dict[int, Successors]:
+        """The links from the records' cells, for each period that has any."""
+        links, offsets = self.induction.links(theta), self.induction.offsets
+        return {
+            t: links[t].of(self.cells[part] - offsets[t])
+            for t, part in enumerate(self.parts)
+            if part.stop > part.start
+        }
+
+    def future(self, theta: Tensor, values: Tensor) -> Tensor:
         """The expected next value [B, A, U] of each choice, in the records' U distinct cells."""
+        links, span = self.links(theta), self.induction.span
+        listed = {t: own for t, own in links.items() if isinstance(own, Listed)}
+        if len(listed) < len(links):
+            return torch.cat([own.expect(values[:, span(t + 1)]) for t, own in links.items()], -1)
         offsets = self.induction.offsets
         # One gather serves all periods, so that its gradient is one array the size of the values.
-        index = [
-            successors.index.long() + offsets[t + 1] for t, successors in self.successors.items()
-        ]
+        index = [successors.index.long() + offsets[t + 1] for t, successors in listed.items()]
         reached = values.index_select(1, torch.cat([i.flatten() for i in index])).split(
             [i.numel() for i in index], 1
         )
         parts = [
             part.unflatten(1, successors.index.shape)
             * (1 if successors.weight is None else successors.weight)
-            for part, successors in zip(reached, self.successors.values(), strict=True)
+            for part, successors in zip(reached, listed.values(), strict=True)
         ]
         return torch.cat([part.sum(1) for part in parts], -1)
 
     def inputs(self, theta: Tensor, future: Tensor) -> tuple[Tensor, Tensor]:
         """Each record's log wage density [B, R], and what ``Smoothed`` needs [B R, 2 A + A A]."""
         induction, count = self.induction, len(self.spec.choices)
-        payoffs = self.spec.payoffs.at(theta, self.cells)
-        base, wage = induction.split(payoffs, induction.discount(theta), future, self.cells)
+        discount = induction.discount(theta, self.cells, deciding=True)
+        base, wage = induction.split(
+            induction.rewards(theta, self.cells), discount, future, self.cells
+        )
         location = torch.zeros_like(base).index_copy(1, induction.paid_index, wage.log())
         # Indexing would add many records into few rows in the backward pass, which CUDA does one
         # at a time. Gathers and products do not.
@@ -190,14 +198,15 @@ class SimulatedRecords:
 
     def terms(self, theta: Tensor) -> Tensor:
         """Each record's log-likelihood [B, R], with first derivatives."""
-        density, inputs = self.inputs(theta, self.future(normal_values(self.spec, theta)))
+        density, inputs = self.inputs(theta, self.future(theta, normal_values(self.spec, theta)))
         return density + self.smoothed(inputs).view_as(density)
 
     def terms_and_scores(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Each record's log-likelihood [B, R] and its derivatives [B, R, K0]."""
         induction, values = self.induction, self.induction.values(theta)
-        point, future = theta.detach().requires_grad_(), self.future(values).requires_grad_()
+        point = theta.detach().requires_grad_()
         with torch.enable_grad():
+            future = self.future(point, values)
             density, inputs = self.inputs(point, future)
             logs, slopes = self.smoothed.evaluate(inputs.detach(), True)
             linear = density + (slopes * inputs.masked_fill(inputs.isinf(), 0)).sum(1).view_as(
@@ -206,20 +215,19 @@ class SimulatedRecords:
             scores = torch.stack(
                 list(pushforward(linear, [point], ([step] for step in unit_steps(theta)))), -1
             )
-        by_future = slopes[:, : len(self.spec.choices)].view(
-            *density.shape, -1
-        ) * induction.discount(theta)
-        place = self.place.unsqueeze(2).expand_as(by_future)
+        discount = induction.discount(theta, self.cells, deciding=True).expand_as(future)
+        place = self.place.unsqueeze(2).expand(-1, -1, len(self.spec.choices))
+        by_future = slopes[:, : place.shape[2]].view_as(place) * discount.mT.gather(1, place)
         reach = torch.zeros_like(future.mT).scatter_add_(1, place, by_future.abs()).mT
         for group in induction.groups(len(theta)):
-            mass = torch.zeros_like(values[group])
-            for t, successors in self.successors.items():
+            mass, links = torch.zeros_like(values[group]), self.links(theta[group])
+            for t, successors in links.items():
                 successors.push(reach[group, :, self.parts[t]], mass[:, induction.span(t + 1)])
             active = induction.pull(theta[group], values[group], mass)[1]
             ahead = theta.new_zeros(theta.shape[1], *future[group].shape)
             for t, slope in induction.slopes(theta[group], values[group], active):
-                if t - 1 in self.successors:
-                    found = self.successors[t - 1].expect(slope.flatten(0, 1))
+                if t - 1 in links:
+                    found = links[t - 1].expect(slope.flatten(0, 1))
                     ahead[..., self.parts[t - 1]] = found.unflatten(0, slope.shape[:2])
             for k, own in enumerate(ahead):
                 scores[group, :, k] += (own.mT.gather(1, place[group]) * by_future[group]).sum(2)

@@ -1,0 +1,78 @@
+"""Check records against the states in which agents have ended, and against grids."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.errors import DataWarning, warn
+from torchddc.model.compiled.points import Points, points_at
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.compiled.state_space import NamedSpace
+from torchddc.numerics.tensors import FLOAT
+
+# A record is far outside an AR1's grid if it lies beyond an end by this share of the grid's width.
+FAR = 0.25
+
+
+def checked_endings(spec: Specification, records: EncodedPanel) -> EncodedPanel:
+    """Refuse records after the end. The horizon's own end is no event, so its flags are dropped."""
+    if spec.alive is None:
+        return records
+    records.refuse(
+        ~spec.alive[records.cell],
+        "state",
+        lambda p, r: (
+            "the agent has ended in this state, which has no record. Drop the row, and put a 1 "
+            "on the agent's last record in a column read with outcomes={'ended': column}."
+        ),
+    )
+    if "ended" not in records.outcomes:
+        return records
+    flag = records.outcomes["ended"]
+    records.refuse(
+        (flag != 0) & (flag != 1) & ~flag.isnan(),
+        "ended",
+        lambda p, r: f"{flag[p, r].item():g} is not 0 or 1. Give 1 if the agent ended next period.",
+    )
+    seen = torch.ones_like(flag).long() if records.present is None else records.present.long()
+    last = torch.searchsorted(records.agent, records.agent, right=True) - 1
+    records.refuse(
+        records.ends & (seen.cumsum(1)[:, last] > seen.cumsum(1)),
+        "ended",
+        lambda p, r: "the agent ended here, and has later records. Put the 1 on the last only.",
+    )
+    if spec.space.horizon is not None:
+        flag = flag * (records.period < spec.space.horizon - 1)
+    return dataclasses.replace(records, outcomes={**records.outcomes, "ended": flag})
+
+
+def recorded_points(
+    spec: Specification, records: EncodedPanel, values: Mapping[str, Tensor]
+) -> Points:
+    """The records' real-valued states. Those far outside a grid are reported."""
+    space = spec.space
+    assert spec.law is not None and isinstance(space, NamedSpace)
+    # A record that is left out takes the values of a cell, which mean nothing but are valid.
+    own = dict(space.variables(records.cell.flatten()).items())
+    own = {name: column.view_as(records.cell) for name, column in own.items()}
+    for name in space.real:
+        given, grid = values[name].to(FLOAT), space.levels[name]
+        records.refuse(~given.isfinite(), name, lambda p, r: "the value is not finite. Correct it.")
+        own[name] = given if records.present is None else given.where(records.present, own[name])
+        beyond = (own[name] - own[name].clamp(grid[0], grid[-1])).abs() / (grid[-1] - grid[0])
+        smooth = name in spec.law.states.markov
+        # Beyond a grid that move uses, the future is held at the end, so a short way counts.
+        if bool((far := beyond > (FAR if smooth else 0.01)).any()):
+            sample, record = divmod(int(beyond.argmax()), beyond.shape[1])
+            warn(
+                f"{records.describe(sample, record, name)}: {float(given[sample, record]):g} lies "
+                f"far outside the grid, {float(grid[0]):.4g} to {float(grid[-1]):.4g}, as "
+                f"{int(far.sum()):,} records do in all. Their future is extrapolated. Correct "
+                f"them, or widen {'the AR1 with limits=(low, high)' if smooth else 'the grid'}.",
+                DataWarning,
+            )
+    period = own.get("period", torch.zeros_like(records.cell)).long()
+    return points_at(spec.law, space, period, own)

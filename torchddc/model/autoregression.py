@@ -1,0 +1,147 @@
+"""First-order autoregressions: as real-valued state variables, and as the classic chains."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import ModelError, check_count
+from torchddc.model.shocks.base import POSITIVE, Number, Role, checked_number
+from torchddc.model.states import Markov
+from torchddc.numerics.entry import public
+from torchddc.numerics.held import followed
+from torchddc.numerics.tensors import FLOAT, as_tensor
+
+# A grid's variance is kept at least this share of its squared step, so that its weights are smooth.
+SMOOTH = 0.02
+# The default grid's half width, in long-run standard deviations.
+WIDTH = 3.5
+
+
+def _check(points: int, persistence: Any, sd: Any, width: float = 1.0) -> None:
+    check_count("points", points, 2)
+    if not isinstance(persistence, str) and not -1 < persistence < 1:
+        raise ModelError(f"persistence must lie between -1 and 1, not {float(persistence)}.")
+    for name, value in (("sd", sd), ("width", width)):
+        if not isinstance(value, str) and not 0 < value < math.inf:
+            raise ModelError(f"{name} must be positive and finite, not {float(value)}.")
+
+
+@public
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AR1:
+    """A real-valued state variable, y' = mean + persistence (y - mean) + e with normal e.
+
+    Records and simulations hold real values. The model is solved on a grid, which stays where it is
+    while the parameters change, and future values are interpolated between its points.
+
+    Attributes:
+        mean: The long-run mean. This and the next two are numbers or parameters' names.
+        persistence: Between -1 and 1.
+        sd: The standard deviation of the innovation e.
+        points: The number of evenly spaced points in the grid.
+        limits: Its two ends. By default 3.5 long-run standard deviations either side of the mean,
+            at the default parameters.
+    """
+
+    mean: Number = 0.0
+    persistence: Number
+    sd: Number
+    points: int = 11
+    limits: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("mean", "persistence", "sd"):
+            value = getattr(self, name)
+            if followed(value):
+                raise ModelError(f"For a derivative in an AR1's {name}, make it a parameter.")
+            object.__setattr__(self, name, checked_number(f"An AR1's {name}", value))
+        _check(self.points, self.persistence, self.sd)
+        if self.limits is not None:
+            ends = as_tensor(self.limits, "limits").flatten().tolist()
+            if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
+                raise ModelError(f"limits must be two rising numbers, not {self.limits!r}.")
+            object.__setattr__(self, "limits", tuple(ends))
+
+    def _roles(self) -> list[tuple[Any, Role]]:
+        return [
+            (self.mean, Role(0.0, -math.inf, math.inf)),
+            (self.persistence, Role(0.5, -0.9999, 0.9999)),
+            (self.sd, POSITIVE),
+        ]
+
+    def _moments(self, p: Mapping[str, Tensor], now: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of the value after ``now``; NaN unless it has one."""
+        mean, persistence, sd = (
+            p[own] if isinstance(own, str) else own
+            for own in (self.mean, self.persistence, self.sd)
+        )
+        spread = sd + torch.zeros_like(now)
+        return mean + persistence * (now - mean), torch.where(spread > 0, spread, torch.nan)
+
+    def _grid(self, defaults: Sequence[Mapping[str, Tensor]]) -> Tensor:
+        """The points, which by default cover the variable for each type's ``defaults``."""
+        ends = list(self.limits or ())
+        for p in () if self.limits else defaults:
+            mean, persistence, sd = (
+                float(p[own] if isinstance(own, str) else own)
+                for own in (self.mean, self.persistence, self.sd)
+            )
+            _check(self.points, persistence, sd)
+            ends += [mean + side * WIDTH * sd / math.sqrt(1 - persistence**2) for side in (-1, 1)]
+        return torch.linspace(min(ends), max(ends), self.points, dtype=FLOAT)
+
+    def _chances(self, p: Mapping[str, Tensor], now: Tensor, grid: Tensor) -> Tensor:
+        """The probabilities [n, points] that stand for the next value's distribution.
+
+        They are the expected weights of linear interpolation, which keep the mean. Interpolating
+        adds a sixth of the squared step to the variance, so that much is taken off first.
+        """
+        mean, sd = self._moments(p, now)
+        step = grid[1] - grid[0]
+        left = sd**2 - step**2 / 6
+        sd = ((left + (left**2 + (SMOOTH * step**2) ** 2).sqrt()) / 2).sqrt().unsqueeze(1)
+        z = (mean.unsqueeze(1) - grid) / sd
+        # E (y' - point)+ for each point, whose differences are the mass above each interval.
+        excess = sd * (z * torch.special.ndtr(z) + (-(z**2) / 2).exp() / math.sqrt(2 * math.pi))
+        above = (excess[:, :-1] - excess[:, 1:]) / step
+        above = torch.cat(
+            [torch.ones_like(mean)[:, None], above, torch.zeros_like(mean)[:, None]], 1
+        )
+        return (above[:, :-1] - above[:, 1:]).clamp(min=0)
+
+
+@public
+def tauchen(
+    points: int, persistence: Any, sd: Any, *, mean: float = 0.0, width: float = 3.0
+) -> Markov:
+    """Tauchen's (1986) chain for y' = mean + persistence (y - mean) + e, with e ~ N(0, ``sd``^2).
+
+    Its ``points`` values span ``width`` long-run standard deviations either side of the mean. With
+    few points and a persistence near 1, its variance is far too large; prefer ``rouwenhorst`` then.
+    """
+    _check(points, persistence, sd, width)
+    rho = as_tensor(persistence, "persistence")
+    # In units of the innovation, so that the matrix has its whole derivative in the persistence.
+    grid = torch.linspace(-width, width, points, dtype=FLOAT) / (1 - rho**2).sqrt()
+    below = torch.special.ndtr((grid[1:] + grid[:-1]) / 2 - rho * grid.unsqueeze(1))
+    ends = torch.ones(points, 1, dtype=FLOAT)
+    return Markov((mean + sd * grid).detach(), torch.cat([0 * ends, below, ends], 1).diff())
+
+
+@public
+def rouwenhorst(points: int, persistence: Any, sd: Any, *, mean: float = 0.0) -> Markov:
+    """Rouwenhorst's (1995) chain for the same process, with its exact mean, variance and
+    autocorrelation at any number of ``points``.
+    """
+    _check(points, persistence, sd)
+    rho = as_tensor(persistence, "persistence")
+    stay, matrix, pad = (1 + rho) / 2, torch.ones(1, 1, dtype=FLOAT), torch.nn.functional.pad
+    for _ in range(points - 1):  # one more two-valued component, which starts low or high
+        down, up = pad(matrix, (0, 1)), pad(matrix, (1, 0))
+        matrix = torch.cat([stay * down + (1 - stay) * up, ((1 - stay) * down + stay * up)[-1:]])
+    half = sd * ((points - 1) / (1 - rho**2)).sqrt()
+    return Markov((mean + half * torch.linspace(-1, 1, points, dtype=FLOAT)).detach(), matrix)

@@ -1,0 +1,238 @@
+"""The declared law of motion of named states, on the CPU."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import ModelError, unknown
+from torchddc.model.compiled.chains import Chains
+from torchddc.model.compiled.chances import CPU, Chances, numbered
+from torchddc.model.compiled.payoffs import on_device
+from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.state_space import NamedSpace, nearest_code
+from torchddc.model.parameters import ByName, Named, named_variables
+from torchddc.numerics.tensors import as_tensor
+
+SAMPLE = 256
+# Up to this many combinations of the Markov variables' next values are written out.
+BRANCHES = 64
+
+
+def distinct(codes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """The distinct states [V, m] among V rows of codes, sorted, and the place of each there."""
+    lows, highs = [int(code.min()) for code in codes], [int(code.max()) for code in codes]
+    widths = [high - low + 1 for low, high in zip(lows, highs, strict=True)]
+    box = math.prod(widths)
+    if box >= 2**62:
+        raise ModelError("The state variables span too wide a range. Measure them in larger units.")
+    key = torch.zeros(codes[0].shape, dtype=torch.long)
+    for code, low, width in zip(codes, lows, widths, strict=True):
+        key.mul_(width).add_(code).sub_(low)
+    if box <= 16 * len(key):  # marking a table is much faster than sorting
+        seen = torch.zeros(box, dtype=torch.bool).index_fill_(0, key, True)
+        keys, place = seen.nonzero().squeeze(1), seen.cumsum(0, dtype=torch.int32).sub_(1)[key]
+    else:
+        keys, place = key.unique(return_inverse=True)
+    found = torch.empty(len(codes), len(keys), dtype=torch.int32)
+    for i in reversed(range(len(codes))):
+        found[i], keys = keys % widths[i] + lows[i], keys // widths[i]
+    return found, place
+
+
+def initial_columns(initial: Any, device: torch.device) -> dict[str, Tensor]:
+    """Each variable's values [n] in the n initial states. A single value serves them all."""
+    columns = {
+        str(name): as_tensor(value, f"initial[{name!r}]", device).reshape(-1)
+        for name, value in initial.items()
+    }
+    lengths = [len(column) for column in columns.values()]
+    if any(length not in (1, max(lengths)) for length in lengths) or 0 in lengths:
+        raise ModelError(
+            "Each list in initial needs one value for each initial state; received lengths "
+            f"{lengths}."
+        )
+    return {name: column.expand(max(lengths)) for name, column in columns.items()}
+
+
+class Law:
+    """The law of motion, on codes [V, n]."""
+
+    def __init__(self, model: Any, defaults: Tensor, probes: Tensor) -> None:
+        """``defaults`` [programmes, K0] and other ``probes`` show which moves are possible."""
+        self.states, self.choices = (states := model.states), list(model.choices)
+        self.allow, self.ends, self.finite = model.available, model.ended, model.horizon is not None
+        self.names = [str(name) for name, _ in states.initial.items()]
+        self.parameters, self.programmes = [p.name for p in model.parameters], len(defaults)
+        each = [ByName(self.parameters, vector) for vector in defaults]
+        self.levels = {
+            name: own._grid(each) if name in states._real else own.values
+            for name, own in states.markov.items()
+        } | states.grids
+        self._rows = torch.arange(0)
+        self.chains = Chains(states, self.names, len(self.choices))
+        # Small products of matrices are written out, which lets the solvers see their structure.
+        if not states._only_matrices or (len(self.chains) > 1 and self.chains.branches > BRANCHES):
+            points = torch.cat([defaults, probes])
+            self.chains.tables = [
+                Chances(name, self, points, self.parameters) for name in self.levels
+            ]
+
+    def rows(self, count: int) -> Tensor:
+        """0, 1, ..., ``count`` - 1, in memory that the periods share."""
+        if count > len(self._rows):
+            self._rows = torch.arange(count)
+        return self._rows[:count]
+
+    def space(self, codes: Tensor, sizes: Sequence[int], horizon: int | None) -> NamedSpace:
+        """The space of these states."""
+        return NamedSpace(self.names, self.levels, codes, sizes, horizon, self.states._real)
+
+    def first(self) -> Tensor:
+        """The initial states [V, n]. A real-valued variable has all of its points in each."""
+        columns, real = initial_columns(self.states.initial, CPU), self.states._real
+        for name in real:
+            if not bool(columns[name].isfinite().all()):
+                raise ModelError(f"initial must give {name!r} finite values.")
+            columns[name] = self.levels[name][:1].expand_as(columns[name])
+        codes = torch.stack([self._code(name, own, "initial") for name, own in columns.items()])
+        for name in real:
+            points = torch.arange(len(self.levels[name]), dtype=torch.int32)
+            codes = distinct(list(codes))[0].repeat_interleave(len(points), 1)
+            codes[self.names.index(name)] = points.repeat(codes.shape[1] // len(points))
+        return codes
+
+    def _code(self, name: str, value: Tensor, source: str) -> Tensor:
+        code, exact = nearest_code(value, self.levels.get(name))
+        if not exact.all():
+            kind = "one of its Markov values" if name in self.levels else "a whole number"
+            raise ModelError(
+                f"{source} gives {name!r} the value {float(value[~exact][0])}, which is not {kind}."
+                + " For real values, give it a grid: States(grids={...})."
+                * (name not in self.levels)
+            )
+        return code.int()
+
+    def variables(self, codes: Tensor, period: int | Tensor) -> Named:
+        """The ``x`` of these states, in one ``period`` or each in its own."""
+        x = self.space(codes, [codes.shape[1]], None).variables(slice(None))
+        now = as_tensor(period, "period").expand(codes.shape[1:])
+        return Named(
+            "state variable",
+            self.names + ["period"] * self.finite,
+            lambda i: x[self.names[i]] if i < len(x) else now,
+        )
+
+    def check_not_random(self, codes: Tensor, period: int) -> None:
+        """Try the functions on some of these states, each repeated if they are few."""
+        sample = codes[:, torch.arange(SAMPLE) * codes.shape[1] // SAMPLE]
+
+        def results(function: Any, source: str, *choice: str) -> list[Tensor]:
+            found = function(self.variables(sample, period), *choice)
+            values = found.values() if isinstance(found, Mapping) else ()
+            return [as_tensor(value, source) for value in values]
+
+        if self.allow:
+            check_not_random("available", lambda: results(self.allow, "available"))
+        if move := self.states.move:
+            check_not_random(
+                "move", lambda: [t for name in self.choices for t in results(move, "move", name)]
+            )
+
+    def alive(self, x: Named, count: int) -> Tensor:
+        """In which of ``count`` states [n] agents have not ended."""
+        return alive_in(self.ends, x, count, self.states._real)
+
+    def available(self, x: Named, alive: Tensor) -> Tensor:
+        """Which choices [A, n] are available. None is after the end."""
+        allowed = alive.repeat(len(self.choices), 1)
+        found = self.allow(x) if self.allow else {}
+        for choice, mask in _by_name("available", found, "choice", self.choices):
+            allowed[choice] &= as_tensor(mask, "available", alive.device, torch.bool)
+        stuck = (alive & ~allowed.any(0)).nonzero()
+        if len(stuck):
+            where = ", ".join(f"{name}={float(x[name][stuck[0]]):g}" for name in x)
+            raise ModelError(
+                f"No choice is available in the state {where}. Allow at least one, or mark it as "
+                "ended."
+            )
+        return allowed
+
+    def moving(self, codes: Tensor, allowed: Tensor) -> Tensor:
+        """The choices [A, n] whose future is needed.
+
+        A record between two points of a grid may allow a choice that one of them does not.
+        """
+        if not self.states._real:
+            return allowed
+        whole = [
+            code
+            for name, code in zip(self.names, codes, strict=True)
+            if name not in self.states._real
+        ]
+        group, entry = numbered([0 * codes[0], *whole])
+        return allowed.new_zeros(len(allowed), len(entry)).index_add_(1, group, allowed)[:, group]
+
+    def changes(self, x: Named, choice: str) -> list[tuple[int, Any]]:
+        """What ``move`` sets, by the variable's place."""
+        found = self.states.move(x, choice) if self.states.move else {}
+        changes = _by_name("move", found, "state variable", self.names)
+        for i, _ in changes:
+            if self.names[i] in self.states.markov:
+                raise ModelError(f"{self.names[i]!r} is a Markov variable: move cannot set it.")
+        return changes
+
+    def moved(self, values: Mapping[str, Tensor], choice: Tensor) -> dict[str, Tensor]:
+        """What ``move`` sets after each ``choice``, in states with these real ``values``."""
+        x = named_variables({n: v.flatten().cpu() for n, v in values.items()})
+        found: dict[str, Tensor] = {}
+        for a, label in enumerate(self.choices):
+            for i, value in self.changes(x, label):
+                name = self.names[i]
+                value = as_tensor(value, "move", choice.device).expand(choice.numel())
+                found[name] = value.reshape(choice.shape).where(
+                    choice == a, found.get(name, values[name])
+                )
+        return found
+
+    def certain(self, codes: Tensor, x: Named, moving: Tensor) -> Tensor:
+        """The next states [V, A, n], but for the variables that move at random or on a grid."""
+        following = codes.unsqueeze(1).repeat(1, len(self.choices), 1)
+        for a, choice in enumerate(self.choices):
+            for i, value in self.changes(x, choice):
+                if self.names[i] not in self.levels:
+                    value = torch.where(moving[a], as_tensor(value, "move"), 0.0)
+                    following[i, a] = self._code(self.names[i], value, "move")
+        return following
+
+
+def alive_in(ended: Any, x: Named, count: int, real: Sequence[str] = ()) -> Tensor:
+    """In which of the ``count`` states ``x`` the function ``ended``, if there is one, is false."""
+    device = next(iter(x.values())).device
+    if ended is None:
+        return torch.ones(count, dtype=torch.bool, device=device)
+    fresh = on_device(x, device)
+    found = as_tensor(ended(fresh), "What ended returns", device)
+    if found.shape not in ((), (count,)) or not bool(((found == 0) | (found == 1)).all()):
+        raise ModelError(
+            'ended must return one condition for each state, as x["health"] == 2 does.'
+        )
+    if used := fresh.seen & set(real):
+        raise ModelError(
+            f"ended cannot depend on the real-valued {min(used)!r}. Let move or a Markov variable "
+            "set a whole-numbered one, and end on that."
+        )
+    return (found == 0).expand(count)
+
+
+def _by_name(source: str, found: Any, what: str, names: Sequence[str]) -> list[tuple[int, Any]]:
+    if not isinstance(found, Mapping):
+        raise ModelError(
+            f"{source} must return a dictionary by {what}, not {type(found).__name__}."
+        )
+    for name in found:
+        if name not in names:
+            raise ModelError(f"In what {source} returns: {unknown(what, name, names)}")
+    return [(names.index(name), value) for name, value in found.items()]
