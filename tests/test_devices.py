@@ -27,6 +27,8 @@ ON_THE_STAND_IN = [
     "test_bands_solve_as_dense and 175",
     "test_gmres_serves",
     "test_another_device",
+    "test_gradients_scores_and_batches and mortal and naive",
+    "test_simulation_derivatives_and_batches and finite",
     "test_stand_in.py",
 ]
 

@@ -16,7 +16,8 @@ from torchddc.numerics.steps import Box, ascent
 
 aten = torch.ops.aten
 ESTIMATORS = ["nfxp", "nfxp-types", "nfxp-normal", "ccp", "npl", "mpec", "em", "forward"]
-ESTIMATORS += ["nfxp-nested", "ccp-probit", "own-criterion"]
+ESTIMATORS += ["nfxp-nested", "ccp-probit", "own-criterion", "finite-dependence"]
+ESTIMATORS += ["ending-first-step", "real-valued", "present-bias"]
 
 
 def test_hidden_costs_are_counted(stand_in, device):

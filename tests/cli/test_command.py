@@ -17,6 +17,7 @@ from omegaconf import OmegaConf
 
 import torchddc as ddc
 from tests import plain
+from tests.laws.workers import worker
 from tests.plain import close
 from torchddc.cli import config
 
@@ -215,7 +216,8 @@ def test_every_config_builds():
     for name in sorted({path.stem for path in (config.FOLDER / "model").iterdir()} - {"custom"}):
         node = composed(f"model={name}", *["model.horizon=3"] * name.startswith("kw")).model
         assert isinstance(config.build(node), ddc.Model)
-    names = ",".join(path.stem for path in (config.FOLDER / "estimator").iterdir())
+    stems = [path.stem for path in (config.FOLDER / "estimator").iterdir()]
+    names = ",".join(stem for stem in stems if stem != "custom")
     estimators = config.build_estimators(
         {
             "estimator": OmegaConf.to_container(
@@ -232,6 +234,7 @@ def test_every_config_builds():
         "MPEC",
         "EM",
         "ForwardSimulation",
+        "FiniteDependence",
     }
     assert composed("hydra/launcher=slurm").hydra.launcher._target_.endswith("SlurmLauncher")
 
@@ -244,3 +247,24 @@ def test_jobs_hold_different_gpus(tmp_path, monkeypatch):
         assert (first.index, second.index) == (0, 1)
     with config.claim_device("cuda") as again:
         assert again.index == 0
+
+
+def test_random_moves_and_deaths_from_a_file(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        f"import sys\nsys.path.append({str(Path(__file__).parents[2])!r})\n"
+        "from tests.laws.workers import worker\n"
+    )
+    model = worker(horizon=5, mortal=True)
+    panel = ddc.simulate(model, model.defaults, agents=500)
+    panel.to_frame(labels=True).rename(columns={"ended": "died"}).to_csv(tmp_path / "lives.csv")
+    words = ["model=custom", "model._target_=mine.worker", "+model.horizon=5", "+model.mortal=true"]
+    words += ["data=file", "data.path=lives.csv", "data.state=[skill,health]", "estimator=nfxp"]
+    words += [
+        "+data.outcomes.ended=died",
+        "transitions=parameters",
+        "+counterfactual.pay=[0.2,0.8]",
+    ]
+    run(tmp_path, *words)
+    (saved,) = tmp_path.rglob("*.npz")
+    expected = ddc.estimate(model, panel, ddc.NFXP(transitions="parameters"))
+    close(ddc.load(saved).covariance, expected.covariance)

@@ -62,7 +62,8 @@ def test_values_are_read_as_meant():
 
 
 def test_every_config_passes():
-    estimators = ",".join(path.stem for path in (config.FOLDER / "estimator").iterdir())
+    names = [path.stem for path in (config.FOLDER / "estimator").iterdir()]
+    estimators = ",".join(name for name in names if name != "custom")
     base = read(f"estimator=[{estimators}]")
     for path in (config.FOLDER / "model").iterdir():
         if path.stem != "custom":

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import torchddc as ddc
 from tests import plain
@@ -138,3 +139,18 @@ def test_version_1_checkpoints_resume(tmp_path, capsys, shocks):
     assert "iteration   2" in capsys.readouterr().err.splitlines()[0]
     fresh = ddc.estimate(model, panel, start=start)
     assert ((resumed.params - fresh.params).abs() < 0.1 * fresh.std_errors).all()
+
+
+def test_version_2_files_open():
+    """The file holds an ending, present bias, probit shocks, a first stage and sampling weights."""
+    fit = ddc.load(STORED / "fit_v2.npz")
+    model = fit.model
+    assert (model.present_bias.factor, model.shocks, fit.weight_kind) == (
+        0.8,
+        ddc.Probit(),
+        "sampling",
+    )
+    assert model.ended.tolist() == [False] * 5 + [True] and model.discount == {"0": 0.9, "1": 0.8}
+    close(fit.params, [0.3326989, 1.0567782], 1e-6)
+    band = ddc.analysis.counterfactual(model, fit, draws=64).baseline.welfare
+    close(torch.stack([band.estimate, band.std_error]), [-1.574035, 0.4611556], 1e-6)

@@ -7,6 +7,7 @@ Every model has six states (three levels of wear by two prices) and three choice
 shocks the first two of them.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -136,6 +137,35 @@ def named(view):
     )
 
 
+def renewing(view):
+    """After keeping, the next state has one distribution."""
+    moves = MOVES + 0.2 * NOISE
+    return view.chain(np.concatenate([NOISE[:1, :1].repeat(6, 1), moves[1:]]))
+
+
+def chances(view):
+    """The price's chances depend on the wear and on a parameter."""
+    states, chain = named(view), view.chain(PRICE)
+    values = states.markov["price"].values
+
+    def price(p, x, choice):
+        table = chain.to(x["price"].device)[list(CHOICES[list(view.choices)]).index(choice)]
+        row = table[(x["price"] != int(values[0])).long()]
+        return torch.lerp(row, (row < 0.5).double(), (p["mix"] + x["wear"]).sigmoid().unsqueeze(1))
+
+    return dataclasses.replace(states, markov={"price": ddc.Markov(values, price)})
+
+
+def with_variable(states, name, chain):
+    initial, markov = {**states.initial, name: 0}, {**states.markov, name: chain}
+    return dataclasses.replace(states, initial=initial, markov=markov)
+
+
+def real(view):
+    return with_variable(chances(view), "mood", ddc.AR1(persistence=0.5, sd=0.5, points=4))
+
+
+NAMED, PARAMETRIC = ("named", "chances", "real"), ("function", "chances", "real")
 OPERATORS = {
     "dense": dense,
     "sparse": sparse,
@@ -145,6 +175,9 @@ OPERATORS = {
     "own": lambda view: Own(dense(view)),
     "function": function,
     "named": named,
+    "renewing": renewing,
+    "chances": chances,
+    "real": real,
 }
 
 
@@ -188,6 +221,12 @@ TYPES = {
 DISCOUNTS = {
     "known": lambda view: {"discount": 0.7},
     "free": lambda view: {"discount": "beta", "parameters": {"beta": 0.6}},
+    "uneven": lambda view: {"discount": {str(CHOICES[a]): 0.8 - 0.2 * a for a in view.choices}},
+}
+BIASES = {
+    "unbiased": lambda view: {},
+    "naive": lambda view: {"present_bias": ddc.PresentBias(0.7)},
+    "sophisticated": lambda view: {"present_bias": ddc.PresentBias(0.7, sophisticated=True)},
 }
 ESTIMATORS = {
     "NFXP": ddc.NFXP,
@@ -197,6 +236,7 @@ ESTIMATORS = {
     "NPL2": functools.partial(ddc.NPL, steps=2),
     "forward": functools.partial(ddc.ForwardSimulation, paths=40, periods=12),
     "EM": ddc.EM,
+    "FD": ddc.FiniteDependence,
     "own": own.Likelihood,
 }
 WEIGHT_KINDS = {"frequency": "frequency", "sampling": "sampling", "by_record": "sampling"}
@@ -207,7 +247,9 @@ AXES = {
     "shocks": list(SHOCKS),
     "types": list(TYPES),
     "discount": list(DISCOUNTS),
-    "stage": ["given", "frequencies", "increments"],
+    "stage": ["given", "frequencies", "increments", "parameters"],
+    "life": ["endless", "mortal"],
+    "bias": list(BIASES),
     "weights": ["unweighted", *WEIGHT_KINDS],
     "ccp": ["auto", "logit", "kernel", "frequencies"],
     "records": ["balanced", "ragged", "late"],
@@ -226,6 +268,8 @@ class Design(NamedTuple):
     types: str = "alike"
     discount: str = "known"
     stage: str = "given"
+    life: str = "endless"
+    bias: str = "unbiased"
     weights: str = "unweighted"
     ccp: str = "auto"
     records: str = "balanced"
@@ -246,7 +290,7 @@ class Design(NamedTuple):
     @property
     def two_step(self):
         """Whether the criterion is a pseudo-likelihood."""
-        return self.estimator in ("CCP", "NPL2", "forward")
+        return self.estimator in ("CCP", "NPL2", "forward", "FD") or self.stage == "parameters"
 
     def seen(self, view):
         """The view with this design's choices."""
@@ -259,16 +303,23 @@ class Design(NamedTuple):
         parameters = {"b0": 0.8 / view.units[0], "b1": -0.6 / view.units[1]}
         options = {"choices": CHOICES[list(view.choices)].tolist()}
         options |= {"horizon": HORIZON} if self.horizon == "finite" else {}
-        for part in (SHOCKS[self.shocks], TYPES[self.types], DISCOUNTS[self.discount]):
+        parts = SHOCKS[self.shocks], TYPES[self.types], DISCOUNTS[self.discount], BIASES[self.bias]
+        for part in parts:
             options |= part(view)
             parameters |= options.pop("parameters", {})
-        parameters |= {"mix": -1.5} if self.operator == "function" else {}
+        parameters |= {"mix": -1.5} if self.operator in PARAMETRIC else {}
         moves = OPERATORS[self.operator](view)
-        if self.operator == "named":
+        if self.operator in NAMED:
+            if self.life == "mortal":
+                moves = with_variable(moves, "dead", ddc.Markov([0, 1], [[0.9, 0.1], [0, 1]]))
+                options |= {"ended": lambda x: x["dead"] == 1}
             options |= _by_name(view, features, moves)
         else:
             options |= _by_number(view, features, moves, list(parameters))
             options |= {"terminal": TERMINAL[view.states]} if self.horizon == "finite" else {}
+            if self.life == "mortal":
+                ended = view.states == 5
+                options |= {"ended": ended, "initial": options["initial"] * ~ended / 0.9}
         return ddc.Model(parameters=parameters, **options)
 
     def panel(self, frame, view=PLAIN, **options):
@@ -282,19 +333,19 @@ class Design(NamedTuple):
             options |= {"weight": "w", "weight_kind": WEIGHT_KINDS[self.weights]}
         return ddc.Panel.from_frame(
             frame,
-            state=["wear", "price"] if self.operator == "named" else "state",
-            outcomes=["wage"] if "wage" in frame else None,
+            state=[name for name in ("wear", "price", "mood", "dead") if name in frame] or "state",
+            outcomes=[name for name in ("wage", "ended") if name in frame],
             **options,
         )
 
     def estimate(self, model, panel, **options):
         stage = None if self.stage == "given" else self.stage
-        full = self.operator == "function" and (self.estimator, self.types) == ("NFXP", "alike")
-        settings = {"likelihood": "full"} if full and not stage else {}
+        full = self.operator in PARAMETRIC and self.estimator == "NFXP" and not stage
+        settings = {"likelihood": "full"} if full else {}
         settings |= {} if self.estimator in ("NFXP", "MPEC", "own") else {"ccp": self.ccp}
         estimator = ESTIMATORS[self.estimator](transitions=stage, **settings)
         covariance = None if self.covariance == "default" else self.covariance
-        fixed = ["mix"] if self.operator == "function" and not full else None
+        fixed = ["mix"] if self.operator in PARAMETRIC and not (full or stage) else None
         return ddc.estimate(model, panel, estimator, covariance=covariance, fixed=fixed, **options)
 
 
@@ -313,6 +364,7 @@ def _by_name(view, features, states):
         state = (2 * x["wear"] + x["price"]).long()
         slopes, offset = features.to(state.device)[state], OFFSET.to(state.device)[state]
         table = slopes[..., 0] * p["b0"] + slopes[..., 1] * p["b1"] + offset
+        table = table + x.get("mood", 0 * x["wear"]).unsqueeze(-1) * offset.new_tensor([0.5, 0, 0])
         return {str(CHOICES[a]): table[..., a] for a in view.choices}
 
     return {
@@ -336,7 +388,7 @@ def sample(design, seed=0):
     frame["w"] = weights[frame["agent"]]
     if design.weights == "by_record":
         frame["w"] = rng.uniform(0.2, 3, len(frame)) * (rng.random(len(frame)) > 0.1)
-    if design.operator == "named":
+    if design.operator in NAMED:
         frame["state"] = (2 * frame["wear"] + frame["price"]).astype(int)
     if design.records == "ragged":  # agents who leave early, and gaps
         stays = frame["period"] < rng.integers(2, periods + 4, AGENTS)[frame["agent"]]
@@ -369,7 +421,51 @@ class Refusal(NamedTuple):
     advice: list
 
 
+TABLES = ("frequencies", "increments")
 REFUSALS = [
+    Refusal(
+        lambda d: d.bias != "unbiased" and d.estimator not in ("NFXP", "own"),
+        "with present bias.*Use NFXP",
+        [{"estimator": "NFXP"}],
+    ),
+    Refusal(
+        lambda d: d.bias == "sophisticated" and d.horizon == "infinite",
+        "equilibria.*a horizon, or make the agent naive",
+        [{"horizon": "finite"}, {"bias": "naive"}],
+    ),
+    Refusal(
+        lambda d: d.bias == "sophisticated" and not d.closed_form,
+        "sophisticated.*naive, or use Logit",
+        [{"bias": "naive"}, {"shocks": "logit"}],
+    ),
+    Refusal(
+        lambda d: d.operator == "real" and not d.closed_form,
+        "real-valued states.*or use Logit",
+        [{"shocks": "logit"}],
+    ),
+    Refusal(
+        lambda d: d.operator == "real" and d.estimator not in ("NFXP", "own"),
+        "takes real values. Use NFXP",
+        [{"estimator": "NFXP"}],
+    ),
+    Refusal(
+        lambda d: d.operator not in PARAMETRIC and d.stage == "parameters",
+        "needs transitions that depend on parameters",
+        [{"stage": "given"}],
+    ),
+    Refusal(
+        lambda d: d.operator in ("chances", "real") and d.stage == "frequencies",
+        "use transitions='parameters'",
+        [{"stage": "parameters"}],
+    ),
+    Refusal(
+        lambda d: (
+            d.estimator == "FD"
+            and (d.operator != "renewing" or d.life == "mortal" or d.discount == "uneven")
+        ),
+        "renews the state.*Use CCP",
+        [{"estimator": "CCP"}],
+    ),
     Refusal(
         lambda d: d.operator == "by_period" and d.horizon == "infinite",
         "ByPeriod.*horizon",
@@ -381,8 +477,8 @@ REFUSALS = [
         [{"horizon": "finite"}, {"shocks": "logit"}],
     ),
     Refusal(
-        lambda d: not d.closed_form and d.operator in ("own", "function"),
-        "known numbers.*a tensor",
+        lambda d: not d.closed_form and d.operator == "own",
+        "known numbers.*operator of your own",
         [{"operator": "dense"}],
     ),
     Refusal(
@@ -401,17 +497,17 @@ REFUSALS = [
         [{"estimator": "NPL"}],
     ),
     Refusal(
-        lambda d: d.estimator == "forward" and (d.discount == "free" or d.operator == "function"),
+        lambda d: d.estimator == "forward" and (d.discount == "free" or d.operator in PARAMETRIC),
         "ForwardSimulation.*CCP",
         [{"estimator": "CCP"}],
     ),
     Refusal(
-        lambda d: not d.closed_form and d.stage != "given",
+        lambda d: not d.closed_form and d.stage in TABLES,
         "takes the transitions as known",
         [{"stage": "given"}],
     ),
     Refusal(
-        lambda d: d.operator in ("own", "function") and d.stage != "given",
+        lambda d: d.operator in ("own", "function") and d.stage in TABLES,
         "use transitions=None",
         [{"stage": "given"}],
     ),

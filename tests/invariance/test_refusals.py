@@ -46,7 +46,7 @@ def test_following_the_advice_gives_a_fit(refusal):
 def test_normal_shocks_take_a_first_stage_that_is_put_into_the_model(operator):
     design = Design(operator=operator, horizon="finite", shocks="normal")
     model, panel, fit = fitted(design)
-    with pytest.raises(ddc.DDCError, match=r"Put first_stage.transitions\(model, panel\) into"):
+    with pytest.raises(ddc.DDCError, match=r"put first_stage.transitions\(model, panel\) into"):
         design._replace(stage="frequencies").estimate(model, panel)
     staged = model.replace(transitions=ddc.first_stage.transitions(model, panel))
     other = design.estimate(staged, panel)

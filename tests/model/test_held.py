@@ -182,7 +182,7 @@ def test_followed_tensors_are_checked_again():
 
 
 def test_what_cannot_be_followed_is_refused():
-    with pytest.raises(ModelError, match="without a batch or a gradient"):
+    with pytest.raises(ModelError, match="no batch, tensor that requires grad"):
         named(F[0].clone().requires_grad_(), horizon=2, shocks=normal())
     with pytest.raises(ModelError, match="no derivative"):
         normal(draws=torch.zeros(2, 4, 2, requires_grad=True))
