@@ -1,6 +1,5 @@
 """Solve, simulate and estimate dynamic discrete choice models, in batches, with PyTorch."""
 
-from torchddc.estimation.estimators.finite_dependence import FiniteDependence
 from torchddc.numerics.startup import collector_paused
 
 with collector_paused():
@@ -23,6 +22,7 @@ with collector_paused():
     from torchddc.estimation.estimate import estimate
     from torchddc.estimation.estimators.ccp import CCP
     from torchddc.estimation.estimators.em import EM
+    from torchddc.estimation.estimators.finite_dependence import FiniteDependence
     from torchddc.estimation.estimators.forward import ForwardSimulation
     from torchddc.estimation.estimators.mpec import MPEC
     from torchddc.estimation.estimators.nfxp import NFXP

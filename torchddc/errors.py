@@ -62,6 +62,10 @@ class FirstStageWarning(UserWarning):
     """The data cannot carry a first stage, or a result leaves a first stage out."""
 
 
+class GridWarning(UserWarning):
+    """A grid does not cover the values that its variable takes, or is too coarse for them."""
+
+
 class FitWarning(UserWarning):
     """A fit is used with another model than its own, or lacks the covariance that a band needs."""
 

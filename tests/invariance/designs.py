@@ -460,8 +460,11 @@ REFUSALS = [
     ),
     Refusal(
         lambda d: (
-            d.estimator == "FD"
-            and (d.operator != "renewing" or d.life == "mortal" or d.discount == "uneven")
+            (
+                d.estimator == "FD"
+                and (d.operator, d.life, d.stage) != ("renewing", "endless", "given")
+            )
+            or (d.estimator, d.discount) == ("FD", "uneven")
         ),
         "renews the state.*Use CCP",
         [{"estimator": "CCP"}],

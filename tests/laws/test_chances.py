@@ -115,6 +115,7 @@ def test_only_states_that_some_parameters_reach_are_there():
         (lambda p, x, a: [1 + p["a"], -p["a"]], "must be probabilities"),
         (lambda p, x, a: torch.eye(3), "states in x, n"),
         (lambda p, x, a: torch.rand(2).softmax(0), "at random"),
+        (lambda p, x, a: [float(p["a"]), 1 - float(p["a"])], "batched"),
         (lambda p, x: [0.5, 0.5], "positional argument"),
     ],
 )

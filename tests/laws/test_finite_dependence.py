@@ -127,3 +127,21 @@ def test_a_choice_that_leaves_a_trace_is_refused():
         panel = ddc.simulate(model, model.defaults, agents=50, periods=4)
         with pytest.raises(ModelError, match=message):
             ddc.estimate(model, panel, ddc.FiniteDependence(choice=choice))
+
+
+def test_a_renewal_that_only_the_placeholder_has_is_refused():
+    def machine(matrix):
+        return ddc.Model(
+            parameters={"wear": 1.0, "cost": 1.5},
+            choices=["keep", "fix"],
+            states=ddc.States(initial={"worn": 0}, markov={"worn": ddc.Markov([0, 1], matrix)}),
+            utility=lambda p, x: {"keep": -p["wear"] * x["worn"], "fix": -p["cost"]},
+            discount=0.9,
+        )
+
+    truth = machine([[[0.7, 0.3], [0.1, 0.9]], [[0.9, 0.1], [0.4, 0.6]]])
+    panel = ddc.simulate(truth, truth.defaults, agents=100, periods=10)
+    with pytest.raises(ModelError, match="Frequencies keep a renewal only"):
+        ddc.estimate(
+            machine(np.full((2, 2, 2), 0.5)), panel, ddc.FiniteDependence(transitions="frequencies")
+        )

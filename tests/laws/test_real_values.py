@@ -1,5 +1,7 @@
 """Real-valued states, and the classic chains for an autoregression."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +11,7 @@ from experiments.applied_models import land_use
 from tests.laws.workers import differences
 from tests.plain import array, close, close_covariance, close_in_units
 from torchddc import analysis
-from torchddc.errors import DataWarning, ModelError
+from torchddc.errors import DataWarning, GridWarning, ModelError
 
 
 def test_tauchen_and_rouwenhorst():
@@ -153,3 +155,61 @@ def test_what_counts_records_by_state_is_refused():
             ddc.estimate(model, panel, estimator())
     with pytest.raises(ModelError, match="real-valued states"):
         model.replace(horizon=3, shocks=ddc.Normal(sd={"forest": 1.0, "crop": 1.0}))
+
+
+@pytest.mark.parametrize("rho", [0.3, 0.85, 0.95, 0.99])
+def test_the_grid_keeps_the_long_run_variance(rho):
+    model = land_use().replace(
+        parameters=dict(zip(land_use().names, [0, 1, 3, rho, 0.3], strict=True))
+    )
+    price = torch.tensor(model.state_frame()["price"].to_numpy())
+    variance = ddc.stationary_distribution(model, model.defaults).cpu() @ price**2
+    close_in_units(variance, 0.09 / (1 - rho**2), variance, 0.02)
+
+
+def test_what_leaves_the_grid_is_reported():
+    model = land_use()
+    with pytest.warns(GridWarning, match="'price' lies mostly between"):
+        analysis.counterfactual(model, model.defaults, parameters={"sd": 0.9})
+    with pytest.warns(GridWarning, match="initial gives 'price' the value 4"):
+        analysis.counterfactual(model, model.defaults, initial={"cleared": 0, "price": 4.0})
+    with pytest.warns(GridWarning, match="do not suit"):
+        panel = ddc.simulate(
+            model, {"sd": 0.03}, agents=200, periods=5, initial={"cleared": 0, "price": 0}
+        )
+    assert "do not suit" in ddc.estimate(model, panel, ddc.NFXP(likelihood="full")).remarks[0]
+    states = saver().states
+    with pytest.warns(GridWarning, match="move gives 'assets'"):
+        saver().replace(states=dataclasses.replace(states, grids={"assets": [0, 1, 2]}))
+    jumping = dataclasses.replace(model.states, move=lambda x, a: {"cleared": x["price"] > 0.1})
+    with pytest.raises(ModelError, match="jumps"):
+        model.replace(states=jumping)
+
+
+def test_moves_are_checked_and_the_chance_of_ending_is_the_records_own():
+    model = saver(4)
+    panel = ddc.simulate(model, model.defaults, agents=300, periods=3)
+    frame, state = panel.to_frame(), ["assets", "income", "dead"]
+    silent = ddc.Panel.from_frame(frame.assign(ended=0), state=state, outcomes=["ended"])
+    totals = [
+        ddc.log_likelihood(model, model.defaults, p, likelihood="full") for p in (panel, silent)
+    ]
+    last = frame[frame["ended"] == 1]
+    close(totals[0] - totals[1], -np.log1p(np.exp(2 + 0.3 * last["assets"] + last["income"])).sum())
+    frame = ddc.simulate(land_use(), land_use().defaults, agents=50, periods=3).to_frame()
+    wrong = ddc.Panel.from_frame(frame.assign(cleared=1), state=["cleared", "price"])
+    with pytest.warns(DataWarning, match="forbid the move"):
+        ddc.estimate(land_use(), wrong, fixed=["rho", "sd", "clearing"])
+
+
+def test_a_store_sees_a_change_between_the_points(tmp_path):
+    def study(threshold):
+        model = land_use().replace(
+            utility=lambda p, x: {"crop": p["price"] * (x["price"] > threshold)}
+        )
+        fixed = ["constant", "clearing", "rho", "sd"]
+        return ddc.monte_carlo(
+            model, ddc.NFXP(), agents=200, periods=3, replications=1, fixed=fixed, store=tmp_path
+        )
+
+    assert study(0.05)["estimate"][0] != study(0.35)["estimate"][0]

@@ -14,6 +14,7 @@ from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Fitted, Scenario
 from torchddc.errors import ModelError, OptionError, check_count, check_name
+from torchddc.model.compiled.grid_fit import warn_of_grids
 from torchddc.model.compiled.initial import initial_distribution
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
@@ -111,6 +112,9 @@ def _outcomes(
             "Keeping bands for every state",
             "Pass by_state=False, or fewer draws.",
         )
+
+    for point in theta[0].reshape(-1, theta.shape[-1])[: 100 * bool(space.real)]:
+        warn_of_grids(spec, spec.population.programmes(point[None]))
 
     def work(begin: int, end: int) -> dict[str, Tensor]:
         agents = Behaviour(spec, flat[begin:end], start, scenario.kernel(begin, end))

@@ -11,6 +11,7 @@ from torchddc.data.lives import discrete_lives, real_valued_lives
 from torchddc.data.panel import Panel, balanced
 from torchddc.errors import OptionError, check_count
 from torchddc.model.compiled.batch import flat_batch
+from torchddc.model.compiled.grid_fit import warn_of_grids
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
@@ -77,6 +78,7 @@ def simulate(
         "Simulate a range of replications at a time.",
     )
 
+    warn_of_grids(spec, members.theta)
     draws = Streams(seed, numbers, agents, spec.device)
     vectors = flatten_batch(spec.parameters.vector(theta), 1, batch)
     lives = real_valued_lives if space.real else discrete_lives

@@ -15,8 +15,8 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.held import followed
 from torchddc.numerics.tensors import FLOAT, as_tensor
 
-# A grid's variance is kept at least this share of its squared step, so that its weights are smooth.
-SMOOTH = 0.02
+# The least standard deviation behind a grid's weights, in steps, so that they are smooth.
+NARROWEST = 0.02
 # The default grid's half width, in long-run standard deviations.
 WIDTH = 3.5
 
@@ -28,6 +28,38 @@ def _check(points: int, persistence: Any, sd: Any, width: float = 1.0) -> None:
     for name, value in (("sd", sd), ("width", width)):
         if not isinstance(value, str) and not 0 < value < math.inf:
             raise ModelError(f"{name} must be positive and finite, not {float(value)}.")
+
+
+def _density(z: Tensor) -> Tensor:
+    return (-(z**2) / 2).exp() / math.sqrt(2 * math.pi)
+
+
+def _excess(z: Tensor) -> Tensor:
+    """E (z + e)+ for a standard normal e."""
+    return z * torch.special.ndtr(z) + _density(z)
+
+
+def _narrowed(mean: Tensor, sd: Tensor) -> Tensor:
+    """The standard deviation [n] of a normal with this ``mean`` that has the standard deviation
+    ``sd`` once each value is split between the whole numbers around it.
+
+    Splitting adds 1/6 to the variance of a wide distribution. A narrow one needs Newton's method,
+    whose last two steps give the derivatives.
+    """
+    part = mean - mean.detach().floor()
+    gap = part.unsqueeze(1) - torch.arange(-7, 9, dtype=FLOAT, device=mean.device)
+    gap, wanted = torch.where(gap >= 0, -gap, gap), sd.clamp(max=1) ** 2 - part * (1 - part)
+
+    def improved(guess: Tensor, gap: Tensor, wanted: Tensor) -> Tensor:
+        z = gap / guess.unsqueeze(1)
+        error = 2 * guess * _excess(z).sum(1) - wanted
+        return (guess - error / (2 * _density(z).sum(1) + 1e-12)).clamp(min=NARROWEST)
+
+    guess = sd.detach().clamp(NARROWEST, 1)
+    for _ in range(7):
+        guess = improved(guess, gap.detach(), wanted.detach())
+    guess = improved(improved(guess, gap, wanted), gap, wanted)
+    return torch.where(sd < 1, guess, (sd.clamp(min=1) ** 2 - 1 / 6).sqrt())
 
 
 @public
@@ -97,16 +129,14 @@ class AR1:
     def _chances(self, p: Mapping[str, Tensor], now: Tensor, grid: Tensor) -> Tensor:
         """The probabilities [n, points] that stand for the next value's distribution.
 
-        They are the expected weights of linear interpolation, which keep the mean. Interpolating
-        adds a sixth of the squared step to the variance, so that much is taken off first.
+        They are the expected weights of linear interpolation, which keep the mean, under a normal
+        distribution that is narrowed so that they have the right variance too.
         """
         mean, sd = self._moments(p, now)
         step = grid[1] - grid[0]
-        left = sd**2 - step**2 / 6
-        sd = ((left + (left**2 + (SMOOTH * step**2) ** 2).sqrt()) / 2).sqrt().unsqueeze(1)
-        z = (mean.unsqueeze(1) - grid) / sd
+        sd = (step * _narrowed((mean - grid[0]) / step, sd / step)).unsqueeze(1)
         # E (y' - point)+ for each point, whose differences are the mass above each interval.
-        excess = sd * (z * torch.special.ndtr(z) + (-(z**2) / 2).exp() / math.sqrt(2 * math.pi))
+        excess = sd * _excess((mean.unsqueeze(1) - grid) / sd)
         above = (excess[:, :-1] - excess[:, 1:]) / step
         above = torch.cat(
             [torch.ones_like(mean)[:, None], above, torch.zeros_like(mean)[:, None]], 1

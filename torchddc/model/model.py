@@ -34,7 +34,8 @@ from torchddc.numerics.tensors import FLOAT, resolve_device
 from torchddc.transitions.operators import held_transitions
 
 NAMED_ADVICE = (
-    "With named states, utility takes (p, x), and x[name] is a float64 tensor over many states. "
+    "With named states, utility takes (p, x), chances (p, x, choice), and available and ended x. "
+    "x[name] is a float64 tensor over many states. "
     "Use torch.where, clamp, &, | and ~ for if, max, and, or and not; x[name] == 1 as a "
     "condition; and x[name].long() as an index."
 )

@@ -23,9 +23,12 @@ from torchddc.estimation.base import BuiltIn, Estimator
 from torchddc.estimation.first_stage.choices import LogitCCP, Smoother
 from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.law import initial_columns
+from torchddc.model.compiled.points import points_at
 from torchddc.model.compiled.specification import Specification
+from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.model.model import Model, spec_of
 from torchddc.montecarlo.incidents import interruption
+from torchddc.numerics.draws import normal_draws
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import FLOAT
@@ -101,8 +104,30 @@ def _values(spec: Specification, theta: Tensor) -> Iterator[Any]:
         yield _rounded(spec.discounting.at(members.theta, slice(None)))
     if spec.terminal is not None:
         yield _rounded(spec.terminal(members.theta))
+    if spec.space.real:
+        yield from _between_the_points(spec, members.theta)
     if members.kernel is None:
         yield from _probabilities(spec.dynamics.at(members.theta)[0], spec.device)
+
+
+def _between_the_points(spec: Specification, theta: Tensor) -> Iterator[Any]:
+    """The same in 4,096 states whose real values are spread evenly over the grids."""
+    law, space, count = spec.law, spec.space, 4096
+    assert law is not None and isinstance(space, NamedSpace)
+    cells = torch.arange(count, device=spec.device) * space.cells // count
+    values = {name: own.unsqueeze(0) for name, own in space.variables(cells).items()}
+    spread = normal_draws(count, len(space.real), "sobol", 0).to(spec.device)
+    for name, normal in zip(space.real, spread.T, strict=True):
+        grid = space.levels[name]
+        values[name] = grid.mean() + (grid[-1] - grid[0]) * (torch.special.ndtr(normal[None]) - 0.5)
+    yield _rounded(spec.payoffs.at_points(theta, values))
+    yield points_at(law, space, space.period(cells[None]), values).available
+    for choice in range(len(spec.choices)):
+        taken = torch.full_like(cells[None], choice)
+        yield [_rounded(own) for own in law.moved(values, taken).values()]
+        yield [
+            _rounded(spec.dynamics.next_value(n, theta, values, taken)) for n in law.states.markov
+        ]
 
 
 def _probabilities(kernel: Kernel, device: torch.device) -> Iterator[Any]:

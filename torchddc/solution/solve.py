@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchddc.errors import ConvergenceWarning, warn
 from torchddc.model.compiled.batch import flat_batch
+from torchddc.model.compiled.grid_fit import warn_of_grids
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of, state_columns
 from torchddc.numerics.entry import public
@@ -141,6 +142,7 @@ def solve(
         f"Solving {len(members.theta):,} models of {spec.space.cells:,} states",
         "Solve the batch in parts, or use fewer states.",
     )
+    warn_of_grids(spec, members.theta)
     solution = Solution(spec, members.shape, engine.solve(members.theta, members.kernel, solver))
     warn_unconverged(
         ~solution.converged,

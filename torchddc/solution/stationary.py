@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchddc.errors import ModelError
 from torchddc.model.compiled.batch import flat_batch
+from torchddc.model.compiled.grid_fit import warn_of_grids
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import flatten_batch
@@ -63,6 +64,7 @@ def stationary_distribution(model: Model, theta: Any) -> Tensor:
             "path, or simulate."
         )
     members = flat_batch(spec, theta)
+    warn_of_grids(spec, members.theta)
     solved = engine_of(spec).solve(members.theta, members.kernel, Solver())
     start = spec.first_mass(flatten_batch(spec.parameters.vector(theta), 1, members.batch))
     mass = long_run(solved.kernel, solved.ccp(), start, spec.alive)

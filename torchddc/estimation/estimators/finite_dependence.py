@@ -26,6 +26,7 @@ from torchddc.solution.closed_form.finite_dependence import (
 )
 from torchddc.solution.closed_form.implicit import offered
 from torchddc.solution.closed_form.primitives import primitives_at
+from torchddc.transitions.kernel import Kernel
 
 
 @public
@@ -46,23 +47,20 @@ class FiniteDependence(FromCCPs):
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
         require_counts(spec, "FiniteDependence")
-        self._renewal(spec, records)
         if not bool((records.counts.sum(0) * self._usable(spec, records.counts)).any(0).all()):
             raise DataError(
                 "FiniteDependence needs records from two consecutive periods, since a choice is "
                 "valued by the next period's choice probabilities. Use NFXP."
             )
 
-    def _renewal(self, spec: Specification, records: EncodedPanel) -> int:
+    def _renewal(self, spec: Specification, records: EncodedPanel, kernel: Kernel | None) -> int:
         """The choice that renews from every recorded state, whatever the parameters."""
         if self.choice is not None:
             check_name("choice", self.choice, spec.choices)
         own = spec.parameters
         step = 1 + torch.arange(len(own.names), device=spec.device).sin() / 2
         moved = (own.defaults - 0.01 * step * (1 + own.defaults.abs())).clamp(own.lower, own.upper)
-        models = [
-            primitives_at(spec, t[None], spec.dynamics.kernel()) for t in (own.defaults, moved)
-        ]
+        models = [primitives_at(spec, t[None], kernel) for t in (own.defaults, moved)]
         models = [models[0], *(m for m in models[1:] if not bool(m.utility.isnan().any()))]
         recorded = records.counts.sum((0, 2)) > 0
         faults = {
@@ -82,6 +80,8 @@ class FiniteDependence(FromCCPs):
             f"or renews the state. {'None does: for example, ' * (self.choice is None)}"
             f"{spec.choices[best]!r} in the period after {where} is unavailable, or leaves a trace "
             "of the choice before it. Use CCP, NPL or NFXP."
+            + " Frequencies keep a renewal only if it leads to one state."
+            * (self.transitions == "frequencies")
         )
 
     def _usable(self, spec: Specification, counts: Tensor) -> Tensor:
@@ -133,7 +133,10 @@ class FiniteDependence(FromCCPs):
             )
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
-        choice, policy = self._renewal(problem.spec, problem.data), self._first_policy(problem)
+        choice, policy = (
+            self._renewal(problem.spec, problem.data, problem.kernel),
+            self._first_policy(problem),
+        )
         second = self._second_stage(problem)
         self._review(problem, second, policy, choice)
         objective = ChoiceLikelihood(

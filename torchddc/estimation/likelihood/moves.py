@@ -5,6 +5,8 @@ A move is counted only between consecutive periods of one agent. If the panel ha
 is flagged as ``ended`` is followed by a move to any of the states that have ended.
 """
 
+import functools
+import itertools
 import math
 
 import torch
@@ -14,6 +16,7 @@ from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, DataWarning, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import nearest_code
+from torchddc.model.parameters import named_variables
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.kernel import Kernel
 
@@ -115,7 +118,7 @@ class RealValuedMoves(Moves):
     """With real-valued states, each record has a move of its own.
 
     Its likelihood is the product of each AR1's density and each Markov variable's chance, at the
-    record's own values. The chance of ending is interpolated.
+    record's own values.
     """
 
     def __init__(self, spec: Specification, records: EncodedPanel) -> None:
@@ -140,9 +143,9 @@ class RealValuedMoves(Moves):
             )
 
         choice, continues = spread(records.choice), spread(records.continues)
-        total = theta.new_zeros(members, self.count)
+        total, tables = theta.new_zeros(members, self.count), {}
         for name in spec.law.states.markov:
-            table = spec.dynamics.next_value(name, theta, points.values, choice)
+            table = tables[name] = spec.dynamics.next_value(name, theta, points.values, choice)
             following = points.values[name].roll(-1, 1)
             if name in spec.space.real:
                 mean, sd = table.unbind(2)
@@ -151,16 +154,46 @@ class RealValuedMoves(Moves):
                 code = nearest_code(following, spec.law.levels[name])[0].expand(members, -1)
                 logs = table.gather(2, code.unsqueeze(2)).squeeze(2).where(continues, 1.0).log()
             total = total + logs.where(continues, 0.0)
-        if spec.alive is None:
+        if not bool(self._ends.any()):
             return total.T
-        ending = points.interpolate(ending_chances(spec, kernel)).expand(-1, -1, members)
-        ending = ending.gather(0, choice.T.expand(1, -1, members))[0].clamp(min=0)
-        return total.T + ending.where(spread(self._ends).T, 1.0).log()
+        ending = torch.zeros_like(total)
+        for places, ended in self._endings:
+            chance = math.prod(tables[name][..., place] for name, place in places.items())
+            ending = ending + spread(ended) * chance
+        return (total + ending.where(spread(self._ends), 1.0).log()).T
+
+    @functools.cached_property
+    def _after(self) -> dict[str, Tensor]:
+        """Each variable [P, R] after the record's choice, but for random moves."""
+        law, points = self._spec.law, self._records.points
+        assert law is not None and points is not None
+        after = points.values | law.moved(points.values, self._records.choice)
+        return after | ({"period": after["period"] + 1} if "period" in after else {})
+
+    @functools.cached_property
+    def _endings(self) -> list[tuple[dict[str, int], Tensor]]:
+        """For each combination of the next values that ``ended`` reads, who [P, R] would end."""
+        law, shape = self._spec.law, self._records.cell.shape
+        assert law is not None
+        after = {name: own.flatten().cpu() for name, own in self._after.items()}
+        law.ends(x := named_variables(after))
+        names, found = sorted(x.seen & set(law.states.markov)), []
+        for places in itertools.product(*(range(len(law.levels[name])) for name in names)):
+            own = dict(zip(names, places, strict=True))
+            values = {n: torch.full_like(after[n], law.levels[n][i].item()) for n, i in own.items()}
+            alive = law.alive(named_variables(after | values), shape.numel())
+            found.append((own, (~alive).reshape(shape).to(self._spec.device)))
+        return found
 
     def _possible(self) -> Tensor:
-        spec, samples = self._spec, self._records.samples
-        theta = spec.population.programmes(spec.parameters.defaults[None])[:1].expand(samples, -1)
-        return ~self.log_probability(spec.dynamics.possible, theta).T.isneginf()
+        spec, records = self._spec, self._records
+        assert spec.law is not None and records.points is not None
+        theta = spec.probes[:1].expand(records.samples, -1)
+        possible = ~self.log_probability(spec.dynamics.possible, theta).T.isneginf()
+        for name in set(spec.space.names) - set(spec.law.levels):
+            as_set = self._after[name] == records.points.values[name].roll(-1, 1)
+            possible = possible & (as_set | ~records.continues)
+        return possible
 
 
 def moves_of(spec: Specification, records: EncodedPanel) -> Moves:
@@ -193,7 +226,7 @@ def require_endings(spec: Specification, records: EncodedPanel) -> None:
 
 def warn_of_forbidden_moves(spec: Specification, records: EncodedPanel) -> None:
     """Report impossible moves, which the likelihood of choices alone does not need."""
-    if spec.dynamics.parametric or spec.dynamics.template.opaque:
+    if (spec.dynamics.parametric and spec.law is None) or spec.dynamics.template.opaque:
         return
     try:
         moves_of(spec, records).check()

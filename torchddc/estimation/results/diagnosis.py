@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import warn
+from torchddc.model.compiled.grid_fit import grid_faults
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import state_columns
 from torchddc.numerics.linalg import cholesky, eigh, rescale, unit_scale
@@ -139,12 +140,16 @@ def _moves_ruled_out(ruled_out: Tensor, null: Tensor, scale: Tensor, inside: Ten
     return together | (inside & (scale == 0) & (ruled_out.diagonal(dim1=-2, dim2=-1) > 0)).any(-1)
 
 
-def remarks(spec: Specification, params: Tensor) -> list[str]:
+def remarks(spec: Specification, params: Tensor, free: Tensor) -> list[str]:
     """What a reader should know about estimates ``params`` [..., K] that converged."""
+    flat = params.reshape(-1, len(spec.parameters.names)).to(spec.device)
+    own, estimated = map(spec.population.latent.programmes, (flat, flat.where(free, torch.nan)))
+    return grid_faults(spec, own) + _patience(spec, estimated, len(flat))
+
+
+def _patience(spec: Specification, own: Tensor, members: int) -> list[str]:
     if not isinstance(spec.discount, str) or spec.space.horizon is None:
         return []
-    own = spec.population.programmes(params.reshape(-1, len(spec.parameters.names)).to(spec.device))
-    members = params.shape[:-1].numel()
     discount = (
         spec.parameters.read(spec.discount, own).nan_to_num(nan=0.0).reshape(members, -1).amax(1)
     )

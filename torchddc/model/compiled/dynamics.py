@@ -103,6 +103,7 @@ class Dynamics:
                     space.device,
                     home,
                 )
+                self.at(self._probe.expand(2, -1))  # a function that cannot be batched fails here
             return
         self._followed = followed(declared)
         if self.parametric:

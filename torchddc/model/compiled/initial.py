@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
 from torchddc.model.compiled.chances import CPU
+from torchddc.model.compiled.grid_checks import warn_if_outside
 from torchddc.model.compiled.law import initial_columns
 from torchddc.model.compiled.points import surrounding
 from torchddc.model.compiled.state_space import NamedSpace, StateSpace
@@ -33,6 +34,8 @@ def _named_starts(
         )
     values = initial_columns(declared, space.device)
     period = torch.zeros_like(values[space.names[0]], dtype=torch.long)
+    for name in space.real:
+        warn_if_outside(name, values[name], space.levels[name], "initial")
     cell, weight = surrounding(space, period, values)
     if len(outside := (cell < 0).any(0).nonzero()):
         state = ", ".join(f"{name}={float(own[outside[0]]):g}" for name, own in values.items())

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchddc.errors import ModelError, unknown
 from torchddc.model.compiled.chains import Chains
 from torchddc.model.compiled.chances import CPU, Chances, numbered
+from torchddc.model.compiled.grid_checks import warn_if_outside
 from torchddc.model.compiled.payoffs import on_device
 from torchddc.model.compiled.randomness import check_not_random
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
@@ -167,12 +168,7 @@ class Law:
         """
         if not self.states._real:
             return allowed
-        whole = [
-            code
-            for name, code in zip(self.names, codes, strict=True)
-            if name not in self.states._real
-        ]
-        group, entry = numbered([0 * codes[0], *whole])
+        group, entry = self._groups(codes)
         return allowed.new_zeros(len(allowed), len(entry)).index_add_(1, group, allowed)[:, group]
 
     def changes(self, x: Named, choice: str) -> list[tuple[int, Any]]:
@@ -205,7 +201,28 @@ class Law:
                 if self.names[i] not in self.levels:
                     value = torch.where(moving[a], as_tensor(value, "move"), 0.0)
                     following[i, a] = self._code(self.names[i], value, "move")
+                else:
+                    value = as_tensor(value, "move").expand(codes.shape[1])[moving[a]]
+                    warn_if_outside(self.names[i], value, self.levels[self.names[i]], "move")
+        if self.states._real:
+            self._check_no_threshold(codes, following)
         return following
+
+    def _check_no_threshold(self, codes: Tensor, following: Tensor) -> None:
+        """Refuse a whole-numbered variable whose next value turns on a real-valued one."""
+        group, entry = self._groups(codes)
+        for name, own in zip(self.names, following, strict=True):
+            if name not in self.levels and bool((own != own[:, entry[group]]).any()):
+                raise ModelError(
+                    f"move sets the whole-numbered {name!r} by a real-valued variable. The future "
+                    "then jumps, and interpolation would blur that. Make it a Markov variable with "
+                    "smooth chances, or use whole numbers or a tauchen chain for the real one."
+                )
+
+    def _groups(self, codes: Tensor) -> tuple[Tensor, Tensor]:
+        """``numbered``, for states that differ only in real-valued variables."""
+        pairs = zip(self.names, codes, strict=True)
+        return numbered([0 * codes[0], *(code for n, code in pairs if n not in self.states._real)])
 
 
 def alive_in(ended: Any, x: Named, count: int, real: Sequence[str] = ()) -> Tensor:
@@ -221,8 +238,8 @@ def alive_in(ended: Any, x: Named, count: int, real: Sequence[str] = ()) -> Tens
         )
     if used := fresh.seen & set(real):
         raise ModelError(
-            f"ended cannot depend on the real-valued {min(used)!r}. Let move or a Markov variable "
-            "set a whole-numbered one, and end on that."
+            f"ended cannot depend on the real-valued {min(used)!r}. End on a Markov variable "
+            "whose chances depend on it."
         )
     return (found == 0).expand(count)
 

@@ -17,6 +17,8 @@ from torchddc.model.types import Types
 from torchddc.numerics.steps import Box
 from torchddc.numerics.tensors import Shape, as_tensor
 
+FEW = 16
+
 
 class Population:
     """Agents who are all alike: one programme for each parameter vector.
@@ -44,6 +46,19 @@ class Population:
     def programmes(self, theta: Tensor) -> Tensor:
         """The same for ``theta`` [B, K], as one flat batch [B count, K0]."""
         return theta
+
+    def some(self, theta: Tensor) -> Tensor:
+        """The programmes of one vector [1, K]: all if they are few, or else the most extreme."""
+        every = self.programmes(theta)
+        if len(every) <= FEW:
+            return every
+        ends = torch.cat([every.argmin(0), every.argmax(0), every.argmin(0)[:1] * 0])
+        return every[ends.unique()]
+
+    @property
+    def latent(self) -> "Population":
+        """The population of agents who have the same covariates."""
+        return self
 
     def embedding(self, theta: Tensor) -> Tensor:
         """The derivative [count, K0, K] of each programme's parameters in the whole vector."""

@@ -1,5 +1,6 @@
 """A checked model in the library's own layout."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -68,6 +69,11 @@ class Specification:
     def chances_by_type(self) -> list[str]:
         """The transitions' parameters that differ by type, so that moves tell the types apart."""
         return sorted(self.dynamics.reads - set(self.parameters.names))
+
+    @functools.cached_property
+    def probes(self) -> Tensor:
+        """A few programmes [n, K0] at the default parameters."""
+        return self.population.some(self.parameters.defaults[None])
 
     def check_start(self, initial: Tensor) -> Tensor:
         """Refuse probabilities [S_0] under which some agents have ended before they start."""
