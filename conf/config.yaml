@@ -10,6 +10,7 @@ replications: 250
 agents: 100
 periods: null # null is the model's horizon
 theta: {} # true values that differ from the model's defaults, as +theta.RC=10
+unobserved: null # state variables to hide from the estimators
 seed: 0
 
 # Estimation

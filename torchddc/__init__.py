@@ -9,6 +9,7 @@ with collector_paused():
         errors,
         first_stage,
         models,
+        moments,
         montecarlo,
         report,
         testing,
@@ -27,12 +28,14 @@ with collector_paused():
     from torchddc.estimation.estimators.mpec import MPEC
     from torchddc.estimation.estimators.nfxp import NFXP
     from torchddc.estimation.estimators.npl import NPL
+    from torchddc.estimation.estimators.simulated_moments import SimulatedMoments
     from torchddc.estimation.likelihood.function import log_likelihood
     from torchddc.estimation.results.fit import Fit, load
     from torchddc.model.autoregression import AR1, rouwenhorst, tauchen
     from torchddc.model.model import Model
     from torchddc.model.parameters import Parameter
     from torchddc.model.present_bias import PresentBias
+    from torchddc.model.random_coefficients import RandomCoefficients
     from torchddc.model.shocks.logit import Logit
     from torchddc.model.shocks.nested_logit import NestedLogit
     from torchddc.model.shocks.normal import Normal
@@ -72,6 +75,8 @@ __all__ = [
     "Parameter",
     "PresentBias",
     "Probit",
+    "RandomCoefficients",
+    "SimulatedMoments",
     "States",
     "Status",
     "Types",
@@ -85,6 +90,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "models",
+    "moments",
     "monte_carlo",
     "montecarlo",
     "phi",

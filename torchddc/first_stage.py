@@ -64,7 +64,9 @@ def ccp(model: Model, panel: Panel, method: Any = "auto") -> Tensor:
     if stage is None:
         raise OptionError("method must be a name or a first stage, not an array.")
     require_discrete_states(spec, "A first stage for choice probabilities")
-    counts = encode(spec, panel).counts
+    if (records := encode(spec, panel)).partial is not None:
+        raise OptionError("Choices cannot be counted in unobserved states. Use NFXP.")
+    counts = records.counts
     found = stage._estimate(
         model, without_penalised_choices(spec, spec.parameters.defaults), counts
     )

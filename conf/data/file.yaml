@@ -5,6 +5,7 @@ agent: agent # a name, or a position from 0; null if the rows are unrelated
 period: period # null if each agent's rows are consecutive periods
 state: state
 choice: choice
+unobserved: null # state variables that have no column, or one with gaps
 outcomes: null
 weight: null
 weight_kind: null # frequency or sampling

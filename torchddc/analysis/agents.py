@@ -10,11 +10,12 @@ from torch import Tensor
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Fitted
 from torchddc.data.panel import Panel
-from torchddc.errors import ModelError, check_count, check_name
+from torchddc.errors import ModelError, OptionError, check_count, check_name
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.function import PARTS, check_likelihood, flatten, log_likelihood
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.model import Model, spec_of
+from torchddc.model.types import Types
 from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
 
@@ -35,7 +36,7 @@ def scores(model: Model, theta: Any, panel: Panel, *, likelihood: str | None = N
     check_name("likelihood", likelihood, (None, *PARTS))
     full = fitted.full_likelihood if likelihood is None else likelihood == "full"
     check_likelihood(spec, records, full)
-    found = likelihood_of(spec).agent_scores(flat, kernel, records, full)
+    found = likelihood_of(spec, records).agent_scores(flat, kernel, records, full)
     return found.reshape(*batch, *found.shape[1:])
 
 
@@ -45,20 +46,41 @@ def posterior_types(model: Model, theta: Any, panel: Panel) -> Tensor:
     """Each agent's type probabilities [..., agents, types] given their records, in the order of
     ``panel.ids``. ``theta`` may be a fit.
     """
-    fitted = Fitted(model, theta)
+    if not isinstance(model.types, Types):
+        raise ModelError(
+            "The model has no latent types. Give it types=Types(...); for random coefficients, use "
+            "posterior_means."
+        )
+    return _posterior(Fitted(model, theta), panel)[1]
+
+
+def _posterior(fitted: Fitted, panel: Panel) -> tuple[Tensor, Tensor]:
+    """The parameters [..., K], and each agent's probabilities [..., agents, count] of the
+    programmes.
+    """
     spec = fitted.spec
-    if not spec.population.mixture:
-        raise ModelError("The model has no latent types. Give it types=Types(...).")
     batch, flat, kernel, records = flatten(
         spec, fitted.theta, fitted.records(panel), panel.batch_shape
     )
     check_likelihood(spec, records, full := bool(spec.chances_by_type))
-    return (
-        likelihood_of(spec)
-        .joint_terms(flat, kernel, records, full)
-        .softmax(2)
-        .reshape(*batch, records.agents, -1)
-    )
+    joint = likelihood_of(spec, records).joint_terms(flat, kernel, records, full)
+    return flat.reshape(*batch, -1), joint.softmax(2).reshape(*batch, records.agents, -1)
+
+
+@public
+@torch.no_grad()
+def posterior_means(model: Model, theta: Any, panel: Panel) -> dict[str, Tensor]:
+    """Each agent's expected value [..., agents] of each parameter that varies, given their records.
+
+    It serves random coefficients and latent types. ``theta`` may be a fit.
+    """
+    fitted = Fitted(model, theta)
+    population, names = fitted.spec.population.latent, fitted.spec.parameters.declared
+    if not population.mixture:
+        raise ModelError("No parameter of the model varies. Give it types=RandomCoefficients(...).")
+    point, chances = _posterior(fitted, panel)
+    means = chances @ population.by_programme(point)
+    return {name: means[..., names.index(name)] for name in population.varies}
 
 
 def _simulated_results(
@@ -90,6 +112,10 @@ def simulation_error(
     fitted = Fitted(model, theta).single()
     model, point, panel = fitted.model, fitted.theta, panel and fitted.with_weight_kind(panel)
     fit = theta if isinstance(theta, Fit) and panel is not None else None
+    if fit is not None and "bhhh" not in fit.covariances:
+        raise OptionError(
+            "simulation_error takes a fit by maximum likelihood. Pass fit.params instead."
+        )
     inverse = None if fit is None else fit.covariances.get("hessian", fit.covariances["bhhh"])
 
     full = fitted.full_likelihood or bool(fitted.spec.chances_by_type)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchddc.model.compiled.specification import Specification
 from torchddc.solution.engine import Solver
 from torchddc.solution.engines import engine_of
-from torchddc.solution.stationary import long_run
+from torchddc.solution.stationary import long_run, settled
 from torchddc.transitions.kernel import Kernel
 
 
@@ -37,7 +37,9 @@ class Behaviour:
         self._solved = engine_of(spec).solve(own, kernel or spec.dynamics.kernel(), Solver())
         self.kernel = self._solved.kernel
         self.value = torch.where(self._solved.converged, self._solved.value, torch.nan)
-        self.start = spec.first_mass(theta, initial)
+        self.start, self._programmes = spec.first_mass(theta, initial), own
+        if spec.stationary and initial is None:
+            self.start = settled(spec, self._solved, self.start) * self.start.sum(0)
 
     @functools.cached_property
     def ccp(self) -> Tensor:
@@ -48,38 +50,61 @@ class Behaviour:
         """Sum [..., M] over types, to [..., B]."""
         return array.unflatten(-1, (self.count, -1)).sum(-1)
 
-    def _flows(self, periods: int) -> Iterator[Tensor]:
+    def flows(self, periods: int) -> Iterator[Tensor]:
         """For each period, the mass [A, S_t, M] that takes each choice."""
         mass = self.start
         for t in range(periods):
             yield (flow := mass * self.ccp[:, self.spec.space.span(t)])
             mass = self.kernel.stage(t).push(flow)
 
-    def path(self, periods: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each period, the distribution [S_t, B] and the choice shares [A, B] of those who
-        remain, and their share [B] of all who started.
-        """
-        for flow in map(self.total, self._flows(periods)):
-            remaining = flow.sum((0, 1))
-            yield flow.sum(0) / remaining, flow.sum(1) / remaining, remaining
-
-    def long_run(self) -> tuple[Tensor | None, Tensor]:
-        """The stationary distribution [N, B] and its choice shares [A, B]. With a finite horizon
-        there is no such distribution, and the shares are those of all choices in all periods.
-        """
-        spec = self.spec
-        if spec.space.horizon is not None:
-            taken = self.total(
-                torch.stack([f.sum(1) for f in self._flows(spec.space.horizon)]).sum(0)
-            )
-            return None, taken / taken.sum(0)
-        mass = long_run(self.kernel, self.ccp, self.start, spec.alive) * self.start.sum(0)
-        if spec.alive is not None:  # each type enters at its own share, and some stay longer
-            entering = (mass * ~spec.alive.unsqueeze(1)).sum(0) / self.start.sum(0)
+    def stationary(self) -> Tensor:
+        """The long-run mass [A, N, M] that takes each choice, in no particular units."""
+        alive = self.spec.alive
+        mass = long_run(self.kernel, self.ccp, self.start, alive) * self.start.sum(0)
+        if alive is not None:  # each type enters at its own share, and some stay longer
+            entering = (mass * ~alive.unsqueeze(1)).sum(0) / self.start.sum(0)
             mass = mass / entering.clamp(min=1e-12)
-        flow = self.total(mass * self.ccp)
-        flow = flow / flow.sum((0, 1))
-        return flow.sum(0), flow.sum(1)
+        return mass * self.ccp
+
+    def long_run(self) -> Tensor:
+        """The ``tally`` of the stationary flow, or with a finite horizon of all periods."""
+        space = self.spec.space
+        if space.horizon is None:
+            return self.tally(self.stationary(), 0)
+        return torch.stack(
+            [self.tally(flow, t) for t, flow in enumerate(self.flows(space.horizon))]
+        ).sum(0)
+
+    @functools.cached_property
+    def _means(self) -> dict[str, Tensor]:
+        equations = self.spec.outcomes
+        x = {name: own[None] for name, own in self.spec.space.variables(slice(None)).items()}
+        return (
+            {n: equations.means(n, self._programmes, x).permute(1, 2, 0) for n in equations.give}
+            if equations
+            else {}
+        )
+
+    def tally(self, flow: Tensor, period: int) -> Tensor:
+        """The mass [1 + outcomes, A, B] that takes each choice in a ``flow`` [A, S, M], followed by
+        its total of each outcome.
+        """
+        cells = self.spec.space.span(period)
+        totals = [
+            (flow * mean[:, cells].where(flow > 0, 0.0)).sum(1) for mean in self._means.values()
+        ]
+        return self.total(torch.stack([flow.sum(1), *totals]))
+
+    def shares(self, tally: Tensor) -> Tensor:
+        """Each choice's share [A, ..., B] in a ``tally``."""
+        return tally[0] / tally[0].sum(0)
+
+    def means(self, tally: Tensor) -> dict[str, Tensor]:
+        """Each outcome's mean [..., B] among those in a ``tally`` who have it."""
+        give = self.spec.outcomes.give if self.spec.outcomes else {}
+        return {
+            n: own.sum(0) / tally[0][give[n]].sum(0) for n, own in zip(give, tally[1:], strict=True)
+        }
 
     @property
     def welfare(self) -> Tensor:

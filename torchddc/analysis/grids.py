@@ -1,4 +1,6 @@
-"""How much the grids of real-valued states matter for the estimates."""
+"""How much the grids of real-valued states, and the nodes of random coefficients, matter for the
+estimates.
+"""
 
 import dataclasses
 from typing import Any
@@ -12,14 +14,22 @@ from torchddc.estimation.base import Estimator
 from torchddc.estimation.estimate import estimate
 from torchddc.estimation.options import Fixed
 from torchddc.model.model import Model, spec_of
+from torchddc.model.random_coefficients import RandomCoefficients
 from torchddc.numerics.entry import public
 
 
 def _refined(model: Model) -> Model:
     """The model with half the steps in every grid, and each AR1's a quarter wider at each end."""
-    law = spec_of(model).law
+    law, types = spec_of(model).law, model.types
+    if isinstance(types, RandomCoefficients):
+        times = 2 if types._quadrature else 4
+        model = model.replace(types=dataclasses.replace(types, nodes=times * types._nodes))
     if law is None or not law.states._real:
-        raise ModelError("grid_error needs a model with an AR1 or with grids. This one has none.")
+        if model.types is not types:
+            return model
+        raise ModelError(
+            "grid_error needs an AR1, grids or random coefficients. This model has none."
+        )
     markov, grids = dict(law.states.markov), {}
     for name in law.states._real:
         grid = law.levels[name]
@@ -46,7 +56,8 @@ def grid_error(
     """Estimate on the model's grids and on finer ones, and compare, with one row for each
     parameter.
 
-    The finer grids have half the step, and an AR1's is also wider by half. If ``in_std_errors``,
+    The finer grids have half the step, and an AR1's is also wider by half. Random coefficients
+    get twice the points, or four times the Sobol draws. If ``in_std_errors``,
     the change in units of the standard error, is not well below 1, use more points. The arguments
     are those of ``estimate``, for one sample and one start.
     """

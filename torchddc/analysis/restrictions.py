@@ -12,7 +12,7 @@ from torchddc.analysis.fitted import free_names
 from torchddc.data.weights import SAMPLING
 from torchddc.errors import FirstStageWarning, OptionError, warn
 from torchddc.estimation.results.covariance import ROBUST
-from torchddc.estimation.results.criteria import OWN_CRITERION, PSEUDO_LIKELIHOOD
+from torchddc.estimation.results.criteria import MOMENT_CRITERION, OWN_CRITERION, PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.fit import Fit, critical_value
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.parameters import ByName
@@ -118,6 +118,8 @@ def wald_test(fit: Fit, restrictions: Mapping[str, float] | Callable[..., Any]) 
 
 def require_likelihood(criterion: str, what: str) -> None:
     """Refuse a pseudo-likelihood, whose differences are not chi-squared."""
+    if criterion == MOMENT_CRITERION:
+        raise OptionError(f"{what} needs the likelihood, not moments. Use NFXP, or wald_test.")
     if criterion == PSEUDO_LIKELIHOOD:
         raise OptionError(
             f"{what} needs the likelihood, not a pseudo-likelihood. Use NFXP or NPL(), or "

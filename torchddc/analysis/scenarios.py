@@ -1,149 +1,26 @@
-"""Counterfactuals and elasticities, with bands from a batch of parameter draws."""
+"""Counterfactuals, with bands from a batch of parameter draws."""
 
-import math
+import dataclasses
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
-from torchddc.analysis.behaviour import Behaviour
+from torchddc.analysis.band import percentile_band, warn_of_lost_draws
 from torchddc.analysis.fitted import Fitted, Scenario
+from torchddc.analysis.outcomes import UNSOLVED, Counterfactual, as_outcomes, outcomes_of
 from torchddc.errors import ModelError, OptionError, check_count, check_name
-from torchddc.model.compiled.grid_fit import warn_of_grids
 from torchddc.model.compiled.initial import initial_distribution
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.model.model import Model
 from torchddc.model.parameters import ByName
-from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
-from torchddc.numerics.memory import chunk_length, in_chunks, require
-from torchddc.solution.closed_form.primitives import closed_form_spec
-from torchddc.solution.layout import publish
+from torchddc.numerics.tensors import as_tensor
 
-UNSOLVED = "parameter draws lie where the model cannot be solved"
-
-
-@dataclass(frozen=True, eq=False)
-class Outcomes:
-    """What one scenario implies. A batch of changed parameters adds leading axes.
-
-    Attributes:
-        shares: Each choice's long-run share [A]; with a finite horizon, its mean over periods.
-        welfare: The expected value of an agent at the start, in units of utility.
-        share_path: The choice shares in each period, [periods, A].
-        ccp: Choice probabilities [(types,) (T,) S, A].
-        value: Values [(types,) (T,) S].
-        distribution: The stationary distribution of states [S]; None with a finite horizon.
-        path: The distribution of states in each period, [periods, S].
-        remaining: The share of agents who have not ended, [periods]. The other shares and
-            distributions are among these. In the long run, new agents replace those who end.
-    """
-
-    shares: Band
-    welfare: Band
-    share_path: Band | None = None
-    ccp: Band | None = None
-    value: Band | None = None
-    distribution: Band | None = None
-    path: Band | None = None
-    remaining: Band | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Counterfactual:
-    """The ``baseline``, the ``changed`` scenario, and their ``difference``, by the same draws.
-
-    If the two have different states, ``difference`` has no arrays by state.
-    """
-
-    choices: tuple[str, ...]
-    baseline: Outcomes
-    changed: Outcomes
-    difference: Outcomes
-
-    def to_frame(self) -> pd.DataFrame:
-        """Choice shares and welfare, with the difference's band; a batch adds ``member``."""
-        names, columns = [f"share of {choice}" for choice in self.choices] + ["welfare"], {}
-        count = self.changed.welfare.estimate.numel()
-        if self.changed.welfare.estimate.ndim:
-            columns["member"] = np.arange(count).repeat(len(names))
-        columns["quantity"] = np.array(names * count)
-        parts = {
-            name: (getattr(self, name), "estimate")
-            for name in ("baseline", "changed", "difference")
-        }
-        parts |= {name: (self.difference, name) for name in ("std_error", "lower", "upper")}
-        for name, (outcomes, part) in parts.items():
-            table = torch.cat(
-                [getattr(outcomes.shares, part), getattr(outcomes.welfare, part).unsqueeze(-1)], -1
-            )
-            columns[name] = table.reshape(-1, len(names)).expand(count, -1).flatten().cpu().numpy()
-        return pd.DataFrame(columns)
-
-    def __repr__(self) -> str:
-        return self.to_frame().to_string(index=False, float_format="{:.5g}".format, na_rep="-")
-
-
-def _outcomes(
-    scenario: Scenario, start: Tensor | None, periods: int | None, by_state: bool
-) -> dict[str, Tensor]:
-    """Each field of ``Outcomes``, with the batch axes of the scenario's parameters."""
-    spec, theta = scenario.spec, scenario.theta
-    batch, flat, space = tuple(theta.shape[:-1]), theta.reshape(-1, theta.shape[-1]), spec.space
-    types = spec.population.axis
-    length = periods or space.horizon or 0
-    if space.horizon is not None and length > space.horizon:
-        raise OptionError(
-            f"periods={length} is beyond the model's horizon. Ask for at most {space.horizon}."
-        )
-    if by_state:
-        numbers = (
-            math.prod((*types, *space.shape)) * (len(spec.choices) + 2) + length * space.states
-        )
-        require(
-            40.0 * len(flat) * numbers,
-            spec.device,
-            "Keeping bands for every state",
-            "Pass by_state=False, or fewer draws.",
-        )
-
-    for point in theta[0].reshape(-1, theta.shape[-1])[: 100 * bool(space.real)]:
-        warn_of_grids(spec, spec.population.programmes(point[None]))
-
-    def work(begin: int, end: int) -> dict[str, Tensor]:
-        agents = Behaviour(spec, flat[begin:end], start, scenario.kernel(begin, end))
-        own = (end - begin, *types)
-        mass, shares = agents.long_run()
-        found = {"shares": shares.T, "welfare": agents.welfare}
-        steps = list(agents.path(length))
-        if steps:
-            found["share_path"] = torch.stack([step[1] for step in steps]).permute(2, 0, 1)
-            found["remaining"] = torch.stack([step[2] for step in steps], 1)
-        if by_state:
-            found |= {
-                "ccp": publish(spec, agents.ccp, own),
-                "value": publish(spec, agents.value, own),
-            }
-            if mass is not None:
-                found["distribution"] = mass.T
-            if steps:
-                found["path"] = path = flat.new_zeros(end - begin, length, space.states)
-                for t, (mass, _, _) in enumerate(steps):
-                    path[:, t, space.state(space.span(t))] = mass.T
-        return found
-
-    arrays = 8 * len(spec.choices) + (space.horizon is None) * length
-    size = math.prod(types) * (scenario.member_bytes() + 8.0 * space.cells * arrays)
-    chunks = list(in_chunks(work, len(flat), chunk_length(size, spec.device)))
-    return {
-        name: torch.cat([chunk[name] for chunk in chunks]).unflatten(0, batch) for name in chunks[0]
-    }
+MOST_GROUPS = 200
 
 
 def _changed_parameters(
@@ -193,6 +70,30 @@ def _first_states(
     )
 
 
+def _people(spec: Specification) -> pd.DataFrame:
+    if spec.covariates is None:
+        raise OptionError("The model has no covariates. Give it States(covariates=...).")
+    own = spec.covariates
+    return pd.DataFrame(own.rows[own.person].cpu().numpy(), columns=pd.Index(own.names))
+
+
+def _with_other_covariates(
+    spec: Specification, change: Callable[[pd.DataFrame], Any]
+) -> Specification:
+    people = _people(spec)
+    changed = change(people.copy()) if callable(change) else None
+    if (
+        not isinstance(changed, pd.DataFrame)
+        or changed.shape != people.shape
+        or set(changed) != set(people)
+    ):
+        raise OptionError(
+            "covariates must be a function that returns a data frame with the same rows and "
+            "columns."
+        )
+    return spec.with_covariates({n: as_tensor(changed[n], f"The covariate {n!r}") for n in people})
+
+
 def _differences(
     before: dict[str, Tensor], after: dict[str, Tensor], same_states: bool
 ) -> dict[str, Tensor]:
@@ -202,7 +103,7 @@ def _differences(
         for name, table in before.items()
         if name in after
         and after[name].shape[1 + extra :] == table.shape[1:]
-        and (same_states or name in ("shares", "welfare", "share_path", "remaining"))
+        and (same_states or name not in ("ccp", "value", "distribution", "path"))
     }
 
 
@@ -214,6 +115,8 @@ def counterfactual(
     *,
     parameters: Mapping[str, Any] | Callable[..., Mapping[str, Any]] | None = None,
     changes: Mapping[str, Any] | Model | None = None,
+    covariates: Callable[[pd.DataFrame], Any] | None = None,
+    by: Any = None,
     initial: Any = None,
     periods: int | None = None,
     by_state: bool = True,
@@ -232,6 +135,10 @@ def counterfactual(
         changes: Arguments of ``Model`` to replace, such as utility, transitions or available, each
             of which replaces the old one whole; or the changed model itself, which
             takes the first stage's transitions wherever it has the baseline's.
+        covariates: A function from the data frame of covariates to the changed one, as in
+            ``lambda frame: frame.assign(income=frame.income + 1)``.
+        by: A covariate's name, or a function from their data frame to each person's group. The
+            result's ``groups`` then has the comparison within each, by the baseline's covariates.
         initial: Where agents start, in place of the model's own initial states. A state's number
             is its number in the baseline.
         periods: The length of the paths over time. By default the horizon, or no paths.
@@ -245,13 +152,57 @@ def counterfactual(
     fitted = Fitted(model, theta).single()
     baseline = fitted.draws(draws, seed)
     changed = fitted.changed(baseline, changes)
+    if covariates is not None:
+        changed = changed._replace(spec=_with_other_covariates(changed.spec, covariates))
     spec, other, points = baseline.spec, changed.spec, baseline.theta
     if other.dynamics.batch or spec.choices != other.choices:
         raise OptionError("Both models need the same choices, and transitions without batch axes.")
     changed = changed._replace(theta=_changed_parameters(spec, other, points, parameters))
-    starts = _first_states(initial, spec, other)
-    before = _outcomes(baseline, starts[0], periods, by_state)
-    after = _outcomes(changed, starts[1], periods, by_state)
+    options = _first_states(initial, spec, other), periods, by_state, level, isinstance(draws, int)
+    groups = {
+        label: _compared(
+            baseline._replace(spec=spec.among(who)),
+            changed._replace(spec=other.among(who)),
+            *options,
+        )
+        for label, who in _groups(spec, other, by).items()
+    }
+    return dataclasses.replace(_compared(baseline, changed, *options), groups=groups or None)
+
+
+def _groups(spec: Specification, changed: Specification, by: Any) -> dict[Any, Tensor]:
+    """The people in each group."""
+    if by is None:
+        return {}
+    people = _people(spec)
+    if not callable(by):
+        check_name("covariate", by, people.columns)
+    labels = pd.Series(by(people) if callable(by) else people[by])
+    if (
+        len(labels) != len(people)
+        or len(_people(changed)) != len(people)
+        or labels.nunique() > MOST_GROUPS
+    ):
+        raise OptionError(
+            f"by must put each of the {len(people):,} people of both models into one of at most "
+            f"{MOST_GROUPS} groups, as in by=lambda frame: pd.qcut(frame.income, 4)."
+        )
+    found = labels.groupby(labels, observed=True).indices
+    return {label: torch.as_tensor(who, device=spec.device) for label, who in found.items()}
+
+
+def _compared(
+    baseline: Scenario,
+    changed: Scenario,
+    starts: tuple[Tensor | None, Tensor | None],
+    periods: int | None,
+    by_state: bool,
+    level: float,
+    even: bool,
+) -> Counterfactual:
+    spec, other, points = baseline.spec, changed.spec, baseline.theta
+    before = outcomes_of(baseline, starts[0], periods, by_state)
+    after = outcomes_of(changed, starts[1], periods, by_state)
     lost = (before["welfare"] + after["welfare"].reshape(len(points), -1).sum(1)).isnan()
     if bool(lost[0]):
         raise ModelError(
@@ -263,50 +214,19 @@ def counterfactual(
         before,
         after,
         (spec.space.sizes, spec.space.names) == (other.space.sizes, other.space.names)
-        and all(torch.equal(a, b) for a, b in pairs),
+        and all(torch.equal(a, b) for a, b in pairs)
+        and (
+            spec.covariates is None
+            or other.covariates is None
+            or torch.equal(spec.covariates.person, other.covariates.person)
+        ),
     )
     bands = [
         {
-            name: percentile_band(t[0], t[1:][~lost[1:]], level, even=isinstance(draws, int))
+            name: percentile_band(t[0], t[1:][~lost[1:]], level, even=even)
             for name, t in found.items()
         }
         for found in (before, after, gaps)
     ]
-    return Counterfactual(spec.choices, *(Outcomes(**band) for band in bands))
-
-
-@public
-def elasticities(
-    model: Model,
-    theta: Any,
-    *,
-    of: str = "shares",
-    draws: Any = 512,
-    level: float = 0.95,
-    seed: int = 0,
-) -> Band:
-    """The exact elasticities [A, K] of each choice's share in each parameter.
-
-    The shocks must have a closed form. The shares are those of ``Outcomes``. With ``of="welfare"``
-    the result is [K]. A batch of transitions adds its axes in front. The other arguments are those
-    of ``counterfactual``.
-    """
-    check_name("quantity", of, ("shares", "welfare"))
-    fitted = Fitted(model, theta).single(transitions=False)
-    spec, scenario = closed_form_spec(fitted.model, "elasticities"), fitted.draws(draws, seed)
-    batch, points = scenario.theta.shape[:-1], scenario.theta.flatten(0, -2)
-
-    def work(begin: int, end: int) -> Tensor:
-        with torch.enable_grad():
-            point = points[begin:end].clone().requires_grad_()
-            agents = Behaviour(spec, point, None, scenario.kernel(begin, end))
-            rows = agents.long_run()[1] if of == "shares" else agents.welfare.unsqueeze(0)
-            return torch.stack(
-                [gradient(row, point) * point / row.unsqueeze(1) for row in rows], 1
-            ).detach()
-
-    size = scenario.member_bytes() + 400.0 * len(spec.choices) * spec.space.cells
-    found = torch.cat(list(in_chunks(work, len(points), chunk_length(size, spec.device))))
-    found = (found if of == "shares" else found[:, 0]).unflatten(0, batch)
-    warn_of_lost_draws(found[1:].flatten(1).isnan().all(1), UNSOLVED)
-    return percentile_band(found[0], found[1:], level, even=isinstance(draws, int))
+    first, second, difference = map(as_outcomes, bands)
+    return Counterfactual(spec.choices, first, second, difference)

@@ -23,10 +23,12 @@ from torchddc.estimation.estimators.forward import ForwardSimulation
 from torchddc.estimation.estimators.mpec import MPEC
 from torchddc.estimation.estimators.nfxp import NFXP
 from torchddc.estimation.estimators.npl import NPL
+from torchddc.estimation.estimators.simulated_moments import SimulatedMoments
 from torchddc.estimation.likelihood.function import log_likelihood
 from torchddc.model.autoregression import AR1
 from torchddc.model.model import Model
 from torchddc.model.present_bias import PresentBias
+from torchddc.model.random_coefficients import RandomCoefficients
 from torchddc.model.shocks.nested_logit import NestedLogit
 from torchddc.model.shocks.normal import Normal
 from torchddc.model.shocks.probit import Probit
@@ -124,6 +126,23 @@ def _mortal(real: bool = False, **options: Any) -> Model:
     )
 
 
+def _differing() -> Model:
+    """Covariates, a random coefficient and an outcome equation."""
+    return Model(
+        parameters={"wear": 0.5, "cost": 1.0},
+        choices=["keep", "replace"],
+        states=States(
+            initial={"age": 0},
+            move=lambda x, choice: {"age": (x["age"] + 1).clamp(max=2) * (choice == "keep")},
+            covariates={"income": [-0.5, 0.5]},
+        ),
+        utility=lambda p, x: {"keep": -p["wear"] * x["age"], "replace": x["income"] - p["cost"]},
+        outcomes={"bill": lambda p, x: torch.distributions.Normal(p["wear"] * x["age"], 1.0)},
+        types=RandomCoefficients({"cost": 0.5}, nodes=3),
+        discount=0.9,
+    )
+
+
 class _LeastSquares(Estimator):
     """Stands for a user's own estimator, whose derivatives come from autograd."""
 
@@ -161,6 +180,7 @@ def _fitting(
     estimator: Estimator,
     *held: str,
     periods: int | None = 20,
+    hide: bool = False,
     **more: Any,
 ) -> Case:
     """Fits to one sample, whose members differ in the values at which parameters are ``held``."""
@@ -168,6 +188,7 @@ def _fitting(
     def prepare(device: torch.device) -> Work:
         model = build().to("cpu")
         panel = simulate(model, model.defaults, agents=30, periods=periods).to(device)
+        panel = panel.hide("state", where=panel.period == 2) if hide else panel
         model = model.to(device)
 
         def work(shifts: Tensor) -> dict[str, Tensor]:
@@ -273,6 +294,15 @@ def cases() -> dict[str, Case]:
         "normal-chances": _solving(
             of(_mortal, horizon=3, shocks=Normal(sd={"keep": 1.0, "replace": 1.0}, draws=30)),
             "auto",
+        ),
+        "covariates": _fitting(_differing, NFXP(), "wear", "cost:sd", periods=3)._replace(
+            distinct=31, members=5000
+        ),
+        "filter": _fitting(of(_random, 4), NFXP(), "b", periods=4, hide=True)._replace(
+            distinct=31, members=5000
+        ),
+        "moments": _fitting(of(_random, 4), SimulatedMoments(), "b", periods=4)._replace(
+            distinct=31, members=5000
         ),
         "emax-compiled": Case(_fused, SOLVED),
     }

@@ -37,6 +37,7 @@ SETTINGS: dict[str, Any] = {
     "start": Values,
     "fixed": str | Sequence[str] | Mapping[str, Numbers] | None,
     "transitions": str | None,
+    "unobserved": str | Sequence[str] | None,
     "bootstrap": int | bool | None,
     "checkpoint": bool | None,
     "counterfactual": Mapping[str, Numbers] | None,

@@ -60,6 +60,7 @@ def study(config: Config, device: torch.device, folder: Path, alone: bool) -> st
             "seed",
             "memory",
             "chunk_size",
+            "unobserved",
         )
     }
     results = monte_carlo(

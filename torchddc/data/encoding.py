@@ -10,9 +10,15 @@ from torch import Tensor
 
 from torchddc.data import weights
 from torchddc.data.columns import WHOLE, plain
+from torchddc.data.hidden import partly_observed
 from torchddc.data.panel import Panel, describe
 from torchddc.data.records import EncodedPanel
-from torchddc.data.state_checks import checked_endings, recorded_points
+from torchddc.data.state_checks import (
+    check_outcomes,
+    checked_endings,
+    recorded_points,
+    with_covariates,
+)
 from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
@@ -48,7 +54,7 @@ def encode(
     named = [*panel.variables.items(), *panel.outcomes.items()]
     held = [panel.agent, panel.period, panel.state, panel.choice, panel.weight]
     columns = [column for column in held if column is not None] + [column for _, column in named]
-    stamp: list[object] = [name for name, _ in named]
+    stamp: list[object] = [panel.unobserved, *(name for name, _ in named)]
     stamp += [(id(c), object() if c.is_inference() else edit_count(c)) for c in columns]
     known = _ENCODED.get(panel)
     followed = any(column.requires_grad for column in columns)
@@ -86,6 +92,11 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
     )
     choice = _choices(spec, panel, raw)
     variables = {name: flat(tensor) for name, tensor in panel.variables.items()}
+    raw = with_covariates(spec, raw, variables)
+    if panel.unobserved:
+        raw = dataclasses.replace(raw, choice=choice)
+        raw = partly_observed(spec, raw, _periods(spec, raw), variables, panel.unobserved)
+        return _finished(spec, checked_endings(spec, raw))
     cell, values = _cells(
         spec,
         raw,
@@ -110,9 +121,21 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
         )
         if raw.present is not None:
             choice = torch.where(raw.present, choice, allowed.to(torch.int8).argmax(0)[place])
-    if not bool((raw.observations > 0).all()):
+    return _finished(spec, dataclasses.replace(raw, choice=choice, points=points))
+
+
+def _finished(spec: Specification, records: EncodedPanel) -> EncodedPanel:
+    if not bool((records.observations > 0).all()):
         raise DataError("A sample has no record with a weight above zero. Check the weights.")
-    return dataclasses.replace(raw, choice=choice, points=points)
+    check_outcomes(spec, records)
+    return records
+
+
+def _periods(spec: Specification, raw: EncodedPanel) -> Tensor:
+    period, remedy = raw.period.expand_as(raw.choice), "Count periods from the model's first, as 0."
+    if spec.space.horizon is None:
+        return period
+    return _within(raw, period, spec.space.horizon, "period", "period", remedy)
 
 
 def _within(
@@ -198,16 +221,7 @@ def _cells(
     numbered_by_user: bool,
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """Each record's cell, and the values that the data give its variables."""
-    space, period = spec.space, raw.period.expand_as(raw.choice)
-    if space.horizon is not None:
-        period = _within(
-            raw,
-            period,
-            space.horizon,
-            "period",
-            "period",
-            "Count periods from the model's first, as 0.",
-        )
+    space, period = spec.space, _periods(spec, raw)
     remedy = "Number the states from 0; bin_states bins a continuous one."
     if isinstance(space, NamedSpace) and (
         state is None or space.real or set(variables) - {"state"}
@@ -217,7 +231,7 @@ def _cells(
             raise DataError(
                 f"The panel lacks the state variables {', '.join(missing)}; it has "
                 f"{', '.join(variables)}. "
-                "Read it with state={variable: column, ...}."
+                "Read it with state={variable: column, ...}, or list a hidden one as unobserved."
             )
         values = {name: variables.get(name, variables[given[plain(name)]]) for name in space.names}
         cell, column = (
@@ -288,12 +302,21 @@ def as_panel(spec: Specification, records: EncodedPanel, samples: int | None) ->
 
     space, cell = spec.space, column(records.cell)
     real = records.points.values if records.points else {}
+    variables = space.columns(cell) | {name: column(real[name]) for name in space.real}
+    hidden: tuple[str, ...] = ()
+    if records.partial is not None:
+        hidden = space.names or tuple(records.partial) or ("state",)
+        seen = {name: column(own) for name, own in records.partial.items()}
+        variables = {
+            n: variables.get(n, own).double().where(~own.isnan(), own) for n, own in seen.items()
+        }
     return Panel(
         agent=records.agent,
         period=records.period,
-        state=cell if space.horizon is None else space.state(cell),
+        state=None if hidden else cell if space.horizon is None else space.state(cell),
         choice=column(records.choice),
-        variables=space.columns(cell) | {name: column(real[name]) for name in space.real},
+        variables=variables | {name: column(own) for name, own in records.covariates.items()},
+        unobserved=hidden,
         outcomes={name: column(values) for name, values in records.outcomes.items()},
         weight=None if weight is None else column(weight),
         weight_kind=None if weight is None else weights.FREQUENCY,

@@ -151,6 +151,7 @@ def read_panel(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    unobserved: str | Sequence[str] | None = None,
 ) -> Panel:
     """Read a panel from a file of text, Parquet, Feather, Stata, Excel or NumPy, also compressed.
 
@@ -170,7 +171,7 @@ def read_panel(
         decimal: ``"."`` or ``","``, for a file that does not show which it uses.
     """
     single = {"agent": agent, "period": period, "choice": choice, "weight": weight}
-    check_columns(single | {"replication": replication}, state, weight_kind, wide)
+    check_columns(single | {"replication": replication}, state, weight_kind, wide, unobserved)
     check_name("header", header, (None, True, False))
     states, extra = (list(named_columns(given).values()) for given in (state, outcomes))
     if bins is not None and len(states) != 1:
@@ -206,6 +207,7 @@ def read_panel(
         weight=weight,
         weight_kind=weight_kind,
         replication=replication,
+        unobserved=unobserved,
     )
     source = dict(panel._source)
     if attrs["kind"] in ("text", "Excel"):  # which do not tell digits from numbers

@@ -38,13 +38,13 @@ def named_columns(given: Columns | None) -> dict[str, Any]:
 
 
 def check_columns(
-    single: Mapping[str, Any], state: Columns, weight_kind: str | None, wide: bool
+    single: Mapping[str, Any], state: Columns, weight_kind: str | None, wide: bool, unobserved: Any
 ) -> None:
     """Refuse arguments that can name no columns. Each of ``single`` names one, or is None."""
     for role, name in single.items():
         if isinstance(name, bool | list | dict) or (role == "choice" and name is None):
             raise OptionError(f"{role} must be one column's name or position, not {name!r}.")
-    if not named_columns(state):
+    if not named_columns(state) and not named_columns(unobserved):
         raise DataError("state must name at least one column.")
     check_name("wide", wide, (False, True))
     check_name("weight_kind", weight_kind, (None, "frequency", "sampling"))
@@ -76,6 +76,7 @@ class Panel:
         weight_kind: ``"frequency"``, ``"sampling"``, or None if it was not stated.
         ids: Each agent's own identifier.
         labels: The names behind ``choice``, if known.
+        unobserved: The state variables that have no column, or NaN in some records.
     """
 
     agent: Tensor
@@ -88,6 +89,7 @@ class Panel:
     weight_kind: str | None = None
     ids: Any = None
     labels: tuple[str, ...] | None = None
+    unobserved: tuple[str, ...] = ()
     _source: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -115,6 +117,7 @@ class Panel:
         weight_kind: str | None = None,
         replication: Column | None = None,
         wide: bool = False,
+        unobserved: str | Sequence[str] | None = None,
     ) -> Self:
         """Read a data frame, in any row order. Nothing is dropped: a fault is an error.
 
@@ -136,6 +139,8 @@ class Panel:
             replication: A column that splits the rows into a batch of samples.
             wide: Whether the frame has one row for each agent. Then ``choice="Y"`` stands for Y1,
                 Y2, ..., whose first is period 0, and a column with no number holds for all periods.
+            unobserved: The state variables that have no column, or a column with gaps. The
+                likelihood then sums over their values, and over the periods without a record.
         """
         if not isinstance(frame, pd.DataFrame):
             raise DataError(
@@ -143,7 +148,8 @@ class Panel:
                 "read_panel."
             )
         single = {"agent": agent, "period": period, "choice": choice, "weight": weight}
-        check_columns(single | {"replication": replication}, state, weight_kind, wide)
+        check_columns(single | {"replication": replication}, state, weight_kind, wide, unobserved)
+        hidden = tuple(named_columns(unobserved))
         if wide:
             others = [*named_columns(outcomes).values(), weight, replication]
             frame, agent, period = lengthen(
@@ -173,7 +179,8 @@ class Panel:
         when = periods(times, history)
         codes, labels = columns.choices(chosen)
         variables = {
-            n: columns.numbers(columns.complete(get(c))) for n, c in named_columns(state).items()
+            n: columns.numbers(get(c) if n in hidden else columns.complete(get(c)))
+            for n, c in named_columns(state).items()
         }
         extra = {
             n: columns.numbers(get(c)).astype(np.float64, copy=False)
@@ -191,12 +198,12 @@ class Panel:
         tensors = {
             n: arrange(widened(v) if columns.is_whole(v) else v) for n, v in variables.items()
         }
-        only = next(iter(tensors.values()))
+        only = next(iter(tensors.values())) if len(tensors) == 1 and not hidden else None
         rows = {} if order.rows is None else {"rows": order.rows}
         return cls(
             agent=order.agent,
             period=order.period,
-            state=only if len(tensors) == 1 and not only.is_floating_point() else None,
+            state=None if only is None or only.is_floating_point() else only,
             choice=arrange(codes),
             variables=tensors,
             outcomes={name: arrange(values) for name, values in extra.items()},
@@ -204,6 +211,7 @@ class Panel:
             weight_kind=weight_kind,
             ids=ids,
             labels=labels,
+            unobserved=hidden,
             _source={
                 "observed": True,
                 "index": frame.index,
@@ -266,6 +274,32 @@ class Panel:
             found["choice"] = pd.Categorical.from_codes(found["choice"], pd.Index(self.labels))
         frame = pd.DataFrame(found)
         return frame if self.weight is None else frame[frame["weight"] > 0].reset_index(drop=True)
+
+    @public
+    def hide(self, names: str | Sequence[str] = (), *, where: Any = None) -> Self:
+        """This panel with the state variables ``names`` unobserved, as to imitate real data.
+
+        With ``where`` [..., R] they are missing only in those records. Without ``names`` those
+        records are left out whole, and the likelihood sums over what happened in them.
+        """
+        own = dict(self.variables) or {"state": cast(Tensor, self.state)}
+        hidden, weight, kind = tuple(named_columns(names)), self.weight, self.weight_kind
+        missing = as_tensor(
+            True if where is None else where, "where", self.choice.device, torch.bool
+        )
+        missing = missing.expand_as(self.choice)
+        for name in hidden:
+            check_name("state variable", name, own)
+            own[name] = own[name].double().masked_fill(missing, math.nan)
+        if not hidden and where is None:
+            raise OptionError("hide needs the names of variables, or where=...")
+        if not hidden:
+            weight = (~missing).double() * (1 if weight is None else weight)
+            hidden, kind = tuple(own)[:1], kind if self.weight is not None else "frequency"
+        every = tuple(dict.fromkeys(self.unobserved + hidden))
+        return dataclasses.replace(
+            self, state=None, variables=own, unobserved=every, weight=weight, weight_kind=kind
+        )
 
     def sum_by_agent(self, terms: Tensor) -> Tensor:
         """Each agent's sum [..., agents] of ``terms`` [..., R] times any weights."""

@@ -12,6 +12,8 @@ from torch import Tensor
 from torchddc.data.weights import FREQUENCY
 from torchddc.errors import DataError
 from torchddc.model.compiled.points import Points
+from torchddc.model.compiled.state_space import StateSpace
+from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT
 
 
@@ -22,7 +24,9 @@ class EncodedPanel:
     ``cell``, ``choice`` and each outcome are [P, R], or [1, R] if the samples differ only in
     ``weight``. A record that is not ``present`` has weight 0, and a cell and choice that are valid
     but mean nothing. ``weight_kind`` is None if the weights only leave records out. With
-    real-valued states, ``points`` has each record's own and ``cell`` is the nearest.
+    real-valued states, ``points`` has each record's own and ``cell`` is the nearest. With
+    unobserved states, ``partial`` has the codes that were recorded, or NaN, and ``cell`` is one
+    that agrees.
     """
 
     cells: int
@@ -37,6 +41,8 @@ class EncodedPanel:
     describe: Callable[[int, int, str], str]
     weight_kind: str | None = None
     points: Points | None = None
+    covariates: Mapping[str, Tensor] = dataclasses.field(default_factory=dict)
+    partial: Mapping[str, Tensor] | None = None
 
     @property
     def samples(self) -> int:
@@ -108,9 +114,9 @@ class EncodedPanel:
             uneven,
             "weight",
             lambda p, r: (
-                "the weight changes within the agent. With latent types, normal shocks or your own "
-                "estimator, the criterion has one term for each agent: give all of their records "
-                "one weight."
+                "the weight changes within the agent. With latent types, hidden states, normal "
+                "shocks or your own estimator, the criterion has one term for each agent: give all "
+                "of their records one weight."
             ),
         )
         return mean
@@ -138,6 +144,34 @@ class EncodedPanel:
             place = place.masked_fill(~self.present, count - 1)
         first = place.new_full((len(place), self.agents), count - 1)
         return first.scatter_reduce(1, self.agent.expand_as(place), place, "amin")
+
+    def variables(self, space: StateSpace) -> dict[str, Tensor]:
+        """Each record's state [P, R] as users' functions see it, but for covariates."""
+        if self.points is not None:
+            return self.points.values
+        return {
+            n: own.view_as(self.cell) for n, own in space.variables(self.cell.flatten()).items()
+        }
+
+    def timetable(self, space: StateSpace) -> Tensor:
+        """Each agent's record [agents, T] in each period, or -1.
+
+        With an infinite horizon, each agent's periods count from their own first row.
+        """
+        time = self.period
+        if space.horizon is None:
+            time = time - time[torch.searchsorted(self.agent, self.agent)]
+        length = int(time.clamp(max=(space.horizon or 2**62) - 1).max()) + 1
+        require(
+            80.0 * self.agents * length,
+            time.device,
+            f"Following agents over {length:,} periods",
+            "Number the periods in steps of 1.",
+        )
+        inside = ((time >= 0) & (time < length)).nonzero().squeeze(1)
+        return time.new_full((self.agents, length), -1).index_put_(
+            (self.agent[inside], time[inside]), inside
+        )
 
     def tally(self, kind: Tensor, kinds: int) -> Tensor:
         """The weighted number of records [kinds, P] of each ``kind`` [P, R]."""
@@ -170,6 +204,8 @@ class EncodedPanel:
             choice=pick(self.choice),
             weight=None if self.weight is None else pick(self.weight),
             present=None if self.present is None else pick(self.present),
+            covariates={name: pick(tensor) for name, tensor in self.covariates.items()},
+            partial=None if self.partial is None else {n: pick(t) for n, t in self.partial.items()},
             points=self.points and self.points.select(samples),
             outcomes={name: pick(tensor) for name, tensor in self.outcomes.items()},
             describe=lambda sample, record, column: self.describe(

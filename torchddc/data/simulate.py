@@ -4,19 +4,19 @@ import dataclasses
 import math
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.data.lives import discrete_lives, real_valued_lives
 from torchddc.data.panel import Panel, balanced
+from torchddc.data.people import histories
 from torchddc.errors import OptionError, check_count
-from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.grid_fit import warn_of_grids
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import require
 from torchddc.numerics.streams import Streams
-from torchddc.numerics.tensors import FLOAT, flatten_batch
+from torchddc.numerics.tensors import FLOAT, broadcast_batches
 
 
 @public
@@ -25,7 +25,7 @@ def simulate(
     model: Model,
     theta: Any,
     *,
-    agents: int,
+    agents: int | None = None,
     periods: int | None = None,
     replications: int | range | None = None,
     seed: int = 0,
@@ -39,15 +39,17 @@ def simulate(
     Args:
         model: The model.
         theta: Parameters [..., K].
-        agents: The number of agents in each sample.
+        agents: The number of agents in each sample, unless ``initial`` is a data frame.
         periods: The periods observed, from period 0. By default the model's horizon.
         replications: A number of samples, or a range of their numbers. It adds a last batch axis.
         seed: The seed.
         initial: A state's number, its named values, or probabilities [S], in place of the model's
-            own initial states.
+            own initial states. Or a data frame with one row for each agent, who starts in that
+            state and with those covariates. Otherwise covariates are drawn from the model's rows.
 
     Returns:
-        A panel whose outcomes hold each agent's ``type`` if there are types, and with normal shocks
+        A panel whose outcomes hold each agent's ``type`` if there are types, ``own_name`` for a
+        random coefficient, the draws of the outcome equations, and with normal shocks
         the ``wage`` and each choice's shock. Where agents end, ``ended`` is 1 on the last record of
         each who does so within the periods observed; in a batch, later records have the weight 0.
     """
@@ -56,6 +58,12 @@ def simulate(
     periods = space.horizon if periods is None else periods
     if periods is None:
         raise OptionError("The horizon is infinite, so simulate needs periods=...")
+    if isinstance(initial, pd.DataFrame):
+        if agents not in (None, len(initial)):
+            raise OptionError(f"initial has {len(initial)} rows, one for each agent. Drop agents=.")
+        agents = len(initial)
+    elif agents is None:
+        raise OptionError("simulate needs agents=..., or a data frame as initial.")
     check_count("agents", agents)
     check_count("periods", periods)
     if space.horizon is not None and periods > space.horizon:
@@ -68,7 +76,8 @@ def simulate(
         numbers = range(numbers or 1)
     if not numbers or min(numbers) < 0:
         raise OptionError(f"replications must be a range of numbers from 0 up, not {numbers}.")
-    batch = (members := flat_batch(spec, theta)).batch
+    theta = spec.parameters.vector(theta)
+    batch = broadcast_batches(theta=theta.shape[:-1], transitions=spec.dynamics.batch)
     count = math.prod(batch)
     records = float(count) * len(numbers) * agents * periods
     require(
@@ -78,18 +87,21 @@ def simulate(
         "Simulate a range of replications at a time.",
     )
 
-    warn_of_grids(spec, members.theta)
+    warn_of_grids(
+        spec,
+        spec.population.latent.programmes(theta.reshape(-1, theta.shape[-1]))
+        if space.real
+        else theta,
+    )
     draws = Streams(seed, numbers, agents, spec.device)
-    vectors = flatten_batch(spec.parameters.vector(theta), 1, batch)
-    lives = real_valued_lives if space.real else discrete_lives
-    history = list(lives(spec, vectors, members, initial, periods, draws))
-
+    history = histories(spec, theta.expand(*batch, -1), initial, periods, draws)
     shape = (*batch, *(() if replications is None else (len(numbers),)), agents * periods)
-    found = {
-        name: torch.stack([now[name] for now in history]).permute(2, 1, 0).reshape(shape)
-        for name in history[0]
+    found = {name: own.permute(2, 1, 0).reshape(shape) for name, own in history.items()}
+    real = {
+        n: found.pop(f"x {n}")
+        for n in (*space.real, *(spec.covariates.names if spec.covariates else ()))
     }
-    cell, real = found.pop("cell"), {name: found.pop(f"x {name}") for name in space.real}
+    cell = found.pop("cell")
     panel = Panel(
         **balanced(agents, periods, spec.device),
         state=cell if space.horizon is None else space.state(cell),

@@ -1,4 +1,4 @@
-"""Check records against the states in which agents have ended, and against grids."""
+"""Check records against a model's ended states, grids, covariates and outcome equations."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchddc.data.columns import plain
 from torchddc.data.records import EncodedPanel
-from torchddc.errors import DataWarning, warn
+from torchddc.errors import DataError, DataWarning, warn
 from torchddc.model.compiled.points import Points, points_at
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
@@ -76,3 +77,44 @@ def recorded_points(
             )
     period = own.get("period", torch.zeros_like(records.cell)).long()
     return points_at(spec.law, space, period, own)
+
+
+def with_covariates(
+    spec: Specification, records: EncodedPanel, variables: Mapping[str, Tensor]
+) -> EncodedPanel:
+    """The records with each agent's covariates, which need not be among the model's own rows."""
+    if spec.covariates is None:
+        return records
+    given, found = {plain(name): name for name in variables}, {}
+    first = records.first_record.index_select(1, records.agent)
+    for name in spec.covariates.names:
+        if plain(name) not in given:
+            raise DataError(
+                f"The panel lacks the covariate {name}. List its column in state=[...]."
+            )
+        value = variables[given[plain(name)]].to(FLOAT)
+        found[name] = value.gather(1, first).nan_to_num()
+        records.refuse(
+            value != found[name],
+            given[plain(name)],
+            lambda p, r: (
+                "a covariate must be known, and the same in all of an agent's records. Correct it, "
+                "or make it a state variable."
+            ),
+        )
+    return dataclasses.replace(records, covariates=found)
+
+
+def check_outcomes(spec: Specification, records: EncodedPanel) -> None:
+    """Refuse a value that its distribution cannot take."""
+    if spec.outcomes is None:
+        return
+    for name in spec.outcomes.give.keys() & records.outcomes.keys():
+        value = records.outcomes[name].to(FLOAT)
+        records.refuse(
+            ~spec.outcomes.possible(name, records.variables(spec.space), value, records.choice),
+            name,
+            lambda p, r: (
+                "the outcome's distribution cannot take this value. Correct it, or leave it empty."
+            ),
+        )

@@ -95,6 +95,11 @@ class Estimator:
         """Whether the estimate depends on a first stage other than the transitions'."""
         return type(self).first_stage is not Estimator.first_stage
 
+    @property
+    def _aggregate(self) -> bool:
+        """Whether it holds data of its own, and takes no panel."""
+        return False
+
     def _default_covariance(self, spec: Specification) -> str:
         """The cheapest covariance whose intervals cover."""
         if self._two_step or self._describe()[1] == OWN_CRITERION:
@@ -110,7 +115,7 @@ class Estimator:
     def _member_bytes(self, spec: Specification, records: EncodedPanel) -> float:
         """Working memory for each member, beyond what the likelihood's derivatives need."""
         by_record = 8.0 * len(records.agent) * (12 + 2 * len(spec.parameters.names))
-        return spec.population.count * by_record + likelihood_of(spec).member_bytes(
+        return spec.population.latent.count * by_record + likelihood_of(spec, records).member_bytes(
             records, None, True
         )
 

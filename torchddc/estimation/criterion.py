@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchddc.estimation.agent_terms import Criterion
 from torchddc.estimation.first_stage.transitions import tables_of, with_tables
-from torchddc.estimation.likelihood.closed_form.engine import ClosedFormLikelihood
+from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.mixture import outer
 from torchddc.estimation.maximum import Inverter, Maximiser, Maximum
 from torchddc.estimation.problem import Problem
@@ -79,7 +79,7 @@ class CriterionObjective:
 
     def __init__(self, estimator: Any, problem: Problem) -> None:
         self._estimator, self._problem = estimator, problem
-        self._likelihood = ClosedFormLikelihood(problem.spec).objective(problem)
+        self._likelihood = likelihood_of(problem.spec, problem.data).objective(problem)
         self._criterion = problem.everyone, _criterion_of(estimator, problem)
         self._records = problem.data.observations[problem.sample % problem.data.samples]
         self.unit = torch.ones_like(problem.start[:, 0])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import SAMPLING
-from torchddc.errors import OptionError, SizeError, check_count, check_name
+from torchddc.errors import ModelError, OptionError, SizeError, check_count, check_name
 from torchddc.estimation.base import Estimator
 from torchddc.estimation.first_stage.first_step import FirstStep, check_first_step
 from torchddc.estimation.first_stage.transition_checks import review_transitions
@@ -30,6 +30,7 @@ from torchddc.estimation.results.covariance import KINDS, ROBUST, check_weights,
 from torchddc.estimation.results.criteria import (
     FULL_LIKELIHOOD,
     LIKELIHOOD,
+    MOMENT_CRITERION,
     OWN_CRITERION,
     PSEUDO_LIKELIHOOD,
 )
@@ -66,6 +67,14 @@ def _covariance_kind(
             "covariance='bhhh_agent' needs the likelihood, not a pseudo-likelihood. Use 'cluster'."
         )
     return asked or default
+
+
+def _criterion(estimator: Estimator, records: EncodedPanel) -> str:
+    """The name of what is maximised."""
+    criterion = estimator._describe()[1]
+    if criterion == LIKELIHOOD and estimator.transitions == "parameters":
+        return PSEUDO_LIKELIHOOD  # it is not maximised in all of the parameters
+    return FULL_LIKELIHOOD if criterion == LIKELIHOOD and records.partial is not None else criterion
 
 
 class _Batch:
@@ -111,7 +120,7 @@ class _Batch:
 
     def _check(self, spec: Specification, records: EncodedPanel, box: Box) -> list[str]:
         """Refuse what cannot be fitted. Returns any remarks on the covariance."""
-        run, criterion = self.run, self.estimator._describe()[1]
+        run, criterion = self.run, _criterion(self.estimator, records)
         if run.chunk_size is not None:
             check_count("chunk_size", run.chunk_size)
         if run.checkpoint is not None and (not self.estimator._checkpoints or run.chunk_size):
@@ -120,9 +129,17 @@ class _Batch:
                 "chunk_size."
             )
         check_weights(self.kind, records.weight_kind)
-        if criterion != OWN_CRITERION:
+        if criterion == MOMENT_CRITERION and self.kind not in ROBUST:
+            raise OptionError(f"The {self.kind} covariance needs a likelihood. Use 'cluster'.")
+        likelihood = criterion not in (OWN_CRITERION, MOMENT_CRITERION)
+        if likelihood:
             check_likelihood(spec, records, criterion == FULL_LIKELIHOOD)
         self.estimator._check(spec, records)
+        if records.partial is not None and self.estimator.transitions is not None:
+            raise ModelError(
+                "A first stage needs the moves between states, and some are unobserved. Use "
+                "transitions=None: the filter estimates any parameters of the transitions too."
+            )
         if self.estimator.transitions == "parameters":
             check_first_step(spec, records, box)
         doubtful = criterion == OWN_CRITERION and self.kind not in ROBUST
@@ -131,11 +148,7 @@ class _Batch:
             name for name, own in zip(spec.parameters.names, box.free.tolist(), strict=True) if own
         }
         blind = sorted(free & spec.dynamics.reads)
-        if (
-            blind
-            and criterion not in (FULL_LIKELIHOOD, OWN_CRITERION)
-            and not self.estimator.transitions
-        ):
+        if blind and likelihood and criterion != FULL_LIKELIHOOD and not self.estimator.transitions:
             said.append(
                 f"{', '.join(blind)}: estimated from the choices alone, though the moves between "
                 "states say more. Use NFXP(likelihood='full') or transitions='parameters'."
@@ -157,7 +170,7 @@ class _Batch:
         """The most members to fit at once."""
         spec, records = self.problem.spec, self.problem.data
         robust = self.kind in (*ROBUST, "bhhh_agent")
-        size = likelihood_of(spec).member_bytes(records, self.kernel, robust)
+        size = likelihood_of(spec, records).member_bytes(records, self.kernel, robust)
         size += self.estimator._member_bytes(spec, records)
         remedy = "Use fewer states, or Sparse or Kronecker transitions."
         require(size / 2, spec.device, "One fit of this model", remedy)
@@ -236,9 +249,7 @@ class _Batch:
             for i, tally in enumerate(self._tallies)
         )
         matrices = {kind: found.pop(kind) for kind in KINDS if kind in found}
-        name, criterion = self.estimator._describe()
-        if self.estimator.transitions == "parameters" and criterion == LIKELIHOOD:
-            criterion = PSEUDO_LIKELIHOOD  # it is not maximised in all of the parameters
+        name, criterion = self.estimator._describe()[0], _criterion(self.estimator, records)
         return Fit(
             names=spec.parameters.names,
             estimator=name,

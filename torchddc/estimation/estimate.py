@@ -1,6 +1,6 @@
 """``estimate``: check the arguments, and hand the records to the driver."""
 
-from typing import Any
+from typing import Any, cast
 
 from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
@@ -17,6 +17,7 @@ from torchddc.estimation.options import Fixed, Run
 from torchddc.estimation.results.covariance import ROBUST
 from torchddc.estimation.results.criteria import FULL_LIKELIHOOD
 from torchddc.estimation.results.fit import Fit
+from torchddc.model.compiled.specification import Specification
 from torchddc.model.derived import before_first_stage
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
@@ -26,7 +27,7 @@ from torchddc.numerics.storage import PathLike
 @public
 def estimate(
     model: Model,
-    panel: Panel,
+    panel: Panel | None,
     estimator: Estimator | None = None,
     *,
     start: Any = None,
@@ -40,9 +41,10 @@ def estimate(
 
     Args:
         model: The model.
-        panel: The data.
+        panel: The data; or None, for ``SimulatedMoments`` with targets.
         estimator: ``NFXP()``, the default; ``CCP``, ``NPL``, ``MPEC``, ``EM``,
-            ``ForwardSimulation``, ``FiniteDependence``; or your own ``Estimator``.
+            ``ForwardSimulation``, ``FiniteDependence``, ``SimulatedMoments``; or your own
+            ``Estimator``.
         start: Parameters [..., K], or a dictionary by name. By default ``model.defaults``.
         fixed: Parameters that are not estimated: names, which stay at their start, or a dictionary
             of values, which may be batches.
@@ -54,8 +56,36 @@ def estimate(
         checkpoint: A file in which NFXP keeps its search. The same call resumes from it.
     """
     run = Run(start, fixed, covariance, chunk_size, progress, checkpoint)
-    model, records, estimator = prepare(model, panel, estimator, covariance)
-    return fit_records(model, records, panel.batch_shape, estimator, run)
+    if panel is None and isinstance(estimator, Estimator) and estimator._aggregate:
+        return fit_records(
+            model, records_for(spec_of(model), None, estimator, None), (), estimator, run
+        )
+    model, records, estimator = prepare(model, cast(Panel, panel), estimator, covariance)
+    return fit_records(model, records, cast(Panel, panel).batch_shape, estimator, run)
+
+
+def records_for(
+    spec: Specification, panel: Panel | None, estimator: Estimator, presumed: str | None
+) -> EncodedPanel:
+    """The panel's records; for an estimator with targets of its own, one that is left out."""
+    if not estimator._aggregate:
+        return encode(spec, cast(Panel, panel), presumed)
+    if panel is not None:
+        raise OptionError("This estimator has targets in place of a panel. Pass None as the panel.")
+    zero = spec.initial.new_zeros(1, 1)
+    first = zero.long()
+    return EncodedPanel(
+        spec.space.cells,
+        len(spec.choices),
+        first[0],
+        first[0],
+        first,
+        first,
+        zero,
+        zero > 0,
+        {},
+        lambda *_: "",
+    )
 
 
 def prepare(
@@ -74,8 +104,10 @@ def prepare(
     model = before_first_stage(model, staged)
     spec = spec_of(model)
     presumed = covariance and (SAMPLING if covariance in ROBUST else FREQUENCY)
-    records = encode(spec, panel, presumed)
+    records = records_for(spec, panel, estimator, presumed)
     uses_moves = staged or estimator._describe()[1] == FULL_LIKELIHOOD
+    if panel is None:
+        raise OptionError("This needs a panel, and targets have none.")
     if panel._observed and (spec.space.names or not uses_moves):
         warn_of_forbidden_moves(spec, records)
     return model, records, estimator

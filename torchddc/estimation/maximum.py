@@ -66,6 +66,10 @@ class Maximum:
         assert final.hessian is not None
         return -final.hessian
 
+    def own_covariance(self, final: Evaluation, invert: Inverter) -> Tensor | None:
+        """The covariance [B, K, K] of an estimator that has only one kind."""
+        return None
+
     def influence(self, problem: Problem, invert: Inverter, inverse_hessian: Tensor) -> Tensor:
         """Each unit's weight times the derivative of the estimate in that weight, [B, units, K].
 

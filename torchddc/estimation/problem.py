@@ -83,7 +83,7 @@ class Problem:
     @property
     def kernel_by_programme(self) -> Kernel | None:
         """The transitions of a batch in which each of a member's programmes counts as one."""
-        count = self.spec.population.count
+        count = self.spec.population.latent.count
         if self.kernel is None or count == 1:
             return self.kernel
         return self.kernel.select(self.everyone.repeat_interleave(count))

@@ -15,13 +15,13 @@ from torchddc.errors import DDCError, ModelError, OptionError, check_name
 from torchddc.model.compiled.build import (
     Placement,
     build,
-    check_declaration,
-    declared_parameters,
     enumerate_model,
 )
+from torchddc.model.compiled.declaration import check_declaration, declared_parameters
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.parameters import Parameter
 from torchddc.model.present_bias import PresentBias
+from torchddc.model.random_coefficients import RandomCoefficients
 from torchddc.model.shocks.base import Shocks
 from torchddc.model.shocks.logit import Logit
 from torchddc.model.states import States
@@ -48,6 +48,8 @@ def _held(name: str, value: Any) -> Any:
     array = isinstance(value, list | tuple | Tensor | np.ndarray | pd.Series | pd.DataFrame)
     if array and name in ("available", "ended", "discount", "initial", "terminal"):
         return hold(value, name, None if name in ("available", "ended") else FLOAT)
+    if name == "outcomes" and isinstance(value, Mapping):
+        return dict(value)
     return hold_each(value) if name in ("choices", "initial", "discount") else value
 
 
@@ -81,10 +83,14 @@ class Model:
             that pays one, by name. The wage adds to that choice's utility.
         terminal: The value after the last period: [S] or a function. By default 0.
         initial: Where simulated agents start: a state, or probabilities [S]. By default state 0.
-        types: Latent types.
+            With ``"stationary"``, also for named states, they start in their long-run distribution.
+        types: Latent ``Types``, or ``RandomCoefficients``.
         ended: The states that follow exit, death or arrival: a function of ``x`` that returns a
             condition, or bool [S]. They have no choice, shock or record, and a value of 0.
         present_bias: ``PresentBias(...)``, for quasi-hyperbolic discounting.
+        outcomes: For each outcome that the data record, such as a wage, a function of ``(p, x)``
+            that returns its ``torch.distributions`` object, or one for each choice that has it.
+            It is drawn after the choice, independently of the shocks.
     """
 
     parameters: Sequence[str | Parameter] | Mapping[str, float]
@@ -99,9 +105,10 @@ class Model:
     log_wages: Callable[..., Any] | None = None
     terminal: Any = None
     initial: Any = None
-    types: Types | None = None
+    types: Types | RandomCoefficients | None = None
     ended: Any = None
     present_bias: PresentBias | None = None
+    outcomes: Mapping[str, Callable[..., Any]] | None = None
     _placement: Placement = field(init=False)
     _spec: Specification = field(init=False)
     _seal: Seal = field(init=False)

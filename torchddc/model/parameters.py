@@ -94,12 +94,33 @@ class Named(Mapping[str, Tensor]):
         return len(self._places)
 
 
+# A programme's covariates follow its parameters, as entries whose names begin so.
+COVARIATE = "covariate: "
+
+
 class ByName(Named):
-    """The ``p`` that a user's function receives, from one ``vector`` [K]."""
+    """The ``p`` that a user's function receives, and its ``covariates``, from a ``vector``."""
 
     def __init__(self, names: Sequence[str], vector: Tensor) -> None:
-        super().__init__("parameter", names, vector.unbind(0).__getitem__)
-        self.vector = vector
+        entries, count = vector.unbind(0), len(names)
+        while count and names[count - 1].startswith(COVARIATE):
+            count -= 1
+        super().__init__("parameter", names[:count], entries.__getitem__)
+        self.vector, own = vector, [name.removeprefix(COVARIATE) for name in names[count:]]
+        self.covariates = Named("covariate", own, entries[count:].__getitem__)
+
+    @property
+    def seen(self) -> set[str]:
+        return super().seen | {COVARIATE + name for name in self.covariates.seen}
+
+    def with_covariates(self, x: Named) -> Named:
+        """The states ``x``, with each covariate as one more variable."""
+        names, shape = [*x, *self.covariates], x._read(0).shape
+        return Named(
+            "state variable",
+            names,
+            lambda i: x[names[i]] if i < len(x) else self.covariates[names[i]].expand(shape),
+        )
 
 
 def named_variables(columns: Mapping[str, Tensor]) -> Named:
@@ -117,23 +138,28 @@ def over_batch(
 
 
 def over_points(
-    function: Callable[[ByName, Named], Tensor],
+    function: Callable[..., Tensor],
     names: Sequence[str],
     theta: Tensor,
     values: Mapping[str, Tensor],
+    *arrays: Tensor,
 ) -> Tensor:
-    """``over_batch`` for a function of ``p`` and of states whose variables have ``values``
-    [B or 1, n], which may differ between the rows of ``theta``.
+    """``over_batch`` for a function of ``p``, of states whose variables have ``values``
+    [B or 1, n], and of further ``arrays`` [B or 1, ...].
     """
-    variables, columns = list(values), [own.to(theta.device) for own in values.values()]
-    if len(columns[0]) == 1:
-        x = Named("state variable", variables, lambda i: columns[i][0])
-        return over_batch(lambda p: (function(p, x),), names, theta)[0]
+    columns = [own.to(theta.device) for own in (*values.values(), *arrays)]
+    each = [i for i, column in enumerate(columns) if len(column) > 1]
 
-    def single(vector: Tensor, *own: Tensor) -> Tensor:
-        return function(ByName(names, vector), Named("state variable", variables, own.__getitem__))
+    def single(vector: Tensor, *varying: Tensor) -> Tensor:
+        own = dict(enumerate(column[0] for column in columns)) | dict(
+            zip(each, varying, strict=True)
+        )
+        x = Named("state variable", list(values), own.__getitem__)
+        return function(ByName(names, vector), x, *list(own.values())[len(values) :])
 
-    return _batched(single, theta, *columns)
+    if len(theta) == 1:
+        return single(theta[0], *(columns[i][0] for i in each)).unsqueeze(0)
+    return _batched(single, theta, *(columns[i] for i in each))
 
 
 def _batched(function: Callable[..., Any], *arguments: Tensor) -> Any:

@@ -23,7 +23,7 @@ def _summary(array: Tensor) -> Tensor:
 def signature(model: Model, point: Tensor, transitions: bool) -> Signature:
     """The signature at the parameters ``point`` [K], with that of the ``transitions`` if wanted."""
     spec = spec_of(model)
-    space, own = spec.space, spec.population.programmes(point.to(spec.device).unsqueeze(0))
+    space, own = spec.space, spec.population.some(point.to(spec.device).unsqueeze(0))
     cells = torch.arange(0, space.cells, 1 + space.cells // MOST_CELLS, device=spec.device)
     parts = {
         "states": torch.tensor([space.cells, space.horizon or 0]),
@@ -34,6 +34,13 @@ def signature(model: Model, point: Tensor, transitions: bool) -> Signature:
     }
     bias = spec.present_bias or PresentBias(1.0)
     parts["present bias"] = (spec.parameters.read(bias.factor, own) - 1) * (1 + bias.sophisticated)
+    x = {name: value[None] for name, value in space.variables(cells[:256]).items()}
+    given = (
+        [spec.outcomes.fingerprint(n, own, x).flatten() for n in spec.outcomes.give]
+        if spec.outcomes
+        else []
+    )
+    parts["outcomes"] = torch.cat([own.new_zeros(0), *given])
     if transitions and not spec.dynamics.batch:
         kernel = spec.dynamics.kernel() or spec.dynamics.at(own)[0]
         probe = torch.arange(kernel.targets, dtype=own.dtype, device=spec.device).square().sin()
@@ -47,6 +54,8 @@ def differences(known: Signature, model: Model) -> list[str]:
     parts = [
         name
         for name, own in found.items()
-        if name != "point" and bool(((own - known[name]).abs() > 1e-9 * own[-1] + 1e-12).any())
+        if name != "point"
+        and name in known
+        and bool(((own - known[name]).abs() > 1e-9 * own[-1] + 1e-12).any())
     ]
     return ["states"] if "states" in parts else parts

@@ -14,6 +14,8 @@ from torchddc.numerics.held import followed, hold, hold_attribute, hold_each, ho
 from torchddc.numerics.tensors import as_tensor
 from torchddc.transitions.checks import ROW_TOLERANCE
 
+TAKEN = ("period", "state", "choice", "agent", "replication")
+
 
 def _by_label(matrix: Any, values: torch.Tensor) -> Any:
     """The rows and columns of a data frame, or of each in a list, in the order of ``values``."""
@@ -110,6 +112,10 @@ class States:
         grids: Rising points for each variable that ``move`` sets to real values. Values between
             them are interpolated, and values beyond them count as the nearer end.
         shares: The probability of each initial state in simulations. By default, equal.
+        covariates: A data frame or a dictionary of real values that never move, with one row for
+            each person. Functions of ``(p, x)`` find them in ``x``, and each distinct row is solved
+            as a programme of its own. If ``initial`` lists as many states, each goes with its row.
+            A variable in ``initial`` that has real values and no grid is a covariate too.
     """
 
     initial: Any
@@ -117,6 +123,9 @@ class States:
     markov: Mapping[str, Any] = field(default_factory=dict)
     grids: Mapping[str, Any] = field(default_factory=dict)
     shares: Any = None
+    covariates: Any = None
+    _initial: dict[str, Any] = field(init=False, repr=False)
+    _covariates: dict[str, torch.Tensor] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not hasattr(self.initial, "items") or not len(list(self.initial.items())):
@@ -129,7 +138,7 @@ class States:
         object.__setattr__(self, "markov", dict(self.markov))
         if self.shares is not None:
             hold_attribute(self, "shares", "shares")
-        for name in ("period", "state", "choice", "agent", "replication"):
+        for name in TAKEN:
             if name in self.initial:
                 raise ModelError(f"The name {name!r} is taken. Give that state variable another.")
         for name, chain in self.markov.items():
@@ -140,6 +149,42 @@ class States:
             if name not in self.initial:
                 raise ModelError(f"The Markov variable {name!r} needs a value in initial.")
         self._hold_grids()
+        self._hold_covariates()
+
+    def _hold_covariates(self) -> None:
+        """Set ``_initial``, the first values of the state variables, and ``_covariates``."""
+        given = {} if self.covariates is None else self.covariates
+        if not hasattr(given, "items"):
+            raise ModelError("covariates must be a data frame, or a dictionary of columns by name.")
+        cpu, moving, fixed = torch.device("cpu"), {}, {}
+        for name, column in given.items():
+            if name in self.initial or name in TAKEN:
+                raise ModelError(f"The name {name!r} is taken. Give that covariate another.")
+            fixed[str(name)] = as_tensor(column, f"The covariate {name!r}", cpu).detach().clone()
+        if self.covariates is not None:
+            object.__setattr__(self, "covariates", dict(fixed))
+        for name, value in self.initial.items():
+            column = as_tensor(value, f"initial[{name!r}]", cpu).detach().reshape(-1)
+            real = bool(((column % 1 != 0) & column.isfinite()).any())
+            if real and name not in self.markov and name not in self.grids:
+                fixed[str(name)] = column
+            else:
+                moving[name] = value
+        lengths = {len(column) if column.ndim == 1 else 0 for column in fixed.values()}
+        if 0 in lengths or len(lengths - {1}) > 1:
+            raise ModelError("Each covariate needs a list with one value for each person.")
+        for name, column in fixed.items():
+            if not bool(column.isfinite().all()):
+                row = int((~column.isfinite()).nonzero()[0])
+                raise ModelError(
+                    f"The covariate {name!r} is missing in row {row}. Fill it, or drop the row."
+                )
+        if not moving:
+            raise ModelError(
+                "States needs a variable in initial that takes whole numbers, or moves."
+            )
+        fixed = {name: column.expand(max(lengths)) for name, column in fixed.items()}
+        vars(self).update(_initial=moving, _covariates=fixed)
 
     def _hold_grids(self) -> None:
         if not isinstance(self.grids, Mapping):

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_count
 from torchddc.estimation.options import Fixed, start_and_box
 from torchddc.estimation.results.fit import Fit
@@ -29,12 +30,19 @@ class Cell:
     agents: int
     periods: int
     seed: int
+    unobserved: Any
+
+    def observed(self, panel: Panel) -> Panel:
+        """What the estimators see of simulated samples."""
+        if not self.unobserved:
+            return panel
+        return self.unobserved(panel) if callable(self.unobserved) else panel.hide(self.unobserved)
 
     @property
     def labels(self) -> dict[str, Any]:
         """The columns that identify this cell in the results."""
         spec = spec_of(self.model)
-        own = spec.population.programmes(self.truth[None])[:1]
+        own = spec.population.some(self.truth[None])[:1]
         # Where the factor varies, the largest stands for it.
         discount = float(spec.discounting.at(own, spec.space.sample(4096)).max())
         return {"agents": self.agents, "periods": self.periods, "discount": discount}

@@ -6,7 +6,7 @@ import dataclasses
 import hashlib
 import json
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,9 @@ from torchddc.data.simulate import simulate
 from torchddc.errors import ModelError
 from torchddc.estimation.agent_terms import Criterion
 from torchddc.estimation.base import BuiltIn, Estimator
+from torchddc.estimation.estimators.simulated_moments import SimulatedMoments
 from torchddc.estimation.first_stage.choices import LogitCCP, Smoother
-from torchddc.model.compiled.batch import flat_batch
+from torchddc.model.compiled.batch import Members
 from torchddc.model.compiled.law import initial_columns
 from torchddc.model.compiled.points import points_at
 from torchddc.model.compiled.specification import Specification
@@ -95,7 +96,7 @@ def _layout(kernel: Kernel, device: torch.device) -> Iterator[Any]:
 
 def _values(spec: Specification, theta: Tensor) -> Iterator[Any]:
     """What the model's functions and tensors give in every cell, at ``theta`` [1, K]."""
-    members = flat_batch(spec, theta)
+    members = Members((), (), spec.population.some(theta), spec.dynamics.kernel())
     block = BLOCK if spec.space.names else spec.space.cells  # numbered states come all at once
     for begin in range(0, spec.space.cells, block):
         yield _rounded(spec.payoffs.at(members.theta, slice(begin, begin + block)))
@@ -104,6 +105,17 @@ def _values(spec: Specification, theta: Tensor) -> Iterator[Any]:
         yield _rounded(spec.discounting.at(members.theta, slice(None)))
     if spec.terminal is not None:
         yield _rounded(spec.terminal(members.theta))
+    if spec.outcomes is not None:
+        x = {
+            name: own[None] for name, own in spec.space.variables(spec.space.sample(BLOCK)).items()
+        }
+        yield {
+            name: _rounded(spec.outcomes.fingerprint(name, members.theta, x))
+            for name in spec.outcomes.give
+        }
+    if spec.population.continuous:  # all programmes, in a few cells
+        every = spec.population.programmes(theta)
+        yield _rounded(spec.payoffs.at(every[:: 1 + len(every) // 4096], spec.space.sample(64)))
     if spec.space.real:
         yield from _between_the_points(spec, members.theta)
     if members.kernel is None:
@@ -156,9 +168,10 @@ def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
     )
     discount = spec.discount if spec.discounting.single else None
     yield spec.available, discount, spec.shocks, spec.payoffs.paid, space.names
-    yield spec.alive, spec.present_bias
+    yield spec.alive, spec.present_bias, spec.stationary
+    yield spec.covariates and spec.covariates.rows[spec.covariates.person]
     if spec.law is not None and space.real:  # simulations use the real values, not the grid's
-        yield initial_columns(spec.law.states.initial, spec.device)
+        yield initial_columns(spec.law.states._initial, spec.device)
         yield [own for name, own in spec.law.states.markov.items() if name in space.real]
     for begin in range(0, space.cells, BLOCK):
         yield space.columns(slice(begin, begin + BLOCK))
@@ -188,7 +201,15 @@ def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
 @torch.no_grad()
 def model_digest(model: Model, theta: Tensor) -> str:
     """The model's structure, and its functions' values at ``theta`` and at five other points."""
-    return digest([digest(plain_data(part)) for part in _description(spec_of(model), theta)])
+    return digest(
+        [
+            digest(plain_data(part))
+            for part in (
+                *_description(spec_of(model), theta),
+                model.types if spec_of(model).population.continuous else None,
+            )
+        ]
+    )
 
 
 def _criterion_values(estimator: Estimator, model: Model, theta: Tensor, panel: Panel) -> Tensor:
@@ -216,12 +237,18 @@ def estimator_data(estimator: Estimator, model: Model, theta: Tensor, periods: i
     }
     stage = getattr(estimator, "ccp", None)
     own_stage = isinstance(stage, Smoother) and type(stage).fit is not LogitCCP.fit
-    if isinstance(estimator, BuiltIn) and not own_stage:
+    if (
+        isinstance(estimator, BuiltIn)
+        and not own_stage
+        and not isinstance(estimator, SimulatedMoments)
+    ):
         return options
     try:
         with warnings.catch_warnings(action="ignore"):  # they would not concern the study
             panel = simulate(model, theta, agents=SAMPLE_AGENTS, periods=periods, replications=1)
-            if isinstance(estimator, BuiltIn):
+            if isinstance(estimator, SimulatedMoments):
+                found = estimator._moments(spec_of(model), encode(spec_of(model), panel)).observed
+            elif isinstance(estimator, BuiltIn):
                 found = first_stage.ccp(model, panel, stage)
             else:
                 found = _criterion_values(estimator, model, theta, panel)
@@ -231,3 +258,17 @@ def estimator_data(estimator: Estimator, model: Model, theta: Tensor, periods: i
             raise
         values = "not defined"
     return options | {"values": values, "criterion": estimator._describe()[1]}
+
+
+@torch.no_grad()
+def observation_digest(
+    observe: Callable[[Panel], Panel], model: Model, theta: Tensor, periods: int
+) -> str:
+    """What ``observe`` leaves of a small sample."""
+    panel = observe(simulate(model, theta, agents=SAMPLE_AGENTS, periods=periods, replications=1))
+    columns = [panel.weight, *panel.variables.values(), *panel.outcomes.values()]
+    return digest(
+        plain_data(
+            [panel.unobserved, [None if c is None else _rounded(c.double()) for c in columns]]
+        )
+    )

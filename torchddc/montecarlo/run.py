@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -19,7 +19,12 @@ from torchddc.estimation.options import Fixed
 from torchddc.model.model import Model, spec_of
 from torchddc.montecarlo import pace
 from torchddc.montecarlo.cell import Cell, cells_of, listed, swept
-from torchddc.montecarlo.identity import estimator_data, model_digest, plain_data
+from torchddc.montecarlo.identity import (
+    estimator_data,
+    model_digest,
+    observation_digest,
+    plain_data,
+)
 from torchddc.montecarlo.incidents import interruption, without_repeats
 from torchddc.montecarlo.store import Store
 from torchddc.numerics.entry import public
@@ -101,6 +106,7 @@ def _run_cell(
                         replications=block,
                         seed=cell.seed,
                     )
+                    panel = cell.observed(panel)
                     simulation_seconds = pace.clock() - began
                 began, places = pace.clock(), [number - block.start for number in lacking]
                 task.fit(panel if len(lacking) == len(block) else panel[places], lacking)
@@ -155,6 +161,7 @@ def monte_carlo(
     memory: float | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    unobserved: Sequence[str] | Callable[[Panel], Panel] | None = None,
 ) -> pd.DataFrame:
     """Simulate and estimate many times, for each combination of sample size and discount factor.
 
@@ -180,6 +187,8 @@ def monte_carlo(
         memory: The gigabytes that a chunk's samples may take.
         chunk_size: The most replications at once, in place of what memory and time allow.
         progress: Whether to show a progress bar. By default, on a terminal.
+        unobserved: The state variables to hide from the estimators, or a function that hides
+            parts of a batch of samples with ``Panel.hide``. It must not draw at random.
 
     Returns:
         One row for each cell, estimator, replication, start and free parameter.
@@ -205,7 +214,17 @@ def monte_carlo(
         )
     spec_of(model)  # refuses what is not a Model
     model = model if device is None else model.to(device)
-    cells = cells_of(model, theta, start, fixed, discount, sizes, covariance=covariance, seed=seed)
+    cells = cells_of(
+        model,
+        theta,
+        start,
+        fixed,
+        discount,
+        sizes,
+        covariance=covariance,
+        seed=seed,
+        unobserved=unobserved,
+    )
     frames, hidden = [], None if progress is None else not progress
     with tqdm(
         total=len(cells) * len(replications), unit="sample", disable=hidden, delay=1, leave=False
@@ -221,6 +240,10 @@ def monte_carlo(
                     "model": model_digest(cell.model, cell.truth),
                     "torchddc": version.__version__,
                 }
+                if unobserved:
+                    design["unobserved"] = observation_digest(
+                        cell.observed, cell.model, cell.truth, cell.periods
+                    )
             tasks = []
             for label, estimator in estimators.items():
                 identity = store and estimator_data(estimator, cell.model, cell.truth, cell.periods)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchddc.errors import check_count
 
 # The first part of a generator's key, so that each use of one seed has independent draws.
-SIMULATION, EMAX, LIKELIHOOD, INTERPOLATION, RESAMPLING, PATHS, PARAMETERS = range(7)
+SIMULATION, EMAX, LIKELIHOOD, INTERPOLATION, RESAMPLING, PATHS, PARAMETERS, NODES = range(8)
 
 
 def generator(seed: int, *key: int) -> np.random.Generator:
@@ -34,6 +34,17 @@ def pick(cumulative: Tensor, row: Tensor, uniform: Tensor) -> Tensor:
         probe = (found + (2**power - 1)).clamp_(max=outcomes - 1)
         found.add_(table.gather(0, probe.mul_(rows).add_(row)) <= uniform, alpha=2**power)
     return found
+
+
+def pick_from(chances: Tensor, uniform: Tensor) -> Tensor:
+    """One of J outcomes [B, n], from their ``chances`` [B, n, J] and ``uniform`` [n, B or 1]."""
+    sums = chances.cumsum(2)
+    return (sums[..., :-1] <= uniform.T.unsqueeze(2) * sums[..., -1:]).sum(2)
+
+
+def to_normal(uniform: Tensor) -> Tensor:
+    """Standard normal draws from ``uniform`` ones on [0, 1)."""
+    return torch.special.ndtri(uniform.clamp(min=2**-54))
 
 
 def pick_and_reuse(cumulative: Tensor, row: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:

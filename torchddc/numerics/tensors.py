@@ -88,6 +88,13 @@ def flatten_batch(tensor: Tensor, core: int, batch: Shape) -> Tensor:
     return tensor.expand((*batch, *shape)).reshape((math.prod(batch), *shape))
 
 
+def spread(rows: Tensor, members: int) -> Tensor:
+    """``rows`` [P, ...] for so many ``members``, of which several in a row share one. A single
+    row stays shared.
+    """
+    return rows if len(rows) in (1, members) else rows.repeat_interleave(members // len(rows), 0)
+
+
 def take(tensor: Tensor, members: Tensor) -> Tensor:
     """Select ``members`` along the last axis, unless all share it."""
     if tensor.shape[-1] == 1:

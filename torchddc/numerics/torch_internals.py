@@ -4,8 +4,10 @@ A release of PyTorch may move or drop any of them. Each function here then falls
 slower or stricter, and never on a wrong result.
 """
 
+import contextlib
 import importlib
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -15,6 +17,18 @@ from torchddc.numerics.signals import raise_if_signal
 
 _functorch: Any = getattr(torch._C, "_functorch", None)
 _NEVER_REPEATED = itertools.count(1)
+
+
+@contextlib.contextmanager
+def unchecked_distributions() -> Iterator[None]:
+    """Within this, ``torch.distributions`` do not check their arguments, which ``vmap`` forbids."""
+    base = torch.distributions.Distribution
+    before = getattr(base, "_validate_args", __debug__)
+    base.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        base.set_default_validate_args(before)
 
 
 def is_transformed(tensor: Tensor) -> bool:

@@ -12,7 +12,7 @@ from torchddc.analysis.goodness import goodness_of_fit
 from torchddc.analysis.profiles import Profile
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_name
-from torchddc.estimation.results.criteria import PSEUDO_LIKELIHOOD
+from torchddc.estimation.results.criteria import MOMENT_CRITERION, PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.fit import critical_value
 from torchddc.model.model import Model
 from torchddc.numerics.entry import public
@@ -71,6 +71,8 @@ def plot_values(model: Model, theta: Any, *, by: str = "state") -> "Figure":
     check_name(
         "variable", by, [name for name in frame.columns if name not in ("value", "type", "period")]
     )
+    if "weight" in frame:  # the nodes of random coefficients
+        frame["value"] *= frame["weight"] * frame["node"].nunique()
     by_type = [rows for _, rows in frame.groupby("type")] if "type" in frame else [frame]
     periods = (
         sorted({round(t) for t in np.linspace(0, model.horizon - 1, 5)})
@@ -104,7 +106,7 @@ def plot_profile(profile: Profile, *, level: float = 0.95) -> "Figure":
     figure, (axes,) = panels(1)
     drop = (profile.log_likelihood - profile.maximum).cpu()
     axes.plot(profile.values.cpu(), drop, label=f"profile {profile.fit.criterion}", **line_style(0))
-    if profile.fit.criterion != PSEUDO_LIKELIHOOD:
+    if profile.fit.criterion not in (PSEUDO_LIKELIHOOD, MOMENT_CRITERION):
         axes.axhline(
             -(critical_value(level) ** 2) * float(profile._design_effect) / 2,
             label=f"{100 * level:g}% limit",

@@ -80,10 +80,14 @@ class Engine(abc.ABC):
         """How simulated agents choose over so many ``periods``, and how they move."""
 
 
+class Unsolved(ModelError):
+    """The model cannot be simulated at these parameters."""
+
+
 def check_solved(solved: Tensor) -> None:
     """Refuse to simulate members that were not ``solved``."""
     if not bool(solved.all()):
-        raise ModelError(
+        raise Unsolved(
             f"The model cannot be solved for {int((~solved).sum())} of {len(solved)} parameter "
             "vectors, so it cannot be simulated. Check that utility is finite there, and that the "
             "discount factor, transitions and shocks are valid. With a discount factor of 1, going "

@@ -27,8 +27,10 @@ from torchddc.solution.layout import publish
 class Solution:
     """A solved batch of models.
 
-    With latent types, the last batch axis is the type. With named states and a finite horizon, a
-    state that cannot be reached in a period holds NaN there; ``to_frame`` lists only the others.
+    Covariates add a batch axis of their distinct rows, in the order of first appearance. After it,
+    latent types or the nodes of random coefficients add the last. With named states and a finite
+    horizon, a state that cannot be reached in a period holds NaN there; ``to_frame`` lists only the
+    others.
 
     Attributes:
         converged: Whether each member reached the tolerance, [...].
@@ -74,16 +76,18 @@ class Solution:
     def to_frame(self, *, ccp: bool = True) -> pd.DataFrame:
         """One row for each reachable state, with its value and, if ``ccp``, choice probabilities.
 
-        A batch adds the column ``member``, its place in the flattened batch, and types ``type``.
+        A batch adds the column ``member``, its place in the flattened batch, and the population
+        its covariates and ``type`` or ``node``.
         """
         spec, members = self._spec, math.prod(self._batch)
         types = spec.population.count
         member = np.arange(members).repeat(spec.space.cells)
         columns: dict[str, Any] = {}
-        if len(self._batch) > (types > 1):
+        if len(self._batch) > len(spec.population.axis):
             columns["member"] = member // types
-        if types > 1:
-            columns["type"] = member % types
+        columns |= {
+            n: own.cpu().numpy()[member % types] for n, own in spec.population.columns().items()
+        }
         columns |= {name: np.tile(column, members) for name, column in state_columns(spec).items()}
         found = {"value": self._value}
         if ccp:

@@ -13,10 +13,11 @@ from torch import Tensor
 from torchddc.errors import ModelError
 from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.grid_fit import warn_of_grids
+from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import flatten_batch
-from torchddc.solution.engine import Solver
+from torchddc.solution.engine import Solved, Solver
 from torchddc.solution.engines import engine_of
 from torchddc.solution.layout import publish
 from torchddc.solution.solve import warn_unconverged
@@ -50,6 +51,12 @@ def long_run(kernel: Kernel, ccp: Tensor, initial: Tensor, alive: Tensor | None 
     return torch.where(moving, torch.nan, mass)
 
 
+def settled(spec: Specification, solved: Solved, start: Tensor) -> Tensor:
+    """The long-run distribution [N, B] among those who remain, from ``start`` [N, B]."""
+    mass = long_run(solved.kernel, solved.ccp(), start, spec.alive)
+    return mass if spec.alive is None else spec.among_alive(mass) / spec.among_alive(mass).sum(0)
+
+
 @public
 def stationary_distribution(model: Model, theta: Any) -> Tensor:
     """The long-run share [..., S] of each state, for agents who start as ``simulate``'s do.
@@ -67,7 +74,5 @@ def stationary_distribution(model: Model, theta: Any) -> Tensor:
     warn_of_grids(spec, members.theta)
     solved = engine_of(spec).solve(members.theta, members.kernel, Solver())
     start = spec.first_mass(flatten_batch(spec.parameters.vector(theta), 1, members.batch))
-    mass = long_run(solved.kernel, solved.ccp(), start, spec.alive)
-    if spec.alive is not None:
-        mass = spec.among_alive(mass) / spec.among_alive(mass).sum(0)
+    mass = settled(spec, solved, start)
     return publish(spec, torch.where(solved.converged, mass, torch.nan), members.shape)

@@ -44,6 +44,7 @@ class Kernel(abc.ABC):
     periods: int | None = None  # the number of periods whose states are stacked, if any are
     component_sizes: Sequence[int] = ()  # the sizes of the independent components, if known
     opaque = False  # whether only expect and draw are known, as for a user's own operator
+    blocks: Tensor | None = None  # states that never reach the others, as in ``SeparateBlocks``
     slow = False  # whether an iterative solver has found the chain to mix slowly
 
     @abc.abstractmethod

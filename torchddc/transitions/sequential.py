@@ -18,6 +18,7 @@ from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.dense import DenseKernel
 from torchddc.transitions.iterative import KrylovSystem
 from torchddc.transitions.kernel import Kernel, System
+from torchddc.transitions.separate import SeparateBlocks, block_costs
 
 LARGEST_DENSE = 1500
 
@@ -96,7 +97,9 @@ class SequentialKernel(Kernel):
         entry, steps, device = self.entry, self.steps, tensors[0].device
         if device != entry.device:
             entry, steps = entry.to(device), [step.to(device) for step in steps]
-        return type(self)(entry, steps, tensors, self.targets)
+        other = type(self)(entry, steps, tensors, self.targets)
+        other.blocks = None if self.blocks is None else self.blocks.to(device)
+        return other
 
     @property
     def pattern(self) -> tuple[Tensor, ...]:
@@ -125,17 +128,23 @@ class SequentialKernel(Kernel):
         return DenseKernel(matrix.movedim(-1, 0).contiguous().movedim(0, -1))
 
     def system(self, weights: Tensor) -> System:
+        if self.blocks is not None:
+            return SeparateBlocks(self, weights)
         if self.states <= LARGEST_DENSE:
             return self._dense.system(weights)
         return KrylovSystem(self, weights)
 
     def newton_cost(self, members: int) -> float:
+        if self.blocks is not None:
+            return block_costs(self.blocks)[0]
         if self.states <= LARGEST_DENSE:
             return self._dense.newton_cost(members)
         return super().newton_cost(members)
 
     def member_bytes(self) -> float:
         own = 8.0 * sum(4 * step.source.numel() for step in self.steps)
+        if self.blocks is not None:
+            return own + block_costs(self.blocks)[1]
         if self.states <= LARGEST_DENSE:
             return own + 8.0 * self.states**2 * (3 + 2 * self.choices)
         return own + super().member_bytes()

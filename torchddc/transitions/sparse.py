@@ -16,6 +16,7 @@ from torchddc.transitions.direct import DenseSystem, DriftNumbers, DriftSystem
 from torchddc.transitions.drift import Drift, find_drift
 from torchddc.transitions.iterative import KrylovSystem, Preconditioner, deflation
 from torchddc.transitions.kernel import Kernel, System
+from torchddc.transitions.separate import SeparateBlocks, block_costs
 
 LARGEST_DENSE = 1500
 JACOBI = 64
@@ -80,7 +81,9 @@ class SparseKernel(Kernel):
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
         device = tensors[0].device
-        return type(self)(self.index.to(device), self.row.to(device), tensors[0], self.targets)
+        other = type(self)(self.index.to(device), self.row.to(device), tensors[0], self.targets)
+        other.blocks = None if self.blocks is None else self.blocks.to(device)
+        return other
 
     def sparse(self) -> Self:
         return self
@@ -140,6 +143,8 @@ class SparseKernel(Kernel):
         dense = (costs.dense(self.states, members), "dense")
         if dense[0] < 250:
             return dense
+        if self.drift is None and self.blocks is not None:
+            return torch.inf, "separate"
         if self.drift is None:
             return dense if self.states <= LARGEST_DENSE else (torch.inf, "krylov")
         options = [dense, (costs.blocked(self.states, members, self.drift.rank), "blocked")]
@@ -158,6 +163,8 @@ class SparseKernel(Kernel):
     def system(self, weights: Tensor) -> System:
         members = weights.shape[-1]
         solver = self._solver(members)[1]
+        if solver == "separate":
+            return SeparateBlocks(self, weights)
         if solver == "krylov":
             return KrylovSystem(self, weights, self._block_inverse)
         if solver != "dense":
@@ -200,6 +207,8 @@ class SparseKernel(Kernel):
 
     def newton_cost(self, members: int) -> float:
         time, solver = self._solver(members)
+        if solver == "separate" and self.blocks is not None:
+            return block_costs(self.blocks)[0]
         if solver == "krylov":
             return super().newton_cost(members)
         return time / (60 + members * self.row.numel() * (0.01 + 1e-3 * len(self.index)))
@@ -207,6 +216,8 @@ class SparseKernel(Kernel):
     def member_bytes(self) -> float:
         moves = 8.0 * 3 * self.index.numel()
         solver = self._solver(1000)[1]
+        if solver == "separate" and self.blocks is not None:
+            return moves + block_costs(self.blocks)[1]
         rank = self.drift.rank if solver in ("sweep", "blocked") and self.drift else 0
         width = {
             "dense": 3 * self.states,

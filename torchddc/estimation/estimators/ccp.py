@@ -39,7 +39,7 @@ class FromCCPs(BuiltIn):
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
         name = type(self).__name__
-        require_counts(spec, name)
+        require_counts(spec, records, name)
         horizon = spec.space.horizon
         if horizon is None or smoother(self.ccp) is None:
             return

@@ -12,7 +12,10 @@ from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError, check_count
 from torchddc.estimation.estimators.ccp import FromCCPs
 from torchddc.estimation.likelihood.closed_form.counts import Lineariser
-from torchddc.estimation.likelihood.closed_form.engine import reweigh_likelihood
+from torchddc.estimation.likelihood.closed_form.engine import (
+    require_choices_alone,
+    reweigh_likelihood,
+)
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
 from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood, Posterior
 from torchddc.estimation.likelihood.closed_form.revival import revive
@@ -24,10 +27,6 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.optimizer import TOLERANCE, Needed, Search
 from torchddc.numerics.steps import ascent
-from torchddc.solution.closed_form.primitives import (
-    require_discrete_states,
-    require_policy_values,
-)
 
 LONGEST_STEP = 3.0
 SETTLED = 1e-7
@@ -57,8 +56,7 @@ class EM(FromCCPs):
         check_count("max_steps", self.max_steps)
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
-        require_policy_values(spec, "EM")
-        require_discrete_states(spec, "EM")
+        require_choices_alone(spec, records, "EM")
         if not spec.population.mixture:
             raise ModelError("EM needs a model with types=Types(...). Without types, use NPL.")
 

@@ -46,7 +46,7 @@ class FiniteDependence(FromCCPs):
     choice: str | None = None
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
-        require_counts(spec, "FiniteDependence")
+        require_counts(spec, records, "FiniteDependence")
         if not bool((records.counts.sum(0) * self._usable(spec, records.counts)).any(0).all()):
             raise DataError(
                 "FiniteDependence needs records from two consecutive periods, since a choice is "

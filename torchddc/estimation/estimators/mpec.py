@@ -61,7 +61,7 @@ class MPEC(BuiltIn):
             )
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
-        require_counts(spec, "MPEC")
+        require_counts(spec, records, "MPEC")
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         options = self._options

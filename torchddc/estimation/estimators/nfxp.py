@@ -45,7 +45,7 @@ class NFXP(BuiltIn):
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
         likelihood_of(spec).check_search(self._options, self.transitions in TABLE_STAGES)
-        if self.likelihood != "full":
+        if self.likelihood != "full" or records.partial is not None:
             return
         if not spec.dynamics.parametric or self.transitions is not None:
             raise ModelError(
@@ -55,6 +55,6 @@ class NFXP(BuiltIn):
         moves_of(spec, records).check()
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
-        return likelihood_of(problem.spec).maximise(
+        return likelihood_of(problem.spec, problem.data).maximise(
             problem, self._options, self.likelihood == "full"
         )

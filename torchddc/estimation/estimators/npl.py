@@ -56,7 +56,7 @@ class NPL(FromCCPs):
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
         if self.steps is None:
-            require_counts(spec, "NPL")
+            require_counts(spec, records, "NPL")
         else:
             super()._check(spec, records)
 

@@ -12,17 +12,20 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError
+from torchddc.estimation.likelihood.covariates import SummedOverRows
 from torchddc.estimation.likelihood.move_terms import MoveTerms
-from torchddc.estimation.likelihood.moves import moves_of, require_endings
+from torchddc.estimation.likelihood.moves import Moves, moves_of, require_endings
+from torchddc.estimation.likelihood.rows import each_record
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.covariance import Earlier
 from torchddc.estimation.results.diagnosis import Diagnosis, diagnose
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.held import constant
-from torchddc.numerics.optimizer import Evaluation, Needed, Optimizer, maximise
+from torchddc.numerics.optimizer import Evaluation, Needed, Objective, Optimizer, maximise
 from torchddc.numerics.status import Status
 from torchddc.numerics.steps import Box
 from torchddc.numerics.tensors import take
+from torchddc.transitions.kernel import Kernel
 
 
 def check_first_step(spec: Specification, records: EncodedPanel, box: Box) -> None:
@@ -52,31 +55,38 @@ def _of_transitions(spec: Specification) -> Tensor:
     return constant(own, torch.bool, spec.device)
 
 
-class FirstStep:
-    """The first step of a ``problem``, and the problem that it leaves for the ``second``."""
+def _move_terms(
+    spec: Specification, moves: Moves, theta: Tensor, counts: Tensor | None
+) -> MoveTerms:
+    """Under any one of the programmes, since they share their transitions."""
+    return MoveTerms.at(
+        spec, moves, spec.population.programmes(theta)[:: spec.population.count], counts
+    )
+
+
+def _move_scores(
+    spec: Specification, theta: Tensor, _: Kernel | None, records: EncodedPanel
+) -> Tensor:
+    """Each record's [B, R, K], times its weight."""
+    terms = _move_terms(spec, moves_of(spec, records), theta, None)
+    scores = terms.by_record()[1] @ spec.population.embedding(theta)[0, 0]
+    return scores if records.weight is None else scores * records.weight.unsqueeze(2)
+
+
+class _MoveLikelihood:
+    """The log-likelihood of the moves alone."""
 
     def __init__(self, problem: Problem) -> None:
-        spec, box = problem.spec, problem.box
-        self._spec, self._records = spec, problem.records
-        self._own = own = box.free & _of_transitions(spec)
-        self._moves = moves_of(spec, self._records)
+        self._spec, self._moves = problem.spec, moves_of(problem.spec, problem.records)
         self._counts = self._moves.counts().expand(-1, len(problem.sample))
-        self._embedding = spec.population.embedding(problem.start)[0]
-        first = dataclasses.replace(box, free=own)
-        search = maximise(self._evaluate, problem.start, first, Optimizer())
-        self._final = self._evaluate(search.theta, problem.everyone, Needed(True, True, True))
-        self._diagnosis = diagnose(search, self._final, first, None)
-        self._theta = search.theta
-        self.second = dataclasses.replace(
-            problem, start=search.theta, box=dataclasses.replace(box, free=box.free & ~own)
-        )
+        self._selected = len(problem.sample), self._moves
+        self._embedding = problem.spec.population.embedding(problem.start)[0, 0]
 
-    def _terms(self, theta: Tensor, members: Tensor) -> MoveTerms:
-        moves, counts = self._moves.select(members), take(self._counts, members)
-        return MoveTerms.at(self._spec, moves, theta @ self._embedding.T, counts)
-
-    def _evaluate(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
-        found = self._terms(theta, members).total(take(self._counts, members), needed)
+    def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
+        if self._selected[0] != len(members):
+            self._selected = len(members), self._moves.select(members)
+        counts = take(self._counts, members)
+        found = _move_terms(self._spec, self._selected[1], theta, counts).total(counts, needed)
         for name in ("information", "outer", "metric", "hessian"):
             if (matrix := getattr(found, name)) is not None:
                 setattr(found, name, self._embedding.T @ matrix @ self._embedding)
@@ -84,6 +94,28 @@ class FirstStep:
         if found.wall is not None:
             found.wall = found.wall._replace(normal=found.wall.normal @ self._embedding)
         return found
+
+
+class FirstStep:
+    """The first step of a ``problem``, and the problem that it leaves for the ``second``."""
+
+    def __init__(self, problem: Problem) -> None:
+        spec, box = problem.spec, problem.box
+        self._spec, self._records = spec, problem.records
+        self._own = own = box.free & _of_transitions(spec)
+        objective: Objective = (
+            SummedOverRows(problem, _MoveLikelihood)
+            if spec.covariates
+            else _MoveLikelihood(problem)
+        )
+        first = dataclasses.replace(box, free=own)
+        search = maximise(objective, problem.start, first, Optimizer())
+        self._final = objective(search.theta, problem.everyone, Needed(True, True, True))
+        self._diagnosis = diagnose(search, self._final, first, None)
+        self._theta = search.theta
+        self.second = dataclasses.replace(
+            problem, start=search.theta, box=dataclasses.replace(box, free=box.free & ~own)
+        )
 
     def error(self, curvature: Tensor, second: Diagnosis) -> Earlier:
         """What this step adds to the covariances of a second with this ``curvature`` [B, K, K]."""
@@ -94,12 +126,9 @@ class FirstStep:
         inverse = self._diagnosis.invert(-self._final.hessian)
 
         def influence() -> Tensor:
-            everyone = torch.arange(len(self._theta), device=self._theta.device)
-            terms = self._terms(self._theta, everyone)
-            scores, weight = terms.by_record()[1] @ self._embedding, self._records.weight
-            return (
-                (scores if weight is None else scores * weight.unsqueeze(2)) @ inverse @ loading.mT
-            )
+            scores = each_record(self._spec, _move_scores, self._theta, None, self._records)
+            scores = self._spec.covariates.without(scores) if self._spec.covariates else scores
+            return scores @ inverse @ loading.mT
 
         outer = self._diagnosis.invert(self._final.outer)
         return Earlier(loading @ inverse @ loading.mT, loading @ outer @ loading.mT, influence)

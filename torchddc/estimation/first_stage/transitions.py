@@ -57,6 +57,10 @@ class Estimate(NamedTuple):
 def estimate_transitions(spec: Specification, records: EncodedPanel, method: str) -> Estimate:
     """The first stage that ``method`` names."""
     check_name("transitions first stage", method, TABLE_STAGES)
+    if records.partial is not None:
+        raise DataError(
+            "The moves between unobserved states cannot be counted. Use transitions=None."
+        )
     require_endings(spec, records)
     if spec.chains is not None:
         return _markov(spec, records, method)

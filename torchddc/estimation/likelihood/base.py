@@ -6,18 +6,18 @@ the transitions depend on the parameters. ``full`` adds the moves between states
 """
 
 import abc
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.mixture import first_design
-from torchddc.estimation.likelihood.moves import moves_of
+from torchddc.estimation.likelihood.outcomes import beyond_choices
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
-from torchddc.numerics.optimizer import Optimizer
+from torchddc.numerics.optimizer import Objective, Optimizer
 from torchddc.numerics.tensors import Shape
 from torchddc.transitions.kernel import Kernel
 
@@ -25,16 +25,11 @@ from torchddc.transitions.kernel import Kernel
 class Likelihood(abc.ABC):
     """The likelihood of the model ``spec``, from its engine's terms and its population."""
 
-    default_covariance: ClassVar[str]
+    default_covariance = "hessian"
+    smooth = True  # whether it has second derivatives
 
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
-
-    @abc.abstractmethod
-    def _choice_terms(
-        self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
-    ) -> tuple[Tensor, Kernel | None]:
-        """The log-likelihood [B count, R] of each record's choice and wage, and the transitions."""
 
     @abc.abstractmethod
     def agent_scores(
@@ -62,27 +57,15 @@ class Likelihood(abc.ABC):
         """The log-likelihood [...] of the choices at ``theta`` [..., K], if there is a shortcut."""
         return None
 
+    @abc.abstractmethod
     def record_terms(
         self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
     ) -> Tensor:
-        """Each record's log-likelihood under each programme, [B, count, R]."""
-        programmes = self.spec.population.programmes(theta)
-        terms, kernel = self._choice_terms(programmes, kernel, records)
-        if full:
-            kernel = kernel or self.spec.dynamics.for_members(programmes)[0]
-            moves = moves_of(self.spec, records)
-            terms = terms + self._look_up(
-                moves.table(kernel, programmes), moves.kind, len(programmes)
-            )
-        terms = terms.unflatten(0, (len(theta), -1))
-        if records.present is None:
-            return terms
-        return torch.where(records.present.unsqueeze(1), terms, 0.0)
+        """Each record's log-likelihood [B, count, R] under each programme, given the past."""
 
-    def _look_up(self, table: Tensor, row: Tensor, programmes: int) -> Tensor:
-        """The entries [B count, R] of ``table`` [rows, B count] in each record's ``row`` [P, R]."""
-        table = table.expand(-1, programmes).T.unflatten(0, (-1, self.spec.population.count))
-        return table.gather(2, row.unsqueeze(1).expand(*table.shape[:2], -1)).flatten(0, 1)
+    def objective(self, problem: Problem, full: bool = False) -> Objective:
+        """The log-likelihood with exact second derivatives, if it is ``smooth``."""
+        raise NotImplementedError
 
     def joint_terms(
         self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
@@ -100,3 +83,33 @@ class Likelihood(abc.ABC):
             return records.agent_weight * joint.logsumexp(2)
         terms = self.record_terms(theta, kernel, records, full)[:, 0]
         return records.by_agent(terms if records.weight is None else terms * records.weight)
+
+
+class ObservedLikelihood(Likelihood):
+    """Where every state is seen, each record has a term of its own."""
+
+    @abc.abstractmethod
+    def _choice_terms(
+        self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
+    ) -> tuple[Tensor, Kernel | None]:
+        """The log-likelihood [B count, R] of each record's choice and wage, and the transitions."""
+
+    def record_terms(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+    ) -> Tensor:
+        programmes = self.spec.population.programmes(theta)
+        terms, kernel = self._choice_terms(programmes, kernel, records)
+        if (more := beyond_choices(self.spec, records, full)) is not None:
+            kernel = kernel or self.spec.dynamics.for_members(programmes)[0]
+            terms = terms + self._look_up(
+                more.table(kernel, programmes), more.kind, len(programmes)
+            )
+        terms = terms.unflatten(0, (len(theta), -1))
+        if records.present is None:
+            return terms
+        return torch.where(records.present.unsqueeze(1), terms, 0.0)
+
+    def _look_up(self, table: Tensor, row: Tensor, programmes: int) -> Tensor:
+        """The entries [B count, R] of ``table`` [rows, B count] in each record's ``row`` [P, R]."""
+        table = table.expand(-1, programmes).T.unflatten(0, (-1, self.spec.population.count))
+        return table.gather(2, row.unsqueeze(1).expand(*table.shape[:2], -1)).flatten(0, 1)

@@ -10,7 +10,6 @@ from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataWarning, ModelError, check_name, warn
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.moves import require_endings
-from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
@@ -22,13 +21,23 @@ PARTS = ("choices", "full")
 
 def check_likelihood(spec: Specification, records: EncodedPanel, full: bool = False) -> None:
     """Refuse wages that cannot be used, and leaving out moves that tell the types apart."""
-    likelihood_of(spec).check(records)
+    likelihood_of(spec, records).check(records)
+    full |= records.partial is not None
+    equations = list(spec.outcomes.give) if spec.outcomes else []
+    if lacking := [name for name in equations if name not in records.outcomes]:
+        warn(
+            f"The panel lacks the outcome {lacking[0]!r}, so its equation is not in the "
+            f"likelihood. Read it with outcomes={{{lacking[0]!r}: column}}, or drop it from the "
+            "model.",
+            DataWarning,
+        )
     if full:
         require_endings(spec, records)
-    if "wage" in records.outcomes and not spec.payoffs.paid:
+    if "wage" in records.outcomes and not spec.payoffs.paid and "wage" not in equations:
         warn(
             "The panel has wages and the model has none, so only choices enter the likelihood. To "
-            "use them, give the model log_wages and normal shocks; or leave that outcome out.",
+            "use them, give the model outcomes, or log_wages and normal shocks; or leave that "
+            "outcome out.",
             DataWarning,
         )
     if not full and (varying := spec.chances_by_type):
@@ -47,7 +56,8 @@ def flatten(
     batch = broadcast_batches(
         theta=theta.shape[:-1], transitions=spec.dynamics.batch, panel=samples
     )
-    kernel = flat_batch(spec, theta.expand(*batch, -1)).kernel
+    kernel, source = spec.dynamics.kernel(), member_index(spec.dynamics.batch, batch, spec.device)
+    kernel = kernel and kernel.select(source.repeat_interleave(spec.population.latent.count))
     return (
         batch,
         flatten_batch(theta, 1, batch),
@@ -60,7 +70,7 @@ def flatten(
 def log_likelihood(
     model: Model, theta: Any, panel: Panel, *, likelihood: str = "choices", by_agent: bool = False
 ) -> Tensor:
-    """The log-likelihood [...] of the panel's choices and wages, given each agent's first state.
+    """The log-likelihood [...] of the panel's choices and outcomes, given each agent's first state.
 
     It is differentiable in ``theta`` and in any tensor that the model's functions use. It is NaN
     where the model cannot be solved.
@@ -69,14 +79,15 @@ def log_likelihood(
         model: The model.
         theta: Parameters [..., K].
         panel: The data.
-        likelihood: ``"full"`` adds the log probabilities of the moves between states.
+        likelihood: ``"full"`` adds the log probabilities of the moves between states. With
+            unobserved states they always count.
         by_agent: Whether to return each agent's term, [..., agents].
     """
     check_name("likelihood", likelihood, PARTS)
     spec, full = spec_of(model), likelihood == "full"
     records = encode(spec, panel)
     check_likelihood(spec, records, full)
-    own = likelihood_of(spec)
+    own = likelihood_of(spec, records)
     if (
         not (full or by_agent)
         and (total := own.total(theta, records, panel.batch_shape)) is not None

@@ -29,9 +29,11 @@ def first_design(spec: Specification, records: EncodedPanel) -> Tensor:
     """The covariates [P, agents, C] of each agent's first state, which decide the shares."""
     first = records.cell.gather(1, records.first_record)
     x = spec.space.variables(first.flatten())
-    if records.points is not None:
-        own = records.points.values.items()
-        x = named_variables({n: v.gather(1, records.first_record).flatten() for n, v in own})
+    own = {**(records.points.values if records.points else {}), **records.covariates}
+    if own and spec.population.mixture:
+        x = named_variables(
+            {**x} | {n: v.gather(1, records.first_record).flatten() for n, v in own.items()}
+        )
     return spec.population.design(x).unflatten(0, first.shape)
 
 
@@ -46,7 +48,7 @@ def mix(
     both = records.by_agent(both)
     population, design = spec.population, first_design(spec, records)
     shares = population.log_shares(theta, design)
-    by_type = torch.einsum("bitj,tjk->bitk", both[..., 1:], population.embedding(theta))
+    by_type = (both[..., 1:].transpose(1, 2) @ population.embedding(theta)).transpose(1, 2)
     joint, by_type = both[..., 0] + shares, by_type + population.share_scores(design, shares.exp())
     return Mixed(joint.logsumexp(2), joint.softmax(2), by_type)
 

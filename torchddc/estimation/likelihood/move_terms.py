@@ -11,6 +11,7 @@ from torchddc.numerics import derivatives
 from torchddc.numerics.linalg import gram
 from torchddc.numerics.optimizer import Evaluation, Needed
 from torchddc.numerics.steps import Wall
+from torchddc.numerics.tensors import spread
 from torchddc.transitions.kernel import Kernel
 
 
@@ -60,7 +61,7 @@ class MoveTerms:
         """The term [B, R] and the score [B, R, K0] of the move that follows each record."""
         table = torch.cat([self.logs.unsqueeze(1), self.score], 1)
         table = torch.nn.functional.pad(table, (0, 0, 0, 0, 0, 1)).permute(2, 0, 1)
-        kind = self.kind.repeat_interleave(len(table) // len(self.kind), 0)
+        kind = spread(self.kind, len(table)).expand(len(table), -1)
         found = table.gather(1, kind.unsqueeze(2).expand(-1, -1, table.shape[2]))
         return found[..., 0], found[..., 1:]
 

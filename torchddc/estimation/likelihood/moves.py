@@ -17,7 +17,7 @@ from torchddc.errors import DataError, DataWarning, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import nearest_code
 from torchddc.model.parameters import named_variables
-from torchddc.numerics.tensors import FLOAT
+from torchddc.numerics.tensors import FLOAT, spread
 from torchddc.transitions.kernel import Kernel
 
 
@@ -137,12 +137,7 @@ class RealValuedMoves(Moves):
         assert records.points is not None and spec.law is not None
         points = records.points.spread(members)
 
-        def spread(column: Tensor) -> Tensor:
-            return (
-                column.repeat_interleave(members // len(column), 0) if len(column) > 1 else column
-            )
-
-        choice, continues = spread(records.choice), spread(records.continues)
+        choice, continues = spread(records.choice, members), spread(records.continues, members)
         total, tables = theta.new_zeros(members, self.count), {}
         for name in spec.law.states.markov:
             table = tables[name] = spec.dynamics.next_value(name, theta, points.values, choice)
@@ -159,8 +154,8 @@ class RealValuedMoves(Moves):
         ending = torch.zeros_like(total)
         for places, ended in self._endings:
             chance = math.prod(tables[name][..., place] for name, place in places.items())
-            ending = ending + spread(ended) * chance
-        return (total + ending.where(spread(self._ends), 1.0).log()).T
+            ending = ending + spread(ended, members) * chance
+        return (total + ending.where(spread(self._ends, members), 1.0).log()).T
 
     @functools.cached_property
     def _after(self) -> dict[str, Tensor]:
@@ -213,6 +208,8 @@ def require_endings(spec: Specification, records: EncodedPanel) -> None:
         return
     chance = ending_chances(spec, spec.dynamics.possible).detach()
     chance = chance[records.choice, records.cell]
+    if records.partial is not None:  # the agent may be in any other state
+        chance = torch.full_like(chance, 0.5)
     records.refuse(
         ((chance > 1e-12) & (chance < 1 - 1e-12)).any(-1),
         "state",
@@ -226,6 +223,8 @@ def require_endings(spec: Specification, records: EncodedPanel) -> None:
 
 def warn_of_forbidden_moves(spec: Specification, records: EncodedPanel) -> None:
     """Report impossible moves, which the likelihood of choices alone does not need."""
+    if records.partial is not None:
+        return
     if (spec.dynamics.parametric and spec.law is None) or spec.dynamics.template.opaque:
         return
     try:

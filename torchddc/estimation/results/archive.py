@@ -10,6 +10,7 @@ from torchddc.errors import DDCError, StorageError
 from torchddc.model.model import Model
 from torchddc.model.parameters import Parameter
 from torchddc.model.present_bias import PresentBias
+from torchddc.model.random_coefficients import RandomCoefficients
 from torchddc.model.shocks.logit import Logit
 from torchddc.model.shocks.nested_logit import NestedLogit
 from torchddc.model.shocks.probit import Probit
@@ -27,7 +28,7 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
         (
             Model,
             "parameters utility discount transitions horizon available choices shocks terminal "
-            "initial types ended present_bias",
+            "initial types ended present_bias outcomes",
         ),
         (Parameter, "name default bounds"),
         (Linear, "features offset parameters"),
@@ -36,6 +37,7 @@ CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
         (Probit, "scale"),
         (PresentBias, "factor sophisticated"),
         (Types, "varying logits covariates limit"),
+        (RandomCoefficients, "sd lognormal correlated method nodes seed"),
         (Sparse, "index weight"),
         (Increments, "probabilities origin"),
         (Kronecker, "factors"),

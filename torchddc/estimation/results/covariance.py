@@ -62,6 +62,8 @@ def covariances(
     """The ``kind`` that is asked for [B, K, K], and the others that then cost nothing."""
     assert final.outer is not None
     records, invert = problem.records, diagnosis.invert
+    if (only := maximum.own_covariance(final, invert)) is not None:
+        return {kind: only}
     found = {"bhhh": invert(final.outer)}
     if final.hessian is not None:
         found["hessian"] = invert(-final.hessian)

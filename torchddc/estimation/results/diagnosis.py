@@ -169,7 +169,7 @@ def _patience(spec: Specification, own: Tensor, members: int) -> list[str]:
 def report_infinite_utility(spec: Specification, theta: Tensor) -> None:
     """Name a state and an available choice whose utility is not finite at ``theta`` [1, K]."""
     cells = slice(0, min(spec.space.cells, 1_000_000))
-    bad = ~spec.payoffs.at(spec.population.programmes(theta), cells)[
+    bad = ~spec.payoffs.at(spec.population.some(theta), cells)[
         :, : len(spec.choices)
     ].isfinite().all(0)
     bad = bad if spec.available is None else bad & spec.available[:, cells]

@@ -52,8 +52,8 @@ def _single(fit: Any) -> list[str]:
     if fit.starts_at_best is not None:
         lines.append(f"Starts that reached this maximum: {int(fit.starts_at_best)}")
     lines.append(
-        f"{fit.criterion.capitalize()}: {float(fit.log_likelihood):.4f}, from "
-        f"{int(fit.observations):,} records"
+        f"{fit.criterion.capitalize()}: {float(fit.log_likelihood):.4f}"
+        + (f", from {int(fit.observations):,} records" if int(fit.observations) else "")
         + (f" with {fit.weight_kind} weights" if fit.weight_kind else "")
     )
     lines += [f"Standard errors: {KINDS[fit.covariance_kind]}", ""]

@@ -1,4 +1,4 @@
-"""Check a model's declaration once, and put it into the library's layout."""
+"""Put a model into the library's layout, checking what its functions return."""
 
 import functools
 import math
@@ -9,32 +9,28 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchddc.errors import ModelError, check_count, unknown
+from torchddc.errors import ModelError
 from torchddc.model.compiled.chances import CPU
+from torchddc.model.compiled.covariates import Covariates, population_of
+from torchddc.model.compiled.declaration import check_discount, discounts, roles_of
 from torchddc.model.compiled.discounting import Discounting
 from torchddc.model.compiled.dynamics import Dynamics, NamedMoves, checked_kernel, is_function
 from torchddc.model.compiled.enumeration import Enumeration, enumerate_states
 from torchddc.model.compiled.initial import declared_starts, initial_distribution
 from torchddc.model.compiled.law import SAMPLE, alive_in
+from torchddc.model.compiled.outcomes import OutcomeEquations
 from torchddc.model.compiled.parameter_space import ParameterSpace
 from torchddc.model.compiled.payoffs import Payoffs, by_cell, on_device, terminal_value
-from torchddc.model.compiled.population import Population, population_of
+from torchddc.model.compiled.population import Population
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import check_not_random
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import StateSpace
-from torchddc.model.parameters import ByName, Parameter, check_distinct_names
-from torchddc.model.present_bias import PresentBias
-from torchddc.model.shocks.base import POSITIVE, Role, Shocks
-from torchddc.model.states import States
-from torchddc.model.types import Types
+from torchddc.model.parameters import COVARIATE, ByName, check_distinct_names
 from torchddc.model.utility import Linear
 from torchddc.numerics.held import followed
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT, as_tensor
-
-# Estimation keeps an infinite horizon's discount factor this far below 1.
-DISCOUNT_MARGIN = 1e-7
 
 
 @dataclass(frozen=True)
@@ -44,121 +40,6 @@ class Placement:
     device: torch.device
     home: torch.device
     enumeration: Enumeration | None
-
-
-def _discounts(model: Any) -> list[Any]:
-    """The numbers and parameters' names that are discount factors."""
-    if isinstance(model.discount, Mapping):
-        return list(model.discount.values())
-    return [] if callable(model.discount) else [model.discount]
-
-
-def _highest_discount(model: Any) -> float:
-    if model.horizon is not None:
-        return math.inf
-    return 1 - DISCOUNT_MARGIN if model.ended is None else 1.0
-
-
-def _roles(model: Any) -> dict[str, Role]:
-    """The parameters that have a role in the discounting, the shocks or an autoregression."""
-    uses = [(entry, Role(0.9, 0.0, _highest_discount(model))) for entry in _discounts(model)]
-    uses += model.shocks._roles()
-    if isinstance(model.present_bias, PresentBias):
-        uses.append((model.present_bias.factor, POSITIVE))
-    for name in model.states._real if isinstance(model.states, States) else ():
-        uses += model.states.markov[name]._roles() if name in model.states.markov else []
-    return {value: role for value, role in uses if isinstance(value, str)}
-
-
-def declared_parameters(model: Any) -> tuple[Parameter, ...]:
-    """The model's parameters as objects. A bare name gets the default that suits its role."""
-    if isinstance(model.parameters, str):
-        raise ModelError(f"parameters must be a list of names, as in [{model.parameters!r}].")
-    if not isinstance(model.shocks, Shocks):
-        raise ModelError(
-            f"shocks must be Logit(), NestedLogit(...), Probit() or Normal(...), not "
-            f"{model.shocks!r}."
-        )
-    roles = _roles(model)
-    given = model.parameters
-    if isinstance(given, Mapping):
-        given = [Parameter(name, default) for name, default in given.items()]
-    parameters = tuple(
-        entry if isinstance(entry, Parameter) else Parameter(entry, roles.get(entry, (0.0,))[0])
-        for entry in given
-    )
-    names = [parameter.name for parameter in parameters]
-    check_distinct_names("parameter", names)
-    for name in roles:
-        if name not in names:
-            raise ModelError(
-                f"For the discounting, the shocks or an AR1: {unknown('parameter', name, names)}"
-            )
-    return parameters
-
-
-def check_declaration(model: Any) -> None:
-    """The checks that need no tensor."""
-    if model.horizon is not None:
-        check_count("horizon", model.horizon)
-    elif model.terminal is not None:
-        raise ModelError(
-            "A terminal value needs a finite horizon. Give horizon=T, or drop terminal."
-        )
-    for name, cls in [("states", States), ("types", Types), ("present_bias", PresentBias)]:
-        if not isinstance(given := getattr(model, name), cls | None):
-            raise ModelError(f"{name} must be {cls.__name__}(...), not {type(given).__name__}.")
-    if not isinstance(model.utility, Linear) and not callable(model.utility):
-        raise ModelError("utility must be Linear(features) or a function of the parameters p.")
-    if model.choices is not None:
-        if isinstance(model.choices, str) or not all(isinstance(c, str) for c in model.choices):
-            raise ModelError('choices must be a list of names, as in ["keep", "replace"].')
-        check_distinct_names("choice", model.choices)
-    if model.choices is None and (model.states is not None or model.shocks._needs_names):
-        what = "Named states" if model.states else f"{model.shocks._label.capitalize()} shocks"
-        raise ModelError(f"{what} need the names of the choices: give choices=[...].")
-    if model.states is not None and (model.transitions is not None or model.initial is not None):
-        raise ModelError(
-            "With states=States(...), that gives the transitions and the initial states. Drop the "
-            "others."
-        )
-    if model.available is not None and callable(model.available) != (model.states is not None):
-        raise ModelError(
-            "available must be a function of x with named states, and a bool tensor [S, A] "
-            "otherwise."
-        )
-    if model.states is not None and model.ended is not None and not callable(model.ended):
-        raise ModelError("With named states, ended must be a function of x.")
-    if model.states is not None and model.states._real and isinstance(model.utility, Linear):
-        raise ModelError("With real-valued states, utility must be a function of (p, x).")
-    if model.present_bias and model.present_bias.sophisticated and model.horizon is None:
-        raise ModelError(
-            "A sophisticated agent's selves may have several equilibria with an infinite horizon. "
-            "Give the model a horizon, or make the agent naive."
-        )
-    if model.log_wages is not None and not model.shocks._pays_wages:
-        raise ModelError(
-            "log_wages needs shocks=Normal(...). With other shocks, put the wage in utility."
-        )
-
-
-def _check_discount(value: Any, model: Any) -> None:
-    try:
-        number = float(value.detach() if isinstance(value, Tensor) else value)
-    except (TypeError, ValueError, RuntimeError):
-        raise ModelError(
-            "discount must be one number or a parameter's name, a dictionary of those by choice, "
-            "or a function of (p, x). For a batch of discount factors, make it a parameter."
-        ) from None
-    if not 0 <= number < math.inf:
-        raise ModelError(f"The discount factor is {number}. It must be finite and at least 0.")
-    unending = model.ended is None and not isinstance(model.discount, Mapping)
-    if model.horizon is None and (number > 1 or (number == 1 and unending)):
-        raise ModelError(
-            f"The discount factor is {number}, and with an infinite horizon it must be below 1 for "
-            "values to be finite. Lower it, or give the model a horizon; where agents end, it may "
-            "be 1."
-        )
 
 
 def _sizes(model: Any, names: Sequence[str], probe: Tensor) -> tuple[int, int]:
@@ -225,13 +106,15 @@ def _availability(
 def _parameter_space(model: Any, population: Population, device: torch.device) -> ParameterSpace:
     declared, parameters = tuple(p.name for p in model.parameters), population.parameters
     check_distinct_names("parameter", [parameter.name for parameter in parameters])
-    roles = _roles(model)
+    if isinstance(population, Covariates):
+        declared += tuple(COVARIATE + name for name in population.names)
+    roles = roles_of(model)
     limits = []
     for parameter in parameters:
         base = parameter.name if parameter.name in declared else parameter.name.rpartition("[")[0]
         _, low, high = roles.get(base, (0.0, -math.inf, math.inf))
-        if base in [entry for entry in _discounts(model) if isinstance(entry, str)]:
-            _check_discount(parameter.default, model)
+        if base in [entry for entry in discounts(model) if isinstance(entry, str)]:
+            check_discount(parameter.default, model)
         elif not min(low, 0) <= parameter.default <= high:
             raise ModelError(
                 f"The default of {parameter.name!r} must lie between {low} and {high}."
@@ -246,16 +129,25 @@ def _parameter_space(model: Any, population: Population, device: torch.device) -
 
 def enumerate_model(model: Any) -> Enumeration:
     """The reachable states of a model with named ones."""
-    population = population_of(model.types, model.parameters, CPU)
+    population = population_of(model, CPU)
     own = _parameter_space(model, population, CPU)
     # A chance that is 0 at the defaults, as one that is a parameter may be, can still be positive.
     wobble = (
         0.05 * (1 + own.defaults.abs()) * (1.5 + torch.arange(len(own.names), dtype=FLOAT).sin())
     )
     probes = torch.stack([own.defaults + wobble, own.defaults - wobble]).clamp(own.lower, own.upper)
-    return enumerate_states(
-        model, population.programmes(own.defaults[None]), population.programmes(probes)
-    )
+    near = torch.cat([population.some(probe[None]) for probe in probes])
+    try:
+        return enumerate_states(model, own.declared, population.some(own.defaults[None]), near)
+    except ModelError as error:
+        for name in model.states._covariates:
+            if f"Unknown state variable {name!r}" in str(error):
+                raise ModelError(
+                    f"{name!r} is a covariate: it has real values and no grid. All rows of "
+                    "covariates share their states, so move, available and ended can neither read "
+                    "nor set it. Give it a grid if it moves, or else whole numbers in initial."
+                ) from None
+        raise
 
 
 class _Layout(NamedTuple):
@@ -281,7 +173,7 @@ def _numbered(model: Any, names: Sequence[str], probe: Tensor, placement: Placem
     require(32.0 * states * count * periods, device, what, "Use fewer states or periods.")
     space = StateSpace([states] * periods, model.horizon, device)
     after = _alive(model.ended, StateSpace([states] * (periods + 1), periods + 1, device))
-    given = 0 if model.initial is None else model.initial
+    given = 0 if isinstance(model.initial, str | None) else model.initial
     return _Layout(
         space,
         tuple(model.choices or map(str, range(count))),
@@ -311,12 +203,12 @@ def _named(model: Any, enumeration: Enumeration, device: torch.device) -> _Layou
 def build(model: Any, placement: Placement) -> Specification:
     """The specification of a model whose parameters are already objects."""
     device, home, enumeration = placement.device, placement.home, placement.enumeration
-    population = population_of(model.types, model.parameters, device)
+    population = population_of(model, device)
     parameters = _parameter_space(model, population, device)
-    names, probe = parameters.declared, population.programmes(parameters.defaults[None])[0]
-    for entry in _discounts(model):
+    names, probe = parameters.declared, population.some(parameters.defaults[None])[0]
+    for entry in discounts(model):
         if not isinstance(entry, str):
-            _check_discount(entry, model)
+            check_discount(entry, model)
     transitions = (
         promoted(model.transitions) if is_function(model.transitions) else model.transitions
     )
@@ -340,7 +232,7 @@ def build(model: Any, placement: Placement) -> Specification:
     utility, log_wages, roles = (
         promoted(model.utility),
         promoted(model.log_wages),
-        list(_roles(model)),
+        [*roles_of(model), *names[len(model.parameters) :]],
     )
     spec = Specification(
         parameters=parameters,
@@ -358,7 +250,13 @@ def build(model: Any, placement: Placement) -> Specification:
         present_bias=model.present_bias,
         terminal=terminal,
         shocks=model.shocks,
+        outcomes=OutcomeEquations(model.outcomes, names, choices, space, probe, home)
+        if model.outcomes
+        else None,
+        stationary=isinstance(model.initial, str),
     )
+    if spec.payoffs.paid and "wage" in (model.outcomes or ()):
+        raise ModelError("log_wages gives the outcome 'wage'. Give the other one another name.")
     spec.check_start(initial)
     first = torch.arange(SAMPLE, device=device) * space.sizes[0] // SAMPLE
     check_not_random("covariates", lambda: [population.design(space.variables(first))])

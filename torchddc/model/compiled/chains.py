@@ -107,4 +107,5 @@ class Chains(dict[str, Chain]):
             return SparseKernel(stage.index[:, stage.row.flatten()], rows, weight, stage.targets)
 
         stages = [changed(t, declared.stage(t)) for t in range(declared.periods or 1)]
+        stages[0].blocks = declared.blocks
         return StagedKernel(stages) if declared.periods else stages[0]

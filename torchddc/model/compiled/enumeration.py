@@ -1,7 +1,7 @@
 """Enumerate the reachable states of named variables, a whole period at a time, on the CPU."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -187,12 +187,15 @@ def _infinite(law: Law, cell_bytes: float) -> Enumeration:
     if not law.chains.tables:
         own = kernel.sparse()
         kernel = SparseKernel(own.index.long(), own.row, own.weight, count).without_repeats()
+    kernel.blocks = law.blocks(known)
     return Enumeration(law, law.space(known, [count], None), kernel, allowed, None)
 
 
-def enumerate_states(model: Any, defaults: Tensor, probes: Tensor) -> Enumeration:
+def enumerate_states(
+    model: Any, names: Sequence[str], defaults: Tensor, probes: Tensor
+) -> Enumeration:
     """Follow the law of motion from the initial states. See ``Law`` for the parameters."""
-    law = Law(model, defaults, probes)
+    law = Law(model, names, defaults, probes)
     per_move = 32 if law.chains.tables else 12 * law.chains.branches if law.chains else 4
     cell_bytes = 8.0 * len(law.names) + len(law.choices) * (per_move + 1) + 16 * len(defaults)
     if model.horizon is None:

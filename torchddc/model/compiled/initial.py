@@ -18,11 +18,15 @@ from torchddc.numerics.tensors import FLOAT
 
 
 def _named_starts(
-    declared: Mapping[str, Any], space: NamedSpace, shares: Tensor | None = None
+    declared: Mapping[str, Any],
+    space: NamedSpace,
+    shares: Tensor | None = None,
+    row: Tensor | None = None,
 ) -> Tensor:
     """Equal or given ``shares`` of the states that ``declared`` lists, as for ``States``.
 
-    A real value is split between the two points of the grid around it.
+    A real value is split between the two points of the grid around it. If each state goes with
+    a ``row`` of covariates, the result is [S_0, rows].
     """
     for name in declared:
         if name not in space.names:
@@ -44,7 +48,13 @@ def _named_starts(
             f"start, and {state} is none. Add it to the model's States(initial=...)."
         )
     mass = weight * (1 / len(period) if shares is None else shares.to(weight))
-    return mass.new_zeros(space.sizes[0]).index_add(0, cell.flatten(), mass.flatten())
+    if row is None:
+        return mass.new_zeros(space.sizes[0]).index_add(0, cell.flatten(), mass.flatten())
+    count = int(row.max()) + 1
+    joint = mass.new_zeros(space.sizes[0] * count).index_add(
+        0, (cell * count + row).flatten(), mass.flatten()
+    )
+    return joint.view(-1, count)
 
 
 def initial_distribution(declared: Any, space: StateSpace) -> Tensor:
@@ -66,9 +76,32 @@ def initial_distribution(declared: Any, space: StateSpace) -> Tensor:
     )
 
 
-def declared_starts(states: States, space: NamedSpace) -> Tensor:
-    """The probabilities of the first period's cells that named ``states`` declare."""
-    return _named_starts(initial_columns(states.initial, CPU), space, initial_shares(states))
+def declared_starts(
+    states: States, space: NamedSpace, row: Tensor | None = None, who: Tensor | None = None
+) -> Tensor:
+    """The probabilities of the first period's cells that named ``states`` declare, for the people
+    ``who`` are listed.
+    """
+    columns, shares = first_states(states), initial_shares(states)
+    if who is not None:
+        columns = {name: own[who.cpu()] for name, own in columns.items()}
+        shares = None if shares is None else shares[who.cpu()] / shares[who.cpu()].sum()
+    return _named_starts(columns, space, shares, row)
+
+
+def first_states(states: States) -> dict[str, Tensor]:
+    """Each variable's value [n] in the initial states, which are as many as ``initial`` lists."""
+    return {
+        n: own for n, own in initial_columns(states.initial, CPU).items() if n in states._initial
+    }
+
+
+def is_paired(states: States) -> bool:
+    """Whether each initial state goes with one row of covariates."""
+    lengths = [
+        len(next(iter(own.values()), ())) for own in (first_states(states), states._covariates)
+    ]
+    return lengths[0] == lengths[1] > 1
 
 
 def initial_shares(states: States) -> Tensor | None:
@@ -77,7 +110,7 @@ def initial_shares(states: States) -> Tensor | None:
         return None
     shares, count = (
         read(states.shares, "shares", CPU),
-        len(next(iter(initial_columns(states.initial, CPU).values()))),
+        len(next(iter(first_states(states).values()))),
     )
     if shares.shape != (count,) or (shares < 0).any() or not abs(shares.sum() - 1) < 1e-6:
         raise ModelError(

@@ -20,6 +20,7 @@ from torchddc.numerics.tensors import as_tensor
 SAMPLE = 256
 # Up to this many combinations of the Markov variables' next values are written out.
 BRANCHES = 64
+LARGEST_BLOCK = 400
 
 
 def distinct(codes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -61,18 +62,18 @@ def initial_columns(initial: Any, device: torch.device) -> dict[str, Tensor]:
 class Law:
     """The law of motion, on codes [V, n]."""
 
-    def __init__(self, model: Any, defaults: Tensor, probes: Tensor) -> None:
+    def __init__(self, model: Any, names: Sequence[str], defaults: Tensor, probes: Tensor) -> None:
         """``defaults`` [programmes, K0] and other ``probes`` show which moves are possible."""
         self.states, self.choices = (states := model.states), list(model.choices)
         self.allow, self.ends, self.finite = model.available, model.ended, model.horizon is not None
-        self.names = [str(name) for name, _ in states.initial.items()]
-        self.parameters, self.programmes = [p.name for p in model.parameters], len(defaults)
+        self.names = [str(name) for name, _ in states._initial.items()]
+        self.parameters, self.programmes = names, len(defaults)
         each = [ByName(self.parameters, vector) for vector in defaults]
         self.levels = {
             name: own._grid(each) if name in states._real else own.values
             for name, own in states.markov.items()
         } | states.grids
-        self._rows = torch.arange(0)
+        self._rows, self._moving = torch.arange(0), set(self.levels)
         self.chains = Chains(states, self.names, len(self.choices))
         # Small products of matrices are written out, which lets the solvers see their structure.
         if not states._only_matrices or (len(self.chains) > 1 and self.chains.branches > BRANCHES):
@@ -91,9 +92,25 @@ class Law:
         """The space of these states."""
         return NamedSpace(self.names, self.levels, codes, sizes, horizon, self.states._real)
 
+    def blocks(self, codes: Tensor) -> Tensor | None:
+        """The states [G, S] for each value of the variables that never move, padded with N, if
+        such blocks are many and small enough to be solved one by one.
+        """
+        fixed = [
+            code for name, code in zip(self.names, codes, strict=True) if name not in self._moving
+        ]
+        if not fixed or (count := codes.shape[1]) < 200:
+            return None
+        block, order = numbered(fixed)[0].sort(stable=True)
+        rank = torch.arange(count) - torch.searchsorted(block, block)
+        shape = int(block[-1]) + 1, int(rank.max()) + 1
+        if shape[0] == 1 or shape[1] > LARGEST_BLOCK or shape[0] * shape[1] > 3 * count:
+            return None
+        return torch.full(shape, count).index_put_((block, rank), order)
+
     def first(self) -> Tensor:
         """The initial states [V, n]. A real-valued variable has all of its points in each."""
-        columns, real = initial_columns(self.states.initial, CPU), self.states._real
+        columns, real = initial_columns(self.states._initial, CPU), self.states._real
         for name in real:
             if not bool(columns[name].isfinite().all()):
                 raise ModelError(f"initial must give {name!r} finite values.")
@@ -176,6 +193,7 @@ class Law:
         found = self.states.move(x, choice) if self.states.move else {}
         changes = _by_name("move", found, "state variable", self.names)
         for i, _ in changes:
+            self._moving.add(self.names[i])
             if self.names[i] in self.states.markov:
                 raise ModelError(f"{self.names[i]!r} is a Markov variable: move cannot set it.")
         return changes

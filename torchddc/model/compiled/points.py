@@ -37,6 +37,12 @@ class Points:
         parts = (take(own, samples) for own in (self.corners, self.weights, self.available))
         return type(self)(values, *parts)
 
+    def gather(self, sample: Tensor, record: Tensor) -> Self:
+        """New samples, each of one ``sample`` [U, 1] at its own ``record`` [U, n]."""
+        values = {name: own[sample, record] for name, own in self.values.items()}
+        parts = (own[:, record.T, sample.T] for own in (self.corners, self.weights, self.available))
+        return type(self)(values, *parts)
+
     def spread(self, members: int) -> Self:
         """The points of so many ``members``, of which several in a row may share a sample."""
         count = self.corners.shape[-1]

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
-from torchddc.model.parameters import Named, Parameter
+from torchddc.model.parameters import Named, Parameter, named_variables
 from torchddc.model.types import Types
+from torchddc.numerics.draws import pick_from
 from torchddc.numerics.steps import Box
+from torchddc.numerics.streams import Streams
 from torchddc.numerics.tensors import Shape, as_tensor
 
 FEW = 16
@@ -29,12 +31,16 @@ class Population:
         axis: The batch axis that they add to a solution: none, or [count].
         mixture: Whether an agent's programme is unknown, so that the likelihood has one term for
             each agent, and not one for each record.
+        continuous: Whether each simulated agent has a programme of their own.
+        varies: The declared parameters that differ between the programmes.
     """
 
     count = 1
     axis: Shape = ()
     mixture = False
     label = ""
+    continuous = False
+    varies: tuple[str, ...] = ()
 
     def __init__(self, declared: Sequence[Parameter]) -> None:
         self.parameters = list(declared)
@@ -61,14 +67,30 @@ class Population:
         return self
 
     def embedding(self, theta: Tensor) -> Tensor:
-        """The derivative [count, K0, K] of each programme's parameters in the whole vector."""
+        """The derivative [B or 1, count, K0, K] of each programme's parameters in ``theta``."""
         identity = torch.eye(theta.shape[-1], dtype=theta.dtype, device=theta.device)
-        return self.programmes(identity).unflatten(0, (-1, self.count)).permute(1, 2, 0)
+        return self.programmes(identity).unflatten(0, (-1, self.count)).permute(1, 2, 0)[None]
+
+    def bend(self, theta: Tensor, weight: Tensor) -> Tensor | float:
+        """The Hessian [B, K, K] of the programmes' parameters times ``weight`` [B count, K0]."""
+        return 0.0
+
+    def columns(self) -> dict[str, Tensor]:
+        """What tells the programmes apart in a data frame, [count]."""
+        return {}
+
+    def draw(self, theta: Tensor, x: Named, draws: Streams) -> tuple[Tensor, dict[str, Tensor]]:
+        """The programmes [B, n, K0] of n agents in the first states ``x``, and what they drew."""
+        return theta.unsqueeze(1).expand(-1, len(next(iter(x.values()))), -1), {}
 
     def design(self, x: Named) -> Tensor:
         """The covariates [n, C] of n first states, on which the programmes' shares depend."""
         like = next(iter(x.values()))
         return like.new_zeros(len(like), 0)
+
+    def reads(self, x: Named) -> set[str]:
+        """The variables on which the programmes' shares depend."""
+        return set()
 
     def log_shares(self, theta: Tensor, design: Tensor) -> Tensor:
         """Each programme's log probability [..., n, count], given ``design`` [..., n, C]."""
@@ -80,18 +102,14 @@ class Population:
 
     def first_mass(self, theta: Tensor, initial: Tensor, x: Named) -> Tensor:
         """The share [n, B count] of agents in each first state ``x`` and programme."""
-        return initial.unsqueeze(1).expand(-1, len(theta))
+        if not self.mixture:
+            return initial.unsqueeze(1).expand(-1, len(theta))
+        shares = self.log_shares(theta, self.design(x)).exp().transpose(0, 1)
+        return (initial.view(-1, 1, 1) * shares).flatten(1)
 
     def relabelled(self, theta: Tensor, box: Box) -> Tensor:
         """The one vector [B, K] to report among those that describe the same population."""
         return theta
-
-
-def population_of(
-    types: Types | None, declared: Sequence[Parameter], device: torch.device
-) -> Population:
-    """The population that a model declares."""
-    return Population(declared) if types is None else LatentTypes(types, declared, device)
 
 
 class LatentTypes(Population):
@@ -102,6 +120,7 @@ class LatentTypes(Population):
     def __init__(self, types: Types, declared: Sequence[Parameter], device: torch.device) -> None:
         self.count, self._covariates = types.count, types.covariates
         self.axis, self.label = (types.count,), f"{types.count} types"
+        self.varies = tuple(types.varying)
         names = [parameter.name for parameter in declared]
         for name in types.varying:
             if name not in names:
@@ -149,6 +168,12 @@ class LatentTypes(Population):
         columns = [as_tensor(found[name], "A covariate", like.device) for name in self.regressors]
         return torch.stack([column.expand_as(like) for column in columns], -1)
 
+    def reads(self, x: Named) -> set[str]:
+        fresh = named_variables({**x})
+        if self._covariates:
+            self._covariates(fresh)
+        return fresh.seen
+
     def coefficients(self, theta: Tensor) -> Tensor:
         """The logit's coefficients [..., types, C], with zeros for type 0."""
         others = theta[..., self.first_logit :].unflatten(-1, (self.count - 1, -1))
@@ -163,9 +188,13 @@ class LatentTypes(Population):
         scores = (surprise[..., 1:, None] * design[:, :, None, None]).flatten(3)
         return torch.nn.functional.pad(scores, (self.first_logit, 0))
 
-    def first_mass(self, theta: Tensor, initial: Tensor, x: Named) -> Tensor:
-        shares = self.log_shares(theta, self.design(x)).exp().transpose(0, 1)
-        return (initial.view(-1, 1, 1) * shares).flatten(1)
+    def columns(self) -> dict[str, Tensor]:
+        return {"type": torch.arange(self.count)}
+
+    def draw(self, theta: Tensor, x: Named, draws: Streams) -> tuple[Tensor, dict[str, Tensor]]:
+        kind = pick_from(self.log_shares(theta, self.design(x)).exp(), draws.uniform(1)[0])
+        own = self.by_programme(theta)
+        return own.gather(1, kind.unsqueeze(2).expand(-1, -1, own.shape[2])), {"type": kind}
 
     def relabelled(self, theta: Tensor, box: Box) -> Tensor:
         """Relabel the types so that the first varying parameter ranks them as its defaults do.

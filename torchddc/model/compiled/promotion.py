@@ -73,12 +73,16 @@ class _Promotion(TorchFunctionMode):
 
 
 def promoted(function: Any) -> Any:
-    """A function of ``p`` that runs by these rules. Anything else is returned as it is."""
+    """A function of ``p`` that runs by these rules, and finds its covariates in ``x``.
+
+    Anything else is returned as it is."""
     if not callable(function):
         return function
     inner: Callable[..., Any] = function
 
     def run(p: Any, *others: Any) -> Any:
+        if others and p.covariates:
+            others = (p.with_covariates(others[0]), *others[1:])
         with _Promotion(p):
             return inner(p, *others)
 

@@ -76,7 +76,7 @@ class NestedLogit(ClosedForm):
                 raise ModelError(f"In the nests: {unknown('choice', choice, spec.choices)}")
             if nested.count(choice) > 1:
                 raise ModelError(f"The choice {choice!r} is nested twice. Put it in one nest.")
-        defaults = spec.population.programmes(spec.parameters.defaults.unsqueeze(0))
+        defaults = spec.probes
         for name, value in self.scales.items():
             if not bool((spec.parameters.read(value, defaults) > 0).all()):
                 raise ModelError(f"The scale of the nest {name!r} needs a default above 0.")

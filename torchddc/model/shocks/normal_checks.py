@@ -79,7 +79,7 @@ def check_normal(shocks: Any, spec: Specification) -> None:
     defaults = dict(
         zip(
             spec.parameters.declared,
-            spec.population.programmes(spec.parameters.defaults[None])[0].tolist(),
+            spec.probes[0].tolist(),
             strict=True,
         )
     )

@@ -134,11 +134,12 @@ def require_policy_values(spec: Specification, what: str, remedy: str = "Use NFX
 
 
 def require_discrete_states(spec: Specification, what: str, remedy: str = "Use NFXP.") -> None:
-    """Refuse real-valued states, for something that counts the records in each state."""
-    if spec.space.real:
+    """Refuse real-valued states and covariates, for something that counts the records in each
+    state.
+    """
+    if real := (*spec.space.real, *(spec.covariates.names if spec.covariates else ())):
         raise ModelError(
-            f"{what} counts the records in each state, and {spec.space.real[0]!r} takes real "
-            f"values. {remedy}"
+            f"{what} counts the records in each state, and {real[0]!r} takes real values. {remedy}"
         )
 
 
@@ -158,6 +159,7 @@ def is_bilinear(spec: Specification) -> bool:
         and not any(isinstance(entry, str) for entry, _ in shocks._roles())
         and spec.terminal is None
         and spec.present_bias is None
+        and spec.outcomes is None
         and (spec.discounting.uniform or not spec.discounting.reads)
     )
 

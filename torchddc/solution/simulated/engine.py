@@ -76,6 +76,10 @@ class SimulatedEngine(Engine):
             shock = (factor[member] * normal[period, :count].permute(1, 2, 0).unsqueeze(2)).sum(-1)
             offers = wage * shock[..., paid].exp()
             choice = (base + shock.index_copy(2, paid, offers)).argmax(2)
+            if spec.imposed is not None:
+                imposed = spec.imposed[period].unsqueeze(1).expand_as(choice)
+                open_ = base.gather(2, imposed.clamp(min=0).unsqueeze(2)).squeeze(2).isfinite()
+                choice = imposed.where(open_ & (imposed >= 0), choice)
             outcomes = {
                 f"shock_{name}": own
                 for name, own in zip(spec.choices, shock.unbind(2), strict=True)

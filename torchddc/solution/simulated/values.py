@@ -81,7 +81,7 @@ def _held(spec: Specification) -> list[Tensor]:
     """The tensors that need gradients among those that the model reads, such as a network's
     weights. Each comes before any that it was computed from.
     """
-    point = spec.population.programmes(spec.parameters.defaults.unsqueeze(0))[:1]
+    point = spec.probes[:1]
     outputs = _samples(spec, point, 1)
     if any(has_tangent(t) or (t.requires_grad and bare(t) is not t) for t in outputs):
         raise ModelError(

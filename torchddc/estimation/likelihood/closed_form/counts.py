@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchddc.estimation.likelihood.move_terms import MoveTerms
-from torchddc.estimation.likelihood.moves import moves_of
+from torchddc.estimation.likelihood.moves import Moves
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.points import Points
 from torchddc.model.compiled.specification import Specification
@@ -206,6 +206,10 @@ class ChoiceLikelihood:
             self._last = theta, self.linearise(theta, members)
         return self._terms(self._last[1], members, needed)
 
+    def release(self) -> None:
+        """Free the last solution, but for the start that it gives the next."""
+        self._last = None
+
     def solution(self, theta: Tensor) -> Linearisation:
         """The model itself, solved at every member's ``theta``. The last call may have done so."""
         if self._last and self._last[1].optimal and torch.equal(self._last[0], theta):
@@ -221,17 +225,18 @@ class ChoiceLikelihood:
 
 
 class FullLikelihood(ChoiceLikelihood):
-    """The likelihood of the choices and of the moves between states."""
+    """The likelihood of the choices and of ``more``: the moves between states, or outcomes."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, more: Moves) -> None:
         super().__init__(problem)
-        self._moves = moves_of(problem.spec, problem.records)
-        self._move_counts = self._moves.counts()
+        self._moves, self._move_counts = more, more.counts()
+        self._selected = len(problem.sample), more
 
     def _terms(self, local: Linearisation, members: Tensor, needed: Needed) -> Evaluation:
-        found = super()._terms(local, members, needed)
-        counts = take(self._move_counts, members)
-        moves = MoveTerms(self._moves.select(members), local.live.kernel, local.theta, counts)
+        found, counts = super()._terms(local, members, needed), take(self._move_counts, members)
+        if self._selected[0] != len(members):
+            self._selected = len(members), self._moves.select(members)
+        moves = MoveTerms(self._selected[1], local.live.kernel, local.theta, counts)
         found = moves.add_to(found, counts, needed)
         if needed.outer:
             found.outer = self._outer(local.score, moves.score, members)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError
-from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.base import ObservedLikelihood
 from torchddc.estimation.likelihood.closed_form.counts import (
     ChoiceLikelihood,
     FullLikelihood,
@@ -18,7 +18,7 @@ from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood
 from torchddc.estimation.likelihood.closed_form.revival import revive
 from torchddc.estimation.likelihood.mixture import mix
 from torchddc.estimation.likelihood.move_terms import MoveTerms
-from torchddc.estimation.likelihood.moves import moves_of
+from torchddc.estimation.likelihood.outcomes import beyond_choices, recorded_outcomes
 from torchddc.estimation.maximum import Maximiser, Maximum, Reweighting
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.batch import flat_batch
@@ -34,10 +34,8 @@ from torchddc.solution.closed_form.primitives import (
 from torchddc.transitions.kernel import Kernel
 
 
-class ClosedFormLikelihood(Likelihood):
+class ClosedFormLikelihood(ObservedLikelihood):
     """Without a mixture it needs only the counts by choice and cell."""
-
-    default_covariance = "hessian"
 
     def _choice_terms(
         self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
@@ -46,7 +44,7 @@ class ClosedFormLikelihood(Likelihood):
         return self._look_up(logs.flatten(0, 1), records.slot, len(programmes)), kernel
 
     def total(self, theta: Any, records: EncodedPanel, samples: Shape) -> Tensor | None:
-        if self.spec.population.mixture or records.points is not None:
+        if self.spec.population.mixture or records.points is not None or self.spec.outcomes:
             return None
         # The model is solved once for all samples.
         counts = records.counts.flatten(0, 1).T.reshape(*samples, -1)
@@ -67,8 +65,8 @@ class ClosedFormLikelihood(Likelihood):
             linearised(spec, spec.population.programmes(theta), kernel, records.points),
             None,
         )
-        if full and spec.dynamics.parametric:
-            moves = MoveTerms(moves_of(spec, records), local.live.kernel, local.theta)
+        if (more := beyond_choices(spec, records, full and spec.dynamics.parametric)) is not None:
+            moves = MoveTerms(more, local.live.kernel, local.theta)
         terms, scores = by_record(local, records, len(theta), moves)
         if spec.population.mixture:
             return (
@@ -91,6 +89,7 @@ class ClosedFormLikelihood(Likelihood):
                 * records.rows
                 * (30 + 6 * size + 4 * len(records.points.corners))
             )
+        own += 8.0 * len(records.agent) * (20 + 4 * size) * len(recorded_outcomes(spec, records))
         if spec.population.mixture:
             own = spec.population.count * (own + 32.0 * len(records.agent) * (1 + size))
         return 4 * own + 8.0 * len(records.agent) * (8 + 2 * size) if robust else own
@@ -101,7 +100,10 @@ class ClosedFormLikelihood(Likelihood):
         """The log-likelihood with analytic derivatives, for the optimiser."""
         if self.spec.population.mixture:
             return MixtureLikelihood(problem, full)
-        return FullLikelihood(problem) if full else ChoiceLikelihood(problem)
+        more = (
+            beyond_choices(self.spec, problem.records, full) if full or self.spec.outcomes else None
+        )
+        return ChoiceLikelihood(problem) if more is None else FullLikelihood(problem, more)
 
     def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
         objective = self.objective(problem, full)
@@ -130,9 +132,9 @@ def reweigh_likelihood(theta: Tensor, full: bool = False) -> Reweighting:
                 return own.agent_terms(point, problem.kernel_by_programme, records, full).sum(1)
             logs, kernel = solved_log_ccp(spec, point, problem.kernel, records.points)
             total = counted(problem.counts, logs)
-            if not full:
+            if (moves := beyond_choices(spec, records, full)) is None:
                 return total
-            counts = (moves := moves_of(spec, records)).counts()
+            counts = moves.counts()
             return total + (counts * moves.log_probability(kernel, point, counts)).sum(0)
 
         return maximiser(criterion, theta)
@@ -140,9 +142,23 @@ def reweigh_likelihood(theta: Tensor, full: bool = False) -> Reweighting:
     return reweigh
 
 
-def require_counts(spec: Specification, name: str) -> None:
-    """Refuse a model that the estimator ``name`` cannot fit from counts and a policy's values."""
+def require_choices_alone(spec: Specification, records: EncodedPanel, name: str) -> None:
+    """Refuse what the estimator ``name`` cannot fit from choices and a policy's values."""
     require_policy_values(spec, name)
     require_discrete_states(spec, name)
+    if records.partial is not None:
+        raise ModelError(f"{name} needs every record's state, and some are unobserved. Use NFXP.")
+    if outcomes := recorded_outcomes(spec, records):
+        raise ModelError(
+            f"{name} fits the choices alone, and would ignore {', '.join(outcomes)}. Use NFXP, or "
+            "leave the outcomes out of the panel."
+        )
+
+
+def require_counts(spec: Specification, records: EncodedPanel, name: str) -> None:
+    """The same, for an estimator that needs only the counts by choice and cell."""
+    require_choices_alone(spec, records, name)
     if spec.population.mixture:
-        raise ModelError(f"{name} does not allow for latent types. Use NFXP or EM.")
+        raise ModelError(
+            f"{name} does not allow for random coefficients or latent types. Use NFXP or EM."
+        )

@@ -32,7 +32,7 @@ class ExactMaximum(Maximum):
     objective: ChoiceLikelihood | MixtureLikelihood
 
     def transition_slopes(self, problem: Problem, invert: Inverter) -> list[Tensor]:
-        if problem.spec.present_bias is not None:
+        if problem.spec.present_bias is not None or problem.spec.outcomes is not None:
             return super().transition_slopes(problem, invert)
         theta, transitions = self.search.theta, problem.member_transitions()
         local = self.objective.solution(theta)

@@ -7,7 +7,7 @@ from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.closed_form.counts import Lineariser, choice_terms, counted
 from torchddc.estimation.likelihood.mixture import first_design, mix, outer, share_terms
 from torchddc.estimation.likelihood.move_terms import MoveTerms
-from torchddc.estimation.likelihood.moves import moves_of
+from torchddc.estimation.likelihood.outcomes import beyond_choices
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.optimizer import Evaluation, Needed
@@ -110,12 +110,13 @@ class Posterior:
         # Where a type's prior is far below its posterior, the prior's information alone would
         # send the step so far that another type dies. The two agree at a maximum.
         cautious = (shares + outer(self.weights, scores)) / 2
-        gradient = known.gradient.reshape(len(theta), -1) @ embedding.flatten(0, 1)
+        gradient = (known.gradient.reshape(len(theta), 1, -1) @ embedding.flatten(1, 2))[:, 0]
+        bend = spec.population.bend(theta, known.gradient) if needed.hessian else 0.0
         return Evaluation(
             self._share_part(theta) + known.value.view(len(theta), -1).sum(1),
             gradient + (self.weights.unsqueeze(3) * scores).sum((1, 2)),
             information=embedded(known.information) + cautious,
-            hessian=embedded(known.hessian) - shares if needed.hessian else None,
+            hessian=embedded(known.hessian) + bend - shares if needed.hessian else None,
             metric=embedded(known.metric) + metric,
             ruled_out=None if known.ruled_out is None else embedded(known.ruled_out),
         )
@@ -138,7 +139,7 @@ class MixtureLikelihood:
 
     def _focus(self, count: int, records: EncodedPanel) -> None:
         self._count, self._records = count, records
-        self._moves = moves_of(self.problem.spec, records) if self._full else None
+        self._moves = beyond_choices(self.problem.spec, records, self._full)
 
     def select(self, problem: Problem) -> "MixtureLikelihood":
         """The same likelihood, for a ``problem`` with some of the members."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError
-from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.base import ObservedLikelihood
 from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
 from torchddc.estimation.likelihood.simulated.objective import SimulatedObjective, mixed_terms
 from torchddc.estimation.likelihood.simulated.records import SimulatedRecords, check_wages
@@ -22,10 +22,10 @@ from torchddc.transitions.kernel import Kernel
 SIMULATED_TOLERANCE = 1e-3
 
 
-class SimulatedLikelihood(Likelihood):
+class SimulatedLikelihood(ObservedLikelihood):
     """It has one term for each agent, and first derivatives only."""
 
-    default_covariance = "bhhh"
+    default_covariance, smooth = "bhhh", False
 
     def check(self, records: EncodedPanel) -> None:
         check_wages(self.spec, records)

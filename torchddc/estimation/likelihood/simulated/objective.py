@@ -7,7 +7,8 @@ from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.base import Likelihood
 from torchddc.estimation.likelihood.mixture import Mixed, first_design, mix, outer, share_terms
 from torchddc.estimation.likelihood.move_terms import MoveTerms
-from torchddc.estimation.likelihood.moves import moves_of
+from torchddc.estimation.likelihood.outcomes import beyond_choices
+from torchddc.estimation.likelihood.rows import each_agent
 from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
 from torchddc.estimation.likelihood.simulated.records import SimulatedRecords
 from torchddc.estimation.problem import Problem
@@ -17,6 +18,7 @@ from torchddc.numerics import derivatives
 from torchddc.numerics.linalg import eigh, rescale, unit_scale
 from torchddc.numerics.optimizer import Evaluation, Needed
 from torchddc.numerics.steps import Box
+from torchddc.transitions.kernel import Kernel
 
 # The outer product vanishes in the parameters of a type that few agents resemble, and its steps
 # there are wild. Two terms keep them moderate: a share of the scores' variance over the posterior,
@@ -26,12 +28,23 @@ TYPE_DAMPING, TYPE_FLOOR = 0.3, 0.02
 
 def mixed_terms(spec: Specification, theta: Tensor, records: EncodedPanel, full: bool) -> Mixed:
     """The agents' terms and scores at ``theta`` [B, K]. ``full`` adds those of the moves."""
+    if spec.covariates is not None:
+
+        def packed(
+            spec: Specification, theta: Tensor, _: Kernel | None, records: EncodedPanel
+        ) -> Tensor:
+            own = mixed_terms(spec, theta, records, full)
+            first = torch.stack([own.terms.unsqueeze(2).expand_as(own.posterior), own.posterior], 3)
+            return torch.cat([first, own.by_type], 3)
+
+        found = each_agent(spec, packed, theta, None, records)
+        return Mixed(found[:, :, 0, 0], found[..., 1], spec.covariates.without(found[..., 2:]))
     own = spec.population.programmes(theta)
     terms, scores = SimulatedRecords(
         spec, records, len(own), spec.population.count
     ).terms_and_scores(own)
-    if full:
-        move_terms, move_scores = MoveTerms.at(spec, moves_of(spec, records), own).by_record()
+    if (more := beyond_choices(spec, records, full)) is not None:
+        move_terms, move_scores = MoveTerms.at(spec, more, own).by_record()
         terms, scores = terms + move_terms, scores + move_scores
     return mix(spec, theta, records, terms, scores)
 
@@ -67,7 +80,7 @@ class SimulatedObjective:
     def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
         spec, records = self.problem.spec, self.problem.records.select(members)
         weight = records.agent_weight
-        if not any(needed):
+        if not any(needed) and spec.covariates is None:
             with torch.enable_grad():
                 point = theta.clone().requires_grad_()
                 terms = self._likelihood.joint_terms(
@@ -81,7 +94,7 @@ class SimulatedObjective:
         found = Evaluation(
             (weight * mixed.terms).sum(1), (weight.unsqueeze(2) * scores).sum(1), product, product
         )
-        if isinstance(types := spec.population, LatentTypes):
+        if isinstance(types := spec.population.latent, LatentTypes):
             apart = mixed.by_type - scores.unsqueeze(2)
             found.information = product + TYPE_DAMPING * outer(
                 weight.unsqueeze(2) * mixed.posterior, apart
@@ -91,12 +104,7 @@ class SimulatedObjective:
                 found.information.diagonal(dim1=1, dim2=2),
                 torch.tensor(types.varying, device=theta.device),
             )
-            pooled = (
-                own[:, varying]
-                .sum(2, keepdim=True)
-                .expand(-1, -1, spec.population.count)
-                .flatten(1)
-            )
+            pooled = own[:, varying].sum(2, keepdim=True).expand(-1, -1, types.count).flatten(1)
             total = weight.sum(1).view(-1, 1, 1)
             floor = (
                 total * floor

@@ -1,0 +1,6 @@
+# Choice shares by period, and their transitions. For others, give moments a list of _target_s.
+moments:
+  _target_: torchddc.SimulatedMoments
+  weights: diagonal
+  simulations: null
+  seed: 0

@@ -1,0 +1,59 @@
+"""Exact elasticities, with bands from a batch of parameter draws."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
+from torchddc.analysis.behaviour import Behaviour
+from torchddc.analysis.fitted import Fitted
+from torchddc.analysis.outcomes import UNSOLVED
+from torchddc.errors import check_name
+from torchddc.model.model import Model
+from torchddc.numerics.derivatives import gradient
+from torchddc.numerics.entry import public
+from torchddc.numerics.memory import chunk_length, in_chunks, require
+from torchddc.solution.closed_form.primitives import closed_form_spec
+
+
+@public
+def elasticities(
+    model: Model,
+    theta: Any,
+    *,
+    of: str = "shares",
+    draws: Any = 512,
+    level: float = 0.95,
+    seed: int = 0,
+) -> Band:
+    """The exact elasticities [A, K] of each choice's share in each parameter.
+
+    The shocks must have a closed form. The shares are those of ``Outcomes``. With ``of="welfare"``
+    the result is [K]. A batch of transitions adds its axes in front. The other arguments are those
+    of ``counterfactual``.
+    """
+    check_name("quantity", of, ("shares", "welfare"))
+    fitted = Fitted(model, theta).single(transitions=False)
+    spec, scenario = closed_form_spec(fitted.model, "elasticities"), fitted.draws(draws, seed)
+    batch, points = scenario.theta.shape[:-1], scenario.theta.flatten(0, -2)
+
+    def work(begin: int, end: int) -> Tensor:
+        with torch.enable_grad():
+            point = points[begin:end].clone().requires_grad_()
+            agents = Behaviour(spec, point, None, scenario.kernel(begin, end))
+            rows = (
+                agents.shares(agents.long_run()) if of == "shares" else agents.welfare.unsqueeze(0)
+            )
+            return torch.stack(
+                [gradient(row, point) * point / row.unsqueeze(1) for row in rows], 1
+            ).detach()
+
+    size = spec.population.count * (
+        scenario.member_bytes() + 400.0 * len(spec.choices) * spec.space.cells
+    )
+    require(size / 2, spec.device, "The elasticities", "Give the model fewer rows of covariates.")
+    found = torch.cat(list(in_chunks(work, len(points), chunk_length(size, spec.device))))
+    found = (found if of == "shares" else found[:, 0]).unflatten(0, batch)
+    warn_of_lost_draws(found[1:].flatten(1).isnan().all(1), UNSOLVED)
+    return percentile_band(found[0], found[1:], level, even=isinstance(draws, int))

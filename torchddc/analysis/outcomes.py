@@ -1,0 +1,177 @@
+"""What a scenario implies: shares, welfare, distributions and outcomes' means."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchddc.analysis.band import Band
+from torchddc.analysis.behaviour import Behaviour
+from torchddc.analysis.fitted import Scenario
+from torchddc.errors import OptionError
+from torchddc.model.compiled.grid_fit import warn_of_grids
+from torchddc.numerics.memory import chunk_length, in_chunks, require
+from torchddc.solution.layout import publish
+
+UNSOLVED = "parameter draws lie where the model cannot be solved"
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """What one scenario implies. A batch of changed parameters adds leading axes.
+
+    Attributes:
+        shares: Each choice's long-run share [A]; with a finite horizon, its mean over periods.
+        welfare: The expected value of an agent at the start, in units of utility.
+        share_path: The choice shares in each period, [periods, A].
+        ccp: Choice probabilities [(types,) (T,) S, A].
+        value: Values [(types,) (T,) S].
+        distribution: The stationary distribution of states [S]; None with a finite horizon.
+        path: The distribution of states in each period, [periods, S].
+        remaining: The share of agents who have not ended, [periods]. The other shares and
+            distributions are among these. In the long run, new agents replace those who end.
+        means: Each outcome equation's mean among those who have it, weighted as ``shares`` are.
+        mean_paths: Those means in each period, [periods].
+    """
+
+    shares: Band
+    welfare: Band
+    share_path: Band | None = None
+    ccp: Band | None = None
+    value: Band | None = None
+    distribution: Band | None = None
+    path: Band | None = None
+    remaining: Band | None = None
+    means: Mapping[str, Band] | None = None
+    mean_paths: Mapping[str, Band] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Counterfactual:
+    """The ``baseline``, the ``changed`` scenario, and their ``difference``, by the same draws.
+
+    If the two have different states, ``difference`` has no arrays by state. ``groups`` has the
+    same comparison within each group of people, if those were asked for.
+    """
+
+    choices: tuple[str, ...]
+    baseline: Outcomes
+    changed: Outcomes
+    difference: Outcomes
+    groups: Mapping[Any, "Counterfactual"] | None = None
+
+    def to_frame(self) -> pd.DataFrame:
+        """Shares, welfare and means, with the difference's band; by ``member`` and ``group``."""
+        names, columns = [f"share of {choice}" for choice in self.choices] + ["welfare"], {}
+        names += [f"mean of {name}" for name in self.difference.means or ()]
+        count = self.changed.welfare.estimate.numel()
+        if self.changed.welfare.estimate.ndim:
+            columns["member"] = np.arange(count).repeat(len(names))
+        columns["quantity"] = np.array(names * count)
+        parts = {
+            name: (getattr(self, name), "estimate")
+            for name in ("baseline", "changed", "difference")
+        }
+        parts |= {name: (self.difference, name) for name in ("std_error", "lower", "upper")}
+        for name, (outcomes, part) in parts.items():
+            single = [
+                outcomes.welfare,
+                *((outcomes.means or {})[n] for n in self.difference.means or ()),
+            ]
+            table = torch.cat(
+                [getattr(outcomes.shares, part), *(getattr(b, part)[..., None] for b in single)], -1
+            )
+            columns[name] = table.reshape(-1, len(names)).expand(count, -1).flatten().cpu().numpy()
+        if not self.groups:
+            return pd.DataFrame(columns)
+        frames = {"all": pd.DataFrame(columns)} | {
+            str(g): own.to_frame() for g, own in self.groups.items()
+        }
+        return pd.concat(frames, names=["group"]).reset_index(level=0).reset_index(drop=True)
+
+    def __repr__(self) -> str:
+        return self.to_frame().to_string(index=False, float_format="{:.5g}".format, na_rep="-")
+
+
+def outcomes_of(
+    scenario: Scenario, start: Tensor | None, periods: int | None, by_state: bool
+) -> dict[str, Tensor]:
+    """Each field of ``Outcomes``, with the batch axes of the scenario's parameters."""
+    spec, theta = scenario.spec, scenario.theta
+    batch, flat, space = tuple(theta.shape[:-1]), theta.reshape(-1, theta.shape[-1]), spec.space
+    types = spec.population.axis
+    length = periods or space.horizon or 0
+    if space.horizon is not None and length > space.horizon:
+        raise OptionError(
+            f"periods={length} is beyond the model's horizon. Ask for at most {space.horizon}."
+        )
+    if by_state:
+        numbers = (
+            math.prod((*types, *space.shape)) * (len(spec.choices) + 2) + length * space.states
+        )
+        require(
+            40.0 * len(flat) * numbers,
+            spec.device,
+            "Keeping bands for every state",
+            "Pass by_state=False, or fewer draws.",
+        )
+
+    for point in theta[0].reshape(-1, theta.shape[-1])[: 100 * bool(space.real)]:
+        warn_of_grids(spec, spec.population.programmes(point[None]))
+
+    def work(begin: int, end: int) -> dict[str, Tensor]:
+        agents = Behaviour(spec, flat[begin:end], start, scenario.kernel(begin, end))
+        own = (end - begin, *types)
+        flow = agents.stationary() if space.horizon is None else None
+        overall = agents.long_run() if flow is None else agents.tally(flow, 0)
+        found = {"shares": agents.shares(overall).T, "welfare": agents.welfare}
+        found |= {f"means {name}": mean for name, mean in agents.means(overall).items()}
+        if by_state:
+            found |= {
+                "ccp": publish(spec, agents.ccp, own),
+                "value": publish(spec, agents.value, own),
+            }
+            found |= (
+                {}
+                if flow is None
+                else {"distribution": (agents.total(flow.sum(0)) / overall[0].sum(0)).T}
+            )
+        if not length:
+            return found
+        steps, path = [], flat.new_zeros(end - begin, length, space.states if by_state else 0)
+        for t, flow in enumerate(agents.flows(length)):
+            steps.append(agents.tally(flow, t))
+            if by_state:
+                path[:, t, space.state(space.span(t))] = (
+                    agents.total(flow.sum(0)) / steps[-1][0].sum(0)
+                ).T
+        tally = torch.stack(steps, 2)
+        found |= {
+            "share_path": agents.shares(tally).permute(2, 1, 0),
+            "remaining": tally[0].sum(0).T,
+        }
+        found |= {f"mean_paths {name}": mean.T for name, mean in agents.means(tally).items()}
+        return found | ({"path": path} if by_state else {})
+
+    arrays = 8 * len(spec.choices) + (space.horizon is None) * length
+    size = math.prod(types) * (scenario.member_bytes() + 8.0 * space.cells * arrays)
+    remedy = "Give the model a sample of the rows of covariates, or fewer nodes."
+    require(size / 2, spec.device, f"Solving {spec.population.count:,} programmes at once", remedy)
+    chunks = list(in_chunks(work, len(flat), chunk_length(size, spec.device)))
+    return {
+        name: torch.cat([chunk[name] for chunk in chunks]).unflatten(0, batch) for name in chunks[0]
+    }
+
+
+def as_outcomes(bands: Mapping[str, Band]) -> Outcomes:
+    """A name such as ``"means wage"`` is one entry of a dictionary."""
+    fields: dict[str, Any] = {}
+    for name, band in bands.items():
+        field, _, key = name.partition(" ")
+        fields[field] = fields.get(field, {}) | {key: band} if key else band
+    return Outcomes(**fields)

@@ -1,0 +1,118 @@
+"""Where simulated agents start, and with which covariates."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchddc.errors import OptionError
+from torchddc.model.compiled.initial import (
+    first_states,
+    initial_distribution,
+    initial_shares,
+    is_paired,
+)
+from torchddc.model.compiled.law import initial_columns
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.compiled.state_space import NamedSpace
+from torchddc.numerics.draws import cumulate, pick
+from torchddc.numerics.streams import Streams
+from torchddc.numerics.tensors import FLOAT, as_tensor
+
+
+class Starts(NamedTuple):
+    """The first ``cell`` [n] of n agents, and their ``values`` [n] with any covariates.
+
+    ``mass`` [S_0] is what the cells were drawn from. Agents who are to ``settle`` draw anew, from
+    the long-run distribution.
+    """
+
+    cell: Tensor
+    values: dict[str, Tensor]
+    mass: Tensor
+    settle: bool = False
+
+
+def _drawn(shares: Tensor, uniform: Tensor) -> Tensor:
+    return pick(cumulate(shares.view(-1, 1, 1)), torch.zeros_like(uniform).long(), uniform)[:, 0]
+
+
+def _at(spec: Specification, values: Mapping[str, Tensor], settle: bool = False) -> Starts:
+    """Agents with these ``values`` [n] of the named variables, or of the state's number."""
+    space = spec.space
+    zero = torch.zeros_like(next(iter(values.values())), dtype=torch.long)
+    if isinstance(space, NamedSpace):
+        cell = space.locate(zero, values)
+    else:
+        cell = values["state"].clamp(0, space.states - 1).long()
+        cell = cell.where(cell == values["state"], -1)
+    if bool((cell < 0).any()):
+        raise OptionError(
+            f"Row {int((cell < 0).nonzero()[0])} of initial is no state in which agents can start. "
+            "Correct it, or add it to the model's initial states."
+        )
+    mass = spec.check_start(cell.bincount(minlength=space.sizes[0]).to(FLOAT) / len(cell))
+    return Starts(
+        cell, dict(space.variables(cell).items()) | {n: values[n] for n in space.real}, mass, settle
+    )
+
+
+def _from_model(spec: Specification, initial: Any, uniform: Tensor, draws: Streams) -> Starts:
+    law, space, settle = spec.law, spec.space, spec.stationary and initial is None
+    mass = (
+        spec.initial if initial is None else spec.check_start(initial_distribution(initial, space))
+    )
+    paired = law is not None and initial is None and is_paired(law.states)
+    if law is not None and (paired or (space.real and isinstance(initial, Mapping | None))):
+        # Named values are taken as they are, and not from a grid.
+        columns = (
+            first_states(law.states) if initial is None else initial_columns(initial, spec.device)
+        )
+        shares = initial_shares(law.states) if initial is None else None
+        shares = torch.ones_like(columns[space.names[0]]) if shares is None else shares
+        row = _drawn(shares.to(spec.device), uniform)
+        found = _at(spec, {name: own.to(spec.device)[row] for name, own in columns.items()}, settle)
+    else:
+        cell = _drawn(mass, uniform)
+        found = Starts(cell, dict(space.variables(cell).items()), mass, settle)
+    if (people := spec.covariates) is not None:
+        if not paired:
+            row = _drawn(torch.ones_like(people.person, dtype=FLOAT), draws.uniform(1)[0])
+        found.values.update(zip(people.names, people.rows[people.person[row]].T, strict=True))
+    return found
+
+
+def starts(spec: Specification, initial: Any, uniform: Tensor, draws: Streams) -> Starts:
+    """The starts of n agents, from ``uniform`` [n, 1]. A data frame has one row for each agent of
+    a replication; what it lacks of the state is drawn, if that is all or is the same for all.
+    """
+    if not isinstance(initial, pd.DataFrame):
+        return _from_model(spec, initial, uniform, draws)
+    names, covariates = (
+        spec.space.names or ("state",),
+        spec.covariates.names if spec.covariates else (),
+    )
+    given = {
+        name: as_tensor(initial[name], f"initial[{name!r}]", spec.device).repeat(
+            len(uniform) // len(initial)
+        )
+        for name in (*names, *covariates)
+        if name in initial
+    }
+    found = _from_model(spec, None, uniform, draws)
+    some = any(name in given for name in names)
+    possible = spec.space.variables((spec.initial > 0).nonzero().squeeze(1))
+    lacking = [
+        n
+        for n in names
+        if n not in given and (some or not covariates) and len(possible[n].unique()) > 1
+    ]
+    if lacking := [*lacking, *(name for name in covariates if name not in given)]:
+        raise OptionError(f"initial lacks the columns {', '.join(lacking)}. Add them.")
+    if not all(bool(column.isfinite().all()) for column in given.values()):
+        raise OptionError("initial has missing values. Fill them, or drop those rows.")
+    if some:
+        found = _at(spec, found.values | given)
+    return found._replace(values=found.values | {name: given[name] for name in covariates})

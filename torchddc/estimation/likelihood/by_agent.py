@@ -1,0 +1,56 @@
+"""The maximum of a likelihood that has one term for each agent."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from torch import Tensor
+
+from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.mixture import outer
+from torchddc.estimation.maximum import Inverter, Maximiser, Maximum
+from torchddc.estimation.problem import Problem
+from torchddc.numerics.optimizer import Evaluation, Optimizer
+from torchddc.numerics.steps import Box
+
+
+@dataclass(frozen=True)
+class AgentMaximum(Maximum):
+    """``scores`` gives those of the agents [B, agents, K], times their weights."""
+
+    _: KW_ONLY
+    scores: Callable[[], Tensor]
+
+    by_agent = True
+
+    def evaluate(self, problem: Problem, hessian: bool) -> tuple[Evaluation, Box]:
+        final, box = super().evaluate(problem, hessian)
+        scores, copies = self.scores(), problem.records.copies
+        final.outer = outer(torch.where(copies > 0, 1 / copies, 0.0), scores)
+        return final, box
+
+    def influence(self, problem: Problem, invert: Inverter, inverse_hessian: Tensor) -> Tensor:
+        if problem.stage is not None:
+            return super().influence(problem, invert, inverse_hessian)
+        return self.scores() @ inverse_hessian
+
+
+def maximise_by_agent(
+    likelihood: Likelihood, problem: Problem, options: Optimizer, full: bool
+) -> Maximum:
+    """Search on the ``likelihood``'s objective."""
+    objective = likelihood.objective(problem, full)
+    search = problem.maximise(objective, problem.start, options)
+    search.theta = theta = problem.spec.population.relabelled(search.theta, problem.box)
+
+    def reweigh(problem: Problem, maximiser: Maximiser) -> Tensor:
+        kernel, records = problem.kernel_by_programme, problem.records
+        return maximiser(
+            lambda point: likelihood.agent_terms(point, kernel, records, full).sum(1), theta
+        )
+
+    scores = functools.cache(
+        lambda: likelihood.agent_scores(theta, problem.kernel_by_programme, problem.records, full)
+    )
+    return AgentMaximum(search, objective, reweigh, options.tolerance, scores=scores)

@@ -1,0 +1,173 @@
+"""The likelihood with covariates: any other likelihood, summed over their rows."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.by_agent import maximise_by_agent
+from torchddc.estimation.likelihood.rows import Rows, Units, each_agent, each_record, unit_bytes
+from torchddc.estimation.maximum import Maximum
+from torchddc.estimation.problem import Problem
+from torchddc.model.compiled.covariates import distinct_rows
+from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.memory import CPU_CHUNK_BYTES, capacity, chunk_length, require
+from torchddc.numerics.optimizer import Evaluation, Needed, Objective, Optimizer
+from torchddc.transitions.kernel import Kernel
+
+MATRICES = ("information", "outer", "hessian", "metric", "ruled_out")
+# So many chunks keep their objectives: whole, or after these release all but their next start.
+KEPT_WHOLE, MOST_KEPT = 3, 64
+
+
+class SummedOverRows:
+    """The sum, over each member's units, of the objective that ``build`` makes for a problem."""
+
+    def __init__(self, problem: Problem, build: Callable[[Problem], Objective]) -> None:
+        self._problem, self._build = problem, build
+        self._rows = Rows(problem.spec, problem.records, len(problem.sample))
+        self._model = copy.copy(problem.model)
+        object.__setattr__(self._model, "_spec", problem.spec.one_row)
+        # An objective keeps its last solution as a start for the next, if memory allows.
+        self._kept: dict[int, tuple[Units, Objective]] = {}
+        device = problem.spec.device
+        self._room = min(MOST_KEPT, int(capacity(device) / chunk_length(1.0, device)) - 1)
+
+    def _chunk(self, number: int) -> tuple[Units, Objective]:
+        if number in self._kept:
+            return self._kept[number]
+        whole, units = self._problem, self._rows.units(number)
+        start = units.parameters(whole.spec, whole.start[units.member])
+        kernel = whole.kernel and whole.kernel.select(units.member)
+        own = torch.arange(len(start), device=start.device)
+        found = units, self._build(Problem(self._model, units.data, own, kernel, whole.box, start))
+        if number < (self._room if hasattr(found[1], "release") else KEPT_WHOLE):
+            self._kept[number] = found
+        return found
+
+    def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
+        spec, size = self._problem.spec, theta.shape[1]
+        assert spec.covariates is not None
+        place = torch.full_like(self._problem.sample, -1)
+        place[members] = torch.arange(len(members), device=members.device)
+        total, counted = (
+            Evaluation(torch.zeros_like(theta[:, 0]), torch.zeros_like(theta)),
+            torch.zeros_like(theta[:, 0]),
+        )
+        for number, (member, _) in enumerate(self._rows.chunks):
+            if len(running := (place[member] >= 0).nonzero().squeeze(1)) == 0:
+                continue
+            (units, objective), own = self._chunk(number), place[member[running]]
+            found = objective(
+                units.parameters(spec, theta[place[member]])[running], running, needed
+            )
+            if number >= KEPT_WHOLE and hasattr(objective, "release"):
+                objective.release()
+            weight = units.data.weight
+            records = (
+                torch.full_like(found.value, len(units.data.agent))
+                if weight is None
+                else weight[running].sum(1)
+            )
+            used = records > 0
+            total.value.index_add_(0, own, found.value.where(used, 0.0))
+            total.gradient.index_add_(
+                0, own, spec.covariates.without(found.gradient).where(used[:, None], 0.0)
+            )
+            counted.index_add_(0, own, records)
+            total.latent |= found.latent
+            for name in MATRICES:
+                if (matrix := getattr(found, name)) is None:
+                    continue
+                matrix = spec.covariates.without(spec.covariates.without(matrix), -2).where(
+                    used.view(-1, 1, 1), 0.0
+                )
+                if name in MATRICES[3:]:  # these are means over the records
+                    matrix = matrix * records.view(-1, 1, 1)
+                if getattr(total, name) is None:
+                    setattr(total, name, theta.new_zeros(len(theta), size, size))
+                getattr(total, name).index_add_(0, own, matrix)
+        for name in MATRICES[3:]:
+            if (matrix := getattr(total, name)) is not None:
+                matrix /= counted.view(-1, 1, 1)
+        return total
+
+
+class CovariateLikelihood(Likelihood):
+    """``kind`` is the likelihood for one row."""
+
+    def __init__(self, spec: Specification, kind: type[Likelihood]) -> None:
+        super().__init__(spec)
+        self._kind, self._one_row = kind, kind(spec.one_row)
+        self.default_covariance, self.smooth = kind.default_covariance, kind.smooth
+
+    def check(self, records: EncodedPanel) -> None:
+        self._kind(self.spec).check(records)
+
+    def check_search(self, options: Optimizer, first_stage: bool) -> None:
+        self._one_row.check_search(options, first_stage)
+
+    def record_terms(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+    ) -> Tensor:
+        if theta.requires_grad and torch.is_grad_enabled():
+            size = len(theta) * self._bytes(records) / (2 + len(self.spec.parameters.declared))
+            remedy = "Use estimate, which works in chunks; or call it on a part of the agents."
+            require(size, self.spec.device, "Autograd through every row of covariates", remedy)
+        own = self._one_row.record_terms
+        return each_record(
+            self.spec,
+            lambda _, point, kernel, data: own(point, kernel, data, full).mT,
+            theta,
+            kernel,
+            records,
+        ).mT
+
+    def agent_scores(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
+    ) -> Tensor:
+        assert self.spec.covariates is not None
+        own = self._one_row.agent_scores
+        found = each_agent(
+            self.spec,
+            lambda _, point, kernel, data: own(point, kernel, data, full),
+            theta,
+            kernel,
+            records,
+        )
+        return self.spec.covariates.without(found)
+
+    def _bytes(self, records: EncodedPanel) -> float:
+        rows = len(
+            distinct_rows([0 * records.cell[0], *(own[0] for own in records.covariates.values())])[
+                1
+            ]
+        )
+        return rows * unit_bytes(self.spec, len(records.agent) // rows, records.partial is not None)
+
+    def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+        size = len(self.spec.parameters.names) * self.spec.population.latent.count
+        return (
+            min(self._bytes(records), CPU_CHUNK_BYTES)
+            + 100.0 * len(records.agent)
+            + 40.0 * records.agents * size
+        )
+
+    def objective(self, problem: Problem, full: bool = False) -> Objective:
+        return SummedOverRows(problem, lambda own: self._one_row.objective(own, full))
+
+    def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
+        if not self.smooth:  # its search needs only the agents' scores
+            return self._kind(self.spec).maximise(problem, options, full)
+        if problem.stage is not None:
+            remedy = "Give the chances parameters, and use transitions='parameters'."
+            require(
+                len(problem.sample) * self._bytes(problem.data),
+                self.spec.device,
+                "The first stage's error",
+                remedy,
+            )
+        return maximise_by_agent(self, problem, options, full)

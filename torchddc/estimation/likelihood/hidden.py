@@ -1,0 +1,129 @@
+"""The likelihood of records that hide some of the state, with derivatives by autograd."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from torchddc.data.records import EncodedPanel
+from torchddc.errors import ModelError
+from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.by_agent import maximise_by_agent
+from torchddc.estimation.likelihood.closed_form.counts import choice_terms
+from torchddc.estimation.likelihood.filter import Filter
+from torchddc.estimation.likelihood.mixture import first_design, outer, share_terms
+from torchddc.estimation.likelihood.rows import filter_bytes, unit_bytes
+from torchddc.estimation.maximum import Maximum
+from torchddc.estimation.problem import Problem
+from torchddc.numerics import derivatives
+from torchddc.numerics.memory import require
+from torchddc.numerics.optimizer import Evaluation, Needed, Objective, Optimizer
+from torchddc.solution.closed_form.decisions import linearised
+from torchddc.solution.closed_form.primitives import require_closed_form
+from torchddc.transitions.kernel import Kernel
+
+
+class FilteredLikelihood(Likelihood):
+    """The moves always count: they tell what is hidden."""
+
+    def check(self, records: EncodedPanel) -> None:
+        spec = self.spec
+        require_closed_form(spec, "The filter for unobserved states", "Use those.")
+        assert records.partial is not None and records.agent_weight is not None
+        x = spec.space.variables(spec.space.sample(1))
+        for name in spec.population.reads(x) & set(spec.space.names or ("state",)):
+            own = records.partial.get(name)
+            if own is None or bool(own.gather(1, records.first_record).isnan().any()):
+                raise ModelError(
+                    f"The types' shares depend on the first {name!r}, which is not always "
+                    "observed. Let them depend on what is."
+                )
+        require(
+            filter_bytes(spec, len(records.agent)) / 30,
+            spec.device,
+            "The filter",
+            "Use fewer states.",
+        )
+        with torch.no_grad():
+            theta = spec.probes[:1].expand(len(records.cell), -1)
+            terms = Filter(spec.one_agent, theta, spec.dynamics.possible, records).terms()
+        records.refuse(
+            terms.isneginf(),
+            ", ".join([*records.partial, "choice"]),
+            lambda p, r: (
+                "no values of the unobserved states lead from the model's initial states to this "
+                "record, given the agent's earlier ones. Correct the data or the model."
+            ),
+        )
+
+    def record_terms(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+    ) -> Tensor:
+        programmes = self.spec.population.programmes(theta)
+        return Filter(self.spec, programmes, kernel, records).terms().unflatten(0, (len(theta), -1))
+
+    def agent_scores(
+        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
+    ) -> Tensor:
+        with torch.enable_grad():
+            point = theta.detach().requires_grad_()
+            return derivatives.jacobian(self.agent_terms(point, kernel, records).T, point).permute(
+                2, 0, 1
+            )
+
+    def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+        return unit_bytes(self.spec, records.timetable(self.spec.space).numel(), True)
+
+    def objective(self, problem: Problem, full: bool = False) -> Objective:
+        return _FilteredObjective(self, problem)
+
+    def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
+        return maximise_by_agent(self, problem, options, full)
+
+
+class _FilteredObjective:
+    """Its information is the outer product of the agents' scores."""
+
+    def __init__(self, likelihood: FilteredLikelihood, problem: Problem) -> None:
+        self._likelihood, self._whole, self._problem = likelihood, problem, problem
+        self._last: tuple[Tensor, Evaluation] | None = None
+
+    def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
+        # The call for standard errors often comes where the search has just been.
+        if (
+            self._last
+            and len(members) == len(self._problem.sample)
+            and torch.equal(self._last[0], theta)
+        ):
+            return copy.copy(self._last[1])
+        if len(members) != len(self._problem.sample):
+            self._problem = self._whole.select(members)
+        kernel, records = self._problem.kernel_by_programme, self._problem.records
+        with torch.enable_grad():
+            point = theta.clone().requires_grad_()
+            terms = self._likelihood.agent_terms(point, kernel, records)
+            scores = derivatives.jacobian(terms.T, point).permute(2, 0, 1)
+            found = Evaluation(terms.detach().sum(1), scores.sum(1))
+            if needed.hessian:
+                found.hessian = derivatives.hessian(terms.sum(1), point)
+        if any(needed):
+            weight = records.agent_weight
+            found.information = found.outer = outer(
+                torch.where(weight > 0, 1 / weight, 0.0), scores
+            )
+            per_record = found.outer / (
+                weight.sum(1).view(-1, 1, 1) * len(records.agent) / records.agents
+            )
+            found.metric = self._metric(theta, kernel, records) + per_record
+        self._last = (theta, copy.copy(found)) if needed.hessian else None
+        return found
+
+    def _metric(self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel) -> Tensor:
+        """That of choices in all states alike, and of the types' shares."""
+        spec = self._problem.spec
+        local = linearised(spec, spec.population.programmes(theta), kernel, None)
+        own = choice_terms(local, local.ccp, Needed(information=True)).metric
+        assert own is not None
+        embedding, design = spec.population.embedding(theta), first_design(spec, records)
+        choices = (embedding.mT @ own.unflatten(0, (len(theta), -1)) @ embedding).mean(1)
+        return choices + share_terms(spec, theta, design, records.agent_weight)[2]

@@ -1,0 +1,1 @@
+"""The moments that ``SimulatedMoments`` matches: in the data, exactly, and by simulation."""

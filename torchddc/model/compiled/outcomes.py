@@ -1,0 +1,179 @@
+"""Outcome equations: the distributions of wages, bills or grades, given the state and the choice.
+
+``theta`` [B, K0] holds programmes, and ``x`` each variable's values [B or 1, n].
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchddc.errors import ModelError, unknown
+from torchddc.model.compiled.payoffs import function_device, off_zero
+from torchddc.model.compiled.promotion import promoted
+from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.state_space import StateSpace
+from torchddc.model.parameters import ByName, Named, over_points
+from torchddc.numerics.held import constant
+from torchddc.numerics.quantiles import quantile
+from torchddc.numerics.torch_internals import unchecked_distributions
+
+Variables = Mapping[str, Tensor]
+RESERVED = ("ended", "increment", "type", "cell", "choice", "state", "period", "agent", "weight")
+
+
+class OutcomeEquations:
+    """The declared functions by name, and for each the choices that ``give`` that outcome."""
+
+    def __init__(
+        self,
+        declared: Any,
+        names: Sequence[str],
+        choices: Sequence[str],
+        space: StateSpace,
+        probe: Tensor,
+        home: torch.device,
+    ) -> None:
+        if not isinstance(declared, Mapping) or not all(map(callable, declared.values())):
+            raise ModelError("outcomes must be a dictionary of functions of (p, x), by name.")
+        for name in declared:
+            if name in (*RESERVED, *space.names):
+                raise ModelError(f"The name {name!r} is taken. Give that outcome another.")
+        self._functions = {name: promoted(function) for name, function in declared.items()}
+        self._names, self._choices, self._probe = names, choices, probe.unsqueeze(0)
+        self.give: dict[str, list[int]] = {}
+        x = {name: own.unsqueeze(0) for name, own in space.variables(space.sample(256)).items()}
+
+        def call(device: torch.device) -> None:
+            self._device = device
+            for name in declared:
+                self._over(name, functools.partial(self._note, name), probe.expand(2, -1), x)
+
+        call(function_device(call, space.device, home))
+        for name in declared:
+            point = off_zero(self._probe)
+            check_not_random(
+                f"The outcome {name!r}", functools.partial(self._sampled, name, point, x)
+            )
+
+    def _sampled(self, name: str, theta: Tensor, x: Variables) -> list[Tensor]:
+        return [self.fingerprint(name, theta, x)]
+
+    def _note(self, name: str, own: dict[int, Distribution], count: int) -> Tensor:
+        self.give[name] = list(own)
+        return self._probe.new_zeros(())
+
+    def _distributions(self, name: str, p: ByName, x: Named, count: int) -> dict[int, Distribution]:
+        found = self._functions[name](p, x)
+        found = found if isinstance(found, Mapping) else dict.fromkeys(self._choices, found)
+        for choice, own in found.items():
+            if choice not in self._choices:
+                raise ModelError(
+                    f"In the outcome {name!r}: {unknown('choice', choice, self._choices)}"
+                )
+            if (
+                not isinstance(own, Distribution)
+                or own.event_shape
+                or own.batch_shape not in ((), (1,), (count,))
+            ):
+                raise ModelError(
+                    f"The outcome {name!r} must be a torch.distributions object of one number for "
+                    f"each state in x, or a dictionary of those by choice; received {own!r:.60}."
+                )
+        return {self._choices.index(choice): own for choice, own in found.items()}
+
+    def _over(
+        self, name: str, work: Callable[..., Tensor], theta: Tensor, x: Variables, *arrays: Tensor
+    ) -> Tensor:
+        """``work(distributions by choice, n, *arrays)`` for each programme."""
+        count = next(iter(x.values())).shape[1]
+
+        def single(p: ByName, x: Named, *own: Tensor) -> Tensor:
+            return work(self._distributions(name, p, x, count), count, *own)
+
+        with unchecked_distributions():
+            return over_points(single, self._names, theta.to(self._device), x, *arrays).to(
+                theta.device
+            )
+
+    def log_density(
+        self, name: str, theta: Tensor, x: Variables, value: Tensor, choice: Tensor
+    ) -> Tensor:
+        """The log density [B, ..., n] of each ``value`` after its ``choice`` [B or 1, ..., n or 1].
+
+        It is 0 where the value is NaN, or the choice has no such outcome.
+        """
+        # A value that some record has stands in for the others, so that derivatives stay finite.
+        seen = {a: value[(choice == a) & ~value.isnan()][:1] for a in self.give[name]}
+        spare = {a: own.to(self._device) for a, own in seen.items() if len(own)}
+
+        def work(own: dict[int, Distribution], count: int, value: Tensor, choice: Tensor) -> Tensor:
+            total = value.new_zeros(count) + torch.zeros_like(value)
+            for a, stand_in in spare.items():
+                used = (choice == a) & ~value.isnan()
+                total = total + own[a].log_prob(value.where(used, stand_in)).where(used, 0.0)
+            return total
+
+        return self._over(name, work, theta, x, value, choice)
+
+    def possible(self, name: str, x: Variables, value: Tensor, choice: Tensor) -> Tensor:
+        """Which values [P, n] lie in their distribution's support at the default parameters."""
+
+        def work(own: dict[int, Distribution], count: int, value: Tensor, choice: Tensor) -> Tensor:
+            found = [(choice != a) | d.support.check(value) for a, d in own.items() if d.support]
+            return (
+                torch.stack([torch.ones_like(choice, dtype=torch.bool), *found]).all(0)
+                | value.isnan()
+            )
+
+        return self._over(name, work, self._probe.expand(len(value), -1), x, value, choice)
+
+    def means(self, name: str, theta: Tensor, x: Variables) -> Tensor:
+        """The mean [B, A, n] after each choice; 0 after one that has no such outcome."""
+
+        def work(own: dict[int, Distribution], count: int) -> Tensor:
+            zero = torch.zeros(count, dtype=theta.dtype, device=self._device)
+            try:
+                return torch.stack(
+                    [own[a].mean + zero if a in own else zero for a in range(len(self._choices))]
+                )
+            except NotImplementedError:
+                raise ModelError(
+                    f"The distribution of {name!r} has no mean in torch. Use simulate."
+                ) from None
+
+        return self._over(name, work, theta, x)
+
+    def has(self, name: str) -> Tensor:
+        """Which choices [A] give the outcome."""
+        own = tuple(a in self.give[name] for a in range(len(self._choices)))
+        return constant(own, torch.bool, self._probe.device)
+
+    def fingerprint(self, name: str, theta: Tensor, x: Variables) -> Tensor:
+        """The log densities of a few values, which tell one equation from another."""
+
+        def work(own: dict[int, Distribution], count: int) -> Tensor:
+            zero = torch.zeros(count, dtype=theta.dtype, device=self._device)
+            return torch.stack([d.log_prob(zero + v) for d in own.values() for v in (0.4, 1.0)])
+
+        return self._over(name, work, theta, x).nan_to_num()
+
+    def draw(
+        self, name: str, theta: Tensor, x: Variables, choice: Tensor, uniform: Tensor
+    ) -> Tensor:
+        """The quantiles [B, n] at ``uniform`` after each ``choice``; NaN if it has no outcome."""
+        found = torch.full(
+            (len(theta), choice.shape[1]), torch.nan, dtype=theta.dtype, device=theta.device
+        )
+        for a in self.give[name]:
+
+            def ask(question: Callable[..., Tensor], *arrays: Tensor, a: int = a) -> Tensor:
+                return self._over(
+                    name, lambda own, _, *rest: question(own[a], *rest), theta, x, *arrays
+                )
+
+            found = quantile(ask, uniform.where(choice == a, 0.5), name).where(choice == a, found)
+        return found
