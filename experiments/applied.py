@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 import torchddc as ddc
 from experiments import applied_models as models
 from experiments import applied_plain as plain
-from experiments.common import options, show, timed, verdict
+from experiments.common import coverage_rows, options, report_coverage, show, timed
 
 FULL, FIRST_STEP = ddc.NFXP(likelihood="full"), ddc.NFXP(transitions="parameters")
 # The model's size, the estimators, the agents, the periods, and the parameters that are fixed.
@@ -44,13 +44,7 @@ def coverage(name, replications, device):
         replications=replications,
         device=device,
     )
-    rows = []
-    for label, own in results.groupby("estimator", sort=False):
-        z = (own["estimate"] - own["truth"]) / own["std_error"]
-        covered = (z.abs() < 1.959964).groupby(own["parameter"]).mean()
-        bias = z.groupby(own["parameter"]).mean().abs().max()
-        rows.append([name, label, covered.min(), covered.max(), bias, z.isna().mean()])
-    return rows
+    return coverage_rows(name, results)
 
 
 def one_fit(name, data, device):
@@ -84,9 +78,7 @@ def main():
     if not given.replications:
         return
     rows = [row for name in names for row in coverage(name, given.replications, given.device)]
-    columns = ["model", "estimator", "least coverage", "most", "largest bias in s.e.", "failed"]
-    show("Coverage of 95% intervals, over the parameters", rows, columns)
-    verdict({f"{r[0]}, {r[1]}: 93% to 97%": r[2] >= 0.93 and r[3] <= 0.97 for r in rows})
+    report_coverage(rows)
 
 
 if __name__ == "__main__":

@@ -89,3 +89,22 @@ def verdict(checks):
     for name, met in checks.items():
         print("met   " if met else "MISSED", name)
     sys.exit(not all(checks.values()))
+
+
+def coverage_rows(name, results):
+    """For each estimator in a study: its parameters' least and most coverage, and largest bias."""
+    rows = []
+    for label, own in results.groupby("estimator", sort=False):
+        z = (own["estimate"] - own["truth"]) / own["std_error"]
+        covered = (z.abs() < 1.959964).groupby(own["parameter"]).mean()
+        bias = z.groupby(own["parameter"]).mean().abs().max()
+        rows.append([name, label, covered.min(), covered.max(), bias, z.isna().mean()])
+        print(*rows[-1], file=sys.stderr, flush=True)
+    return rows
+
+
+def report_coverage(rows):
+    """A fit that failed counts as one whose interval missed."""
+    columns = ["model", "estimator", "least coverage", "most", "largest bias in s.e.", "failed"]
+    show("Coverage of 95% intervals, over the parameters", rows, columns)
+    verdict({f"{r[0]}, {r[1]}: 93% to 97%": r[2] >= 0.93 and r[3] <= 0.97 for r in rows})

@@ -49,7 +49,9 @@ def on_the_device(count):
 def keep_results(count):
     """What a study does on the host with a chunk's fits, here made of random numbers."""
     model, sizes = ddc.models.bus_engine(), [(AGENTS, PERIODS)]
-    (cell,) = cells_of(model, None, None, None, None, sizes, covariance=None, seed=0)
+    (cell,) = cells_of(
+        model, None, None, None, None, sizes, covariance=None, seed=0, unobserved=None
+    )
     whole = torch.zeros(count, 1, dtype=torch.long)
     values = torch.rand(5, count, 1, dtype=torch.float64)
     fit = SimpleNamespace(

@@ -112,8 +112,7 @@ def econirl_solve(states, discount, increments, theta):
     return {"cold": cold, "seconds": seconds, "replace": ccp[:, 1].tolist()}
 
 
-def respy_times(name, repeats):
-    """Building the states, a solve and, for 1994, a likelihood, at 500 and 200 draws."""
+def _respy():
     import respy
 
     if "@nb.njit\ndef _get_continuation_values" not in inspect.getsource(respy.state_space):
@@ -121,6 +120,37 @@ def respy_times(name, repeats):
             "Restore @nb.njit on respy.state_space._get_continuation_values: it is ten times "
             "slower without."
         )
+    return respy
+
+
+def respy_moments(repeats):
+    """One evaluation of the criterion for Keane-Wolpin 1994, with 1,000 agents and 500 draws."""
+    respy = _respy()
+
+    def shares(frame):
+        return frame.groupby("Period")["Choice"].value_counts(normalize=True).unstack()
+
+    def wages(frame):
+        return frame.groupby("Period")["Wage"].agg(["mean", "std"])
+
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        began = time.perf_counter()
+        params, options = respy.get_example_model("kw_94_one", with_data=False)
+        data, moments = respy.get_simulate_func(params, options)(params), [shares, wages]
+        observed = [own(data).fillna(0) for own in moments]
+        weights = respy.get_diag_weighting_matrix(observed)
+        criterion = respy.get_moment_errors_func(
+            params, options, moments, lambda frame: frame.fillna(0), observed, weights
+        )
+        setup = time.perf_counter() - began
+        times = [_timed(lambda: criterion(params))[1] for _ in range(1 + repeats)]
+    return {"cold": setup + times[0], "seconds": statistics.median(times[1:])}
+
+
+def respy_times(name, repeats):
+    """Building the states, a solve and, for 1994, a likelihood, at 500 and 200 draws."""
+    respy = _respy()
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)  # respy keeps its states in the working directory
         params, options = respy.get_example_model(name, with_data=False)

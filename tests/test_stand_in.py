@@ -17,7 +17,14 @@ from torchddc.numerics.steps import Box, ascent
 aten = torch.ops.aten
 ESTIMATORS = ["nfxp", "nfxp-types", "nfxp-normal", "ccp", "npl", "mpec", "em", "forward"]
 ESTIMATORS += ["nfxp-nested", "ccp-probit", "own-criterion", "finite-dependence"]
-ESTIMATORS += ["ending-first-step", "real-valued", "present-bias"]
+ESTIMATORS += [
+    "ending-first-step",
+    "real-valued",
+    "present-bias",
+    "covariates",
+    "filter",
+    "moments",
+]
 
 
 def test_hidden_costs_are_counted(stand_in, device):

@@ -16,6 +16,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import torchddc as ddc
+from experiments.population_models import labour_supply
 from tests import plain
 from tests.laws.workers import worker
 from tests.plain import close
@@ -235,6 +236,7 @@ def test_every_config_builds():
         "EM",
         "ForwardSimulation",
         "FiniteDependence",
+        "SimulatedMoments",
     }
     assert composed("hydra/launcher=slurm").hydra.launcher._target_.endswith("SlurmLauncher")
 
@@ -268,3 +270,29 @@ def test_random_moves_and_deaths_from_a_file(tmp_path):
     (saved,) = tmp_path.rglob("*.npz")
     expected = ddc.estimate(model, panel, ddc.NFXP(transitions="parameters"))
     close(ddc.load(saved).covariance, expected.covariance)
+
+
+def test_covariates_outcomes_and_hidden_states_in_a_study_and_from_a_file(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        f"import sys\nsys.path.append({str(Path(__file__).parents[2])!r})\n"
+        "from experiments.population_models import labour_supply, random_cost\n"
+    )
+    study = ["model=custom", "model._target_=mine.random_cost", "+model.states=6", "periods=10"]
+    out, _ = run(tmp_path, *study, "estimator=[nfxp,moments]", "replications=2", "figures=false")
+    assert "cost:sd" in out and "SimulatedMoments" in out
+    model = labour_supply(3, 4)
+    panel = ddc.simulate(model, model.defaults, agents=400)
+    panel = panel.hide("offer", where=panel.choice == 0)
+    panel.to_frame(labels=True).to_csv(tmp_path / "work.csv")
+    words = [
+        "model=custom",
+        "model._target_=mine.labour_supply",
+        "+model.horizon=3",
+        "+model.people=4",
+    ]
+    words += ["data=file", "data.path=work.csv", "data.state=[experience,offer,schooling]"]
+    words += ["data.unobserved=[offer]", "data.outcomes=[wage]", "+counterfactual.home=1.0"]
+    out, _ = run(tmp_path, *words, "estimator=nfxp")
+    (saved,) = tmp_path.rglob("*.npz")
+    close(ddc.load(saved).params, ddc.estimate(model, panel).params, 1e-6)
+    assert "mean of wage" in out

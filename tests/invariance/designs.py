@@ -15,10 +15,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from torch.distributions import Normal
 
 import torchddc as ddc
 from tests import own
-from tests.invariance.covering import covering
+from tests.invariance.covering import covering, where
 
 HORIZON, PERIODS, AGENTS = 4, 6, 400
 CHOICES = np.array(["keep", "mend", "sell"])
@@ -162,10 +163,14 @@ def with_variable(states, name, chain):
 
 
 def real(view):
-    return with_variable(chances(view), "mood", ddc.AR1(persistence=0.5, sd=0.5, points=4))
+    return with_variable(chances(view), "mood", ddc.AR1(persistence=0.5, sd=0.5, points=5))
 
 
-NAMED, PARAMETRIC = ("named", "chances", "real"), ("function", "chances", "real")
+def with_covariates(view):
+    return dataclasses.replace(named(view), covariates={"mood": [-0.9, 0.3, 0.3, 1.2]})
+
+
+NAMED, PARAMETRIC = ("named", "chances", "real", "covariates"), ("function", "chances", "real")
 OPERATORS = {
     "dense": dense,
     "sparse": sparse,
@@ -178,6 +183,7 @@ OPERATORS = {
     "renewing": renewing,
     "chances": chances,
     "real": real,
+    "covariates": with_covariates,
 }
 
 
@@ -217,6 +223,7 @@ TYPES = {
             {"b0": np.array([-2.0, 2.0]) / view.units[0]}, logits={"constant": [0.5]}
         )
     },
+    "random": lambda view: {"types": ddc.RandomCoefficients({"b0": 1.5 / view.units[0]}, nodes=7)},
 }
 DISCOUNTS = {
     "known": lambda view: {"discount": 0.7},
@@ -239,6 +246,12 @@ ESTIMATORS = {
     "FD": ddc.FiniteDependence,
     "own": own.Likelihood,
 }
+# It has no likelihood, and so a grid of its own.
+MATCHING = {
+    "moments": lambda transitions: ddc.SimulatedMoments(
+        [ddc.moments.Shares("state"), ddc.moments.Transitions()], transitions=transitions
+    )
+}
 WEIGHT_KINDS = {"frequency": "frequency", "sampling": "sampling", "by_record": "sampling"}
 AXES = {
     "estimator": list(ESTIMATORS),
@@ -250,6 +263,7 @@ AXES = {
     "stage": ["given", "frequencies", "increments", "parameters"],
     "life": ["endless", "mortal"],
     "bias": list(BIASES),
+    "seen": ["states", "outcome", "gaps"],
     "weights": ["unweighted", *WEIGHT_KINDS],
     "ccp": ["auto", "logit", "kernel", "frequencies"],
     "records": ["balanced", "ragged", "late"],
@@ -270,6 +284,7 @@ class Design(NamedTuple):
     stage: str = "given"
     life: str = "endless"
     bias: str = "unbiased"
+    seen: str = "states"
     weights: str = "unweighted"
     ccp: str = "auto"
     records: str = "balanced"
@@ -292,12 +307,12 @@ class Design(NamedTuple):
         """Whether the criterion is a pseudo-likelihood."""
         return self.estimator in ("CCP", "NPL2", "forward", "FD") or self.stage == "parameters"
 
-    def seen(self, view):
+    def offered(self, view):
         """The view with this design's choices."""
         return view.of_two_choices() if self.shocks == "probit" else view
 
     def model(self, view=PLAIN):
-        view = self.seen(view)
+        view = self.offered(view)
         units = torch.tensor(view.units, dtype=torch.float64)
         features = (FEATURES + view.tilt[0] * FEATURES.roll(1, 0)) * units
         parameters = {"b0": 0.8 / view.units[0], "b1": -0.6 / view.units[1]}
@@ -308,6 +323,10 @@ class Design(NamedTuple):
             options |= part(view)
             parameters |= options.pop("parameters", {})
         parameters |= {"mix": -1.5} if self.operator in PARAMETRIC else {}
+        if self.seen == "outcome":
+            options["outcomes"] = {
+                "grade": lambda p, x: {"keep": Normal(p["b1"] * view.units[1], 2.0)}
+            }
         moves = OPERATORS[self.operator](view)
         if self.operator in NAMED:
             if self.life == "mortal":
@@ -325,6 +344,9 @@ class Design(NamedTuple):
     def panel(self, frame, view=PLAIN, **options):
         frame = frame.assign(w=frame["w"] * view.weight_scale)
         frame["state"] = np.argsort(view.states)[frame["state"]]
+        if self.seen == "gaps":
+            name = "price" if "price" in frame else "state"
+            frame[name], options["unobserved"] = frame[name].mask(frame["period"] == 2), name
         if view.shuffle_agents:
             frame["agent"] = np.random.default_rng(1).permutation(AGENTS)[frame["agent"]]
         if view.shuffle_rows:
@@ -334,7 +356,7 @@ class Design(NamedTuple):
         return ddc.Panel.from_frame(
             frame,
             state=[name for name in ("wear", "price", "mood", "dead") if name in frame] or "state",
-            outcomes=[name for name in ("wage", "ended") if name in frame],
+            outcomes=[name for name in ("wage", "ended", "grade") if name in frame],
             **options,
         )
 
@@ -342,8 +364,10 @@ class Design(NamedTuple):
         stage = None if self.stage == "given" else self.stage
         full = self.operator in PARAMETRIC and self.estimator == "NFXP" and not stage
         settings = {"likelihood": "full"} if full else {}
-        settings |= {} if self.estimator in ("NFXP", "MPEC", "own") else {"ccp": self.ccp}
-        estimator = ESTIMATORS[self.estimator](transitions=stage, **settings)
+        settings |= (
+            {} if self.estimator in ("NFXP", "MPEC", "own", "moments") else {"ccp": self.ccp}
+        )
+        estimator = (ESTIMATORS | MATCHING)[self.estimator](transitions=stage, **settings)
         covariance = None if self.covariance == "default" else self.covariance
         fixed = ["mix"] if self.operator in PARAMETRIC and not (full or stage) else None
         return ddc.estimate(model, panel, estimator, covariance=covariance, fixed=fixed, **options)
@@ -424,6 +448,31 @@ class Refusal(NamedTuple):
 TABLES = ("frequencies", "increments")
 REFUSALS = [
     Refusal(
+        lambda d: d.seen == "outcome" and d.estimator not in ("NFXP", "own"),
+        "would ignore grade. Use NFXP, or leave",
+        [{"estimator": "NFXP"}, {"seen": "states"}],
+    ),
+    Refusal(
+        lambda d: d.seen == "gaps" and d.estimator not in ("NFXP", "own"),
+        "some are unobserved. Use NFXP",
+        [{"estimator": "NFXP"}],
+    ),
+    Refusal(
+        lambda d: d.seen == "gaps" and d.stage != "given",
+        "unobserved. Use transitions=None",
+        [{"stage": "given"}],
+    ),
+    Refusal(
+        lambda d: d.seen == "gaps" and d.operator == "real",
+        "no variable can be real-valued",
+        [{"operator": "chances"}],
+    ),
+    Refusal(
+        lambda d: d.seen == "gaps" and not d.closed_form,
+        "filter for unobserved states needs logit shocks",
+        [{"shocks": "logit"}],
+    ),
+    Refusal(
         lambda d: d.bias != "unbiased" and d.estimator not in ("NFXP", "own"),
         "with present bias.*Use NFXP",
         [{"estimator": "NFXP"}],
@@ -444,7 +493,7 @@ REFUSALS = [
         [{"shocks": "logit"}],
     ),
     Refusal(
-        lambda d: d.operator == "real" and d.estimator not in ("NFXP", "own"),
+        lambda d: d.operator in ("real", "covariates") and d.estimator not in ("NFXP", "own"),
         "takes real values. Use NFXP",
         [{"estimator": "NFXP"}],
     ),
@@ -522,7 +571,9 @@ REFUSALS = [
     Refusal(
         lambda d: (
             d.weights == "by_record"
-            and (d.types != "alike" or not d.closed_form or d.estimator == "own")
+            and (
+                d.types != "alike" or not d.closed_form or d.estimator == "own" or d.seen == "gaps"
+            )
         ),
         "weight changes within the agent",
         [{"weights": "sampling"}],
@@ -534,10 +585,17 @@ def refusals(design):
     return [refusal for refusal in REFUSALS if refusal.applies(design)]
 
 
+def refused_by(refusal, axes=AXES):
+    """Where it applies, with a dimension for each axis that is not free."""
+    bound = {name: levels for name, levels in axes.items() if name not in FREE}
+    return where(bound, lambda row: refusal.applies(Design(**row)))
+
+
 def grid(without=(), triples=(), refused=False):
     """Designs that work, or that are ``refused``. The axes ``without`` stay at their default."""
     axes = {name: levels for name, levels in AXES.items() if name not in without}
-    rows = covering(axes, lambda row: bool(refusals(Design(**row))) == refused, triples, FREE)
+    fails = np.any([refused_by(refusal, axes) for refusal in REFUSALS], 0)
+    rows = covering(axes, fails == refused, triples, FREE)
     return [Design(**row) for row in rows]
 
 

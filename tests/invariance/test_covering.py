@@ -1,6 +1,6 @@
 import itertools
 
-from tests.invariance.covering import covering
+from tests.invariance.covering import covering, where
 
 
 def test_the_rows_hold_exactly_the_pairs_and_triples_that_are_allowed():
@@ -8,12 +8,13 @@ def test_the_rows_hold_exactly_the_pairs_and_triples_that_are_allowed():
     groups = [*itertools.combinations(axes, 2), ("a", "c", "e")]
 
     def allowed(row):
-        return row["a"] > row["b"] or row["c"] == 1
+        return row["a"] not in (0, row["b"]) or row["c"] == 1
 
     def held(rows):
         return {tuple((name, row[name]) for name in group) for row in rows for group in groups}
 
     every = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
-    rows = covering(axes, allowed, groups[-1:], free=("d", "e"))
+    bound = {name: axes[name] for name in "abc"}
+    rows = covering(axes, where(bound, allowed), groups[-1:], free=("d", "e"))
     assert held(rows) == held(filter(allowed, every))
     assert all(map(allowed, rows)) and len(rows) < 25

@@ -1,6 +1,7 @@
 """What must hold for every design that works."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -43,7 +44,8 @@ def policy(model, fit, unit=1.0, **options):
 
 def bands(outcomes):
     found = (getattr(outcomes, field.name) for field in dataclasses.fields(outcomes))
-    return [band for band in found if band is not None]
+    groups = (own.values() if isinstance(own, Mapping) else [own] for own in found)
+    return [band for group in groups for band in group if band is not None]
 
 
 @over(GRID)
@@ -103,7 +105,9 @@ def same_in_view(design, view):
     found = policy(other, refit, units["b1"], draws=0).changed
     expected = policy(model, fit, draws=0).changed
     close(found.welfare.estimate, expected.welfare.estimate, SEARCH)
-    close(found.shares.estimate, expected.shares.estimate[list(design.seen(view).choices)], SEARCH)
+    close(
+        found.shares.estimate, expected.shares.estimate[list(design.offered(view).choices)], SEARCH
+    )
 
 
 @over(GRID)

@@ -1,14 +1,29 @@
 """A design that cannot work raises a DDCError, and following its advice leads to a fit."""
 
-import itertools
+import functools
 import re
 
+import numpy as np
 import pytest
 
 import torchddc as ddc
-from tests.invariance.designs import AXES, FREE, REFUSALS, Design, fitted, grid, refusals
+from tests.invariance.designs import (
+    AXES,
+    FREE,
+    REFUSALS,
+    Design,
+    fitted,
+    grid,
+    refusals,
+    refused_by,
+)
 
 REFUSED = grid(without=FREE, refused=True)
+
+
+@functools.cache
+def refusal_counts():
+    return sum(refused_by(refusal).astype(np.int8) for refusal in REFUSALS)
 
 
 def refusal_of(design):
@@ -35,8 +50,10 @@ def test_every_line_of_advice_ends_at_a_design_that_works(design):
 
 @pytest.mark.parametrize("refusal", REFUSALS, ids=lambda refusal: refusal.words)
 def test_following_the_advice_gives_a_fit(refusal):
-    every = itertools.product(*(levels for name, levels in AXES.items() if name not in FREE))
-    design = next(d for d in itertools.starmap(Design, every) if refusals(d) == [refusal])
+    alone = refused_by(refusal) & (refusal_counts() == 1)
+    first = np.unravel_index(alone.argmax(), alone.shape)
+    design = Design(*(levels[i] for levels, i in zip(AXES.values(), first, strict=False)))
+    assert refusals(design) == [refusal]
     assert refusal_of(design) is refusal
     for end in destinations(design):
         assert fitted(end)[2].converged, end
