@@ -5,7 +5,8 @@ import torch
 
 import torchddc as ddc
 from tests import own, plain
-from tests.invariance.designs import PLAIN, Design, Own, dense
+from tests.invariance.designs import Design, Own, dense
+from tests.invariance.views import PLAIN
 from torchddc.testing import check_estimator, check_operator, check_smoother
 
 

@@ -50,6 +50,7 @@ def test_costs_are_flat_in_the_batch_size(stand_in, device, name):
     work, counts = cases()[name].prepare(device), []
     # Both sizes are past the switches between solvers. The first run also fills a few caches.
     sizes = {"gmres-kronecker": (2, 16), "newton-banded": (2400, 4800), "nfxp-normal": (8, 256)}
+    sizes["moments"] = (1024, 2048)
     for members in sizes.get(name, (512, 1024)):
         shifts = (torch.arange(members) % 2).double().to(device)
         stand_in.COUNTS.clear()

@@ -1,15 +1,14 @@
 """The grid of small designs on which every property in this folder is held.
 
 To add a feature, give it a level in one of the tables below, or an axis in ``AXES`` and a field in
-``Design``. If some combinations cannot work, say which in ``REFUSALS``. Only public names are used.
+``Design``. If some combinations cannot work, say which in ``grid.REFUSALS``.
 
-Every model has six states (three levels of wear by two prices) and three choices, or with probit
-shocks the first two of them.
+Only public names are used. Every model has six states (three levels of wear by two prices) and
+three choices, or with probit shocks the first two of them.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,62 +18,26 @@ from torch.distributions import Normal
 
 import torchddc as ddc
 from tests import own
-from tests.invariance.covering import covering, where
-
-HORIZON, PERIODS, AGENTS = 4, 6, 400
-CHOICES = np.array(["keep", "mend", "sell"])
-_rng = np.random.default_rng(11)
-FEATURES = torch.tensor(_rng.normal(size=(6, 3, 2)))
-OFFSET = torch.tensor(_rng.normal(size=(6, 3)) / 4 + np.array([2, 2, 0, 0, -2, -2])[:, None])
-TERMINAL = torch.tensor(_rng.normal(size=6))
-WEAR_AFTER = np.array([[1, 2, 2], [0, 0, 1], [2, 1, 0]])
-WEAR = 0.85 * np.eye(3)[WEAR_AFTER] + 0.15 * _rng.dirichlet([3, 3, 3], (3, 3))
-PRICE = _rng.dirichlet([4, 4], (3, 2))
-NOISE = _rng.dirichlet(np.full(6, 3), (3, 6))
-MOVES = 0.8 * np.stack([np.kron(np.eye(3)[w], p) for w, p in zip(WEAR_AFTER, PRICE, strict=True)])
-ORIGIN = np.array([[0, 1, 2, 3, 4, 5], [0, 0, 0, 0, 0, 0], [3, 3, 2, 2, 1, 1]])
-AVAILABLE = np.ones((6, 3), bool)
-AVAILABLE[1, 1] = False
-INITIAL = np.array([0.3, 0.2, 0.1, 0.1, 0.2, 0.1])
-EMAX_DRAWS, RECORD_DRAWS = _rng.normal(size=(HORIZON, 24, 3)), _rng.normal(size=(24, 3))
-
-
-class View(NamedTuple):
-    """One way to write a design down. No result may depend on it.
-
-    ``tilt`` is the exception: it moves the features and the transitions, for their derivatives.
-    """
-
-    reverse_states: bool = False
-    choices: tuple = (0, 1, 2)
-    units: tuple = (1.0, 1.0)
-    weight_scale: float = 1.0
-    shuffle_agents: bool = False
-    shuffle_rows: bool = False
-    tilt: tuple = (0.0, 0.0)
-
-    @property
-    def states(self):
-        """The plain number of each state. Reversal also swaps the two components."""
-        return np.array([5, 3, 1, 4, 2, 0]) if self.reverse_states else np.arange(6)
-
-    def of_two_choices(self):
-        """This view without the last choice."""
-        return self._replace(choices=tuple(a for a in self.choices if a < 2))
-
-    def table(self, array):
-        """An array [S, A, ...] in this order."""
-        return array[self.states][:, list(self.choices)]
-
-    def chain(self, array):
-        """Probabilities [A, n, n], of the states or of one component, in this order."""
-        size = array.shape[-1]
-        order = self.states if size == 6 else np.arange(size)[:: -1 if self.reverse_states else 1]
-        array = torch.tensor(array[list(self.choices)][:, order][:, :, order])
-        return array + self.tilt[1] * (array.square() / array.square().sum(-1, True) - array)
-
-
-PLAIN = View()
+from tests.invariance.views import (
+    AGENTS,
+    AVAILABLE,
+    CHOICES,
+    EMAX_DRAWS,
+    FEATURES,
+    HORIZON,
+    INITIAL,
+    MOVES,
+    NOISE,
+    OFFSET,
+    ORIGIN,
+    PERIODS,
+    PLAIN,
+    PRICE,
+    RECORD_DRAWS,
+    TERMINAL,
+    WEAR,
+    WEAR_AFTER,
+)
 
 
 class Own(ddc.transitions.Operator):
@@ -435,168 +398,3 @@ def fitted(design):
     """The model, the panel and the fit, which all properties share."""
     model, panel = design.model(), design.panel(sample(design))
     return model, panel, design.estimate(model, panel)
-
-
-class Refusal(NamedTuple):
-    """Designs that cannot work, words of their error, and the changes that it advises."""
-
-    applies: Callable
-    words: str
-    advice: list
-
-
-TABLES = ("frequencies", "increments")
-REFUSALS = [
-    Refusal(
-        lambda d: d.seen == "outcome" and d.estimator not in ("NFXP", "own"),
-        "would ignore grade. Use NFXP, or leave",
-        [{"estimator": "NFXP"}, {"seen": "states"}],
-    ),
-    Refusal(
-        lambda d: d.seen == "gaps" and d.estimator not in ("NFXP", "own"),
-        "some are unobserved. Use NFXP",
-        [{"estimator": "NFXP"}],
-    ),
-    Refusal(
-        lambda d: d.seen == "gaps" and d.stage != "given",
-        "unobserved. Use transitions=None",
-        [{"stage": "given"}],
-    ),
-    Refusal(
-        lambda d: d.seen == "gaps" and d.operator == "real",
-        "no variable can be real-valued",
-        [{"operator": "chances"}],
-    ),
-    Refusal(
-        lambda d: d.seen == "gaps" and not d.closed_form,
-        "filter for unobserved states needs logit shocks",
-        [{"shocks": "logit"}],
-    ),
-    Refusal(
-        lambda d: d.bias != "unbiased" and d.estimator not in ("NFXP", "own"),
-        "with present bias.*Use NFXP",
-        [{"estimator": "NFXP"}],
-    ),
-    Refusal(
-        lambda d: d.bias == "sophisticated" and d.horizon == "infinite",
-        "equilibria.*a horizon, or make the agent naive",
-        [{"horizon": "finite"}, {"bias": "naive"}],
-    ),
-    Refusal(
-        lambda d: d.bias == "sophisticated" and not d.closed_form,
-        "sophisticated.*naive, or use Logit",
-        [{"bias": "naive"}, {"shocks": "logit"}],
-    ),
-    Refusal(
-        lambda d: d.operator == "real" and not d.closed_form,
-        "real-valued states.*or use Logit",
-        [{"shocks": "logit"}],
-    ),
-    Refusal(
-        lambda d: d.operator in ("real", "covariates") and d.estimator not in ("NFXP", "own"),
-        "takes real values. Use NFXP",
-        [{"estimator": "NFXP"}],
-    ),
-    Refusal(
-        lambda d: d.operator not in PARAMETRIC and d.stage == "parameters",
-        "needs transitions that depend on parameters",
-        [{"stage": "given"}],
-    ),
-    Refusal(
-        lambda d: d.operator in ("chances", "real") and d.stage == "frequencies",
-        "use transitions='parameters'",
-        [{"stage": "parameters"}],
-    ),
-    Refusal(
-        lambda d: (
-            (
-                d.estimator == "FD"
-                and (d.operator, d.life, d.stage) != ("renewing", "endless", "given")
-            )
-            or (d.estimator, d.discount) == ("FD", "uneven")
-        ),
-        "renews the state.*Use CCP",
-        [{"estimator": "CCP"}],
-    ),
-    Refusal(
-        lambda d: d.operator == "by_period" and d.horizon == "infinite",
-        "ByPeriod.*horizon",
-        [{"horizon": "finite"}],
-    ),
-    Refusal(
-        lambda d: not d.closed_form and d.horizon == "infinite",
-        "Give horizon=T .* or use Logit",
-        [{"horizon": "finite"}, {"shocks": "logit"}],
-    ),
-    Refusal(
-        lambda d: not d.closed_form and d.operator == "own",
-        "known numbers.*operator of your own",
-        [{"operator": "dense"}],
-    ),
-    Refusal(
-        lambda d: not d.closed_form and d.estimator != "NFXP",
-        "needs logit shocks.*Use NFXP",
-        [{"estimator": "NFXP"}],
-    ),
-    Refusal(
-        lambda d: d.types != "alike" and d.estimator not in ("NFXP", "EM", "own"),
-        "latent types. Use NFXP or EM",
-        [{"estimator": "NFXP"}, {"estimator": "EM"}],
-    ),
-    Refusal(
-        lambda d: d.types == "alike" and d.estimator == "EM",
-        "Without types, use NPL",
-        [{"estimator": "NPL"}],
-    ),
-    Refusal(
-        lambda d: d.estimator == "forward" and (d.discount == "free" or d.operator in PARAMETRIC),
-        "ForwardSimulation.*CCP",
-        [{"estimator": "CCP"}],
-    ),
-    Refusal(
-        lambda d: not d.closed_form and d.stage in TABLES,
-        "takes the transitions as known",
-        [{"stage": "given"}],
-    ),
-    Refusal(
-        lambda d: d.operator in ("own", "function") and d.stage in TABLES,
-        "use transitions=None",
-        [{"stage": "given"}],
-    ),
-    Refusal(
-        lambda d: d.operator not in ("rising", "own", "function") and d.stage == "increments",
-        "increments.*'frequencies'",
-        [{"stage": "frequencies"}],
-    ),
-    Refusal(
-        lambda d: (
-            d.weights == "by_record"
-            and (
-                d.types != "alike" or not d.closed_form or d.estimator == "own" or d.seen == "gaps"
-            )
-        ),
-        "weight changes within the agent",
-        [{"weights": "sampling"}],
-    ),
-]
-
-
-def refusals(design):
-    return [refusal for refusal in REFUSALS if refusal.applies(design)]
-
-
-def refused_by(refusal, axes=AXES):
-    """Where it applies, with a dimension for each axis that is not free."""
-    bound = {name: levels for name, levels in axes.items() if name not in FREE}
-    return where(bound, lambda row: refusal.applies(Design(**row)))
-
-
-def grid(without=(), triples=(), refused=False):
-    """Designs that work, or that are ``refused``. The axes ``without`` stay at their default."""
-    axes = {name: levels for name, levels in AXES.items() if name not in without}
-    fails = np.any([refused_by(refusal, axes) for refusal in REFUSALS], 0)
-    rows = covering(axes, fails == refused, triples, FREE)
-    return [Design(**row) for row in rows]
-
-
-GRID = grid(triples=RISKY)

@@ -9,7 +9,9 @@ import pytest
 import torch
 
 import torchddc as ddc
-from tests.invariance.designs import GRID, PLAIN, WEIGHT_KINDS, View, expanded, fitted, grid, sample
+from tests.invariance.designs import WEIGHT_KINDS, expanded, fitted, sample
+from tests.invariance.grid import GRID, grid
+from tests.invariance.views import PLAIN, View
 from tests.plain import array, close, close_covariance, close_in_units, close_relative
 from torchddc import analysis
 

@@ -3,8 +3,10 @@
 import pytest
 
 from tests.invariance import test_grid as properties
-from tests.invariance.designs import View, fitted, grid
+from tests.invariance.designs import fitted
+from tests.invariance.grid import grid
 from tests.invariance.test_grid import over
+from tests.invariance.views import View
 from tests.plain import close_in_units
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

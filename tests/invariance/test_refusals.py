@@ -7,16 +7,8 @@ import numpy as np
 import pytest
 
 import torchddc as ddc
-from tests.invariance.designs import (
-    AXES,
-    FREE,
-    REFUSALS,
-    Design,
-    fitted,
-    grid,
-    refusals,
-    refused_by,
-)
+from tests.invariance.designs import AXES, FREE, Design, fitted
+from tests.invariance.grid import REFUSALS, grid, refusals, refused_by
 
 REFUSED = grid(without=FREE, refused=True)
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from tests.invariance.designs import ESTIMATORS, PLAIN, Design, View, expanded, fitted, sample
+from tests.invariance.designs import ESTIMATORS, Design, expanded, fitted, sample
+from tests.invariance.views import PLAIN, View
 from tests.plain import array, close_covariance, close_in_units
 from torchddc import analysis
 

@@ -219,6 +219,9 @@ def test_every_operator_gives_a_fixed_point_and_one_maximum(family, operator):
     model, panel = design.model(), design.panel(sample(design))
     found = ddc.solve(model, model.defaults)
     close(ddc.policy_value(model, model.defaults, found.ccp), found.value)
+    if operator in ("real", "covariates"):  # which NPL refuses
+        assert ddc.estimate(model, panel, fixed=["b0"]).converged
+        return
     fits = [ddc.estimate(model, panel, e, fixed=["b0"]) for e in (ddc.NFXP(), ddc.NPL())]
     close(fits[1].params, fits[0].last_params, 1e-4)
 

@@ -108,7 +108,7 @@ def _mortal(real: bool = False, **options: Any) -> Model:
         return [1 - dies, dies]
 
     markov: dict[str, Any] = {"dead": Markov([0, 1], death)}
-    markov |= {"price": AR1(persistence=0.5, sd=0.5, points=4)} if real else {}
+    markov |= {"price": AR1(persistence=0.5, sd=0.5, points=5)} if real else {}
     return Model(
         parameters={"wear": 0.5, "cost": 1.0, "risk": -3.0},
         choices=["keep", "replace"],
