@@ -2,7 +2,6 @@
 
 To add a feature, give it a level in one of the tables below, or an axis in ``AXES`` and a field in
 ``Design``. If some combinations cannot work, say which in ``grid.REFUSALS``.
-
 Only public names are used. Every model has six states (three levels of wear by two prices) and
 three choices, or with probit shocks the first two of them.
 """
@@ -26,6 +25,7 @@ from tests.invariance.views import (
     FEATURES,
     HORIZON,
     INITIAL,
+    MOOD,
     MOVES,
     NOISE,
     OFFSET,
@@ -351,7 +351,7 @@ def _by_name(view, features, states):
         state = (2 * x["wear"] + x["price"]).long()
         slopes, offset = features.to(state.device)[state], OFFSET.to(state.device)[state]
         table = slopes[..., 0] * p["b0"] + slopes[..., 1] * p["b1"] + offset
-        table = table + x.get("mood", 0 * x["wear"]).unsqueeze(-1) * offset.new_tensor([0.5, 0, 0])
+        table = table + x.get("mood", 0 * x["wear"]).unsqueeze(-1) * MOOD.to(state.device)
         return {str(CHOICES[a]): table[..., a] for a in view.choices}
 
     return {

@@ -21,6 +21,7 @@ AVAILABLE = np.ones((6, 3), bool)
 AVAILABLE[1, 1] = False
 INITIAL = np.array([0.3, 0.2, 0.1, 0.1, 0.2, 0.1])
 EMAX_DRAWS, RECORD_DRAWS = _rng.normal(size=(HORIZON, 24, 3)), _rng.normal(size=(24, 3))
+MOOD = torch.tensor([0.5, 0, 0], dtype=torch.float64)
 
 
 class View(NamedTuple):
