@@ -79,7 +79,8 @@ def test_posterior_means_and_the_nodes_error(tmp_path):
         panel.outcomes["own_cost"][::25],
     )
     error = own - mean
-    close_in_units([error.mean(), (error * (mean - 2.5)).mean()], 0, error.std() / 1000**0.5, 4)
+    gaps = torch.stack([error.mean(), (error * (mean - 2.5)).mean()])
+    close_in_units(gaps, 0, error.std() / 1000**0.5, 4)
     assert error.var() < own.var() / 2
     table, exact = analysis.grid_error(model, panel), ddc.estimate(fine, panel)
     missed = array(exact.params) - table["estimate"]
