@@ -36,16 +36,14 @@ def plain_contraction(size, device):
 
     model = build("entry", size, device)
     solution, spec = ddc.solve(model, model.defaults), model._spec
-    utility, discount, kernel, *_ = primitives_at(
-        spec, model.defaults[None], spec.dynamics.kernel()
-    )
+    utility, discount, mover, *_ = primitives_at(spec, model.defaults[None], spec.dynamics.mover())
     wanted = max(float(solution.residual) / (1 - 0.99), 1e-12 * float(solution.value.abs().max()))
 
     def iterate():
         value, steps = torch.zeros_like(utility[0]), 0
         while steps % 20 or (value[:, 0] - solution.value).abs().max() > wanted:
             value = np.euler_gamma + torch.logaddexp(
-                *torch.addcmul(utility, discount, kernel.expect(value))
+                *torch.addcmul(utility, discount, mover.expect(value))
             )
             steps += 1
         return steps

@@ -52,7 +52,7 @@ def test_terms_scores_and_hessians_are_those_of_torch(name, monkeypatch, device)
     records, likelihood = encode(spec, panel), FilteredLikelihood(spec)
     assert compiled_filter.covers(spec, records) == (device.type == "cpu")
     theta[1, 0], theta[2, 0] = 12 * theta[1, 0], torch.nan
-    given = theta, spec.dynamics.kernel(), records
+    given = theta, spec.dynamics.mover(), records
 
     def evaluated():
         terms, scores, hessian = likelihood.differentiated(*given, True)

@@ -13,7 +13,7 @@ from torchddc.numerics.optimizer import Needed
 from torchddc.solution.closed_form import analytic
 from torchddc.solution.closed_form.analytic import Linearisation
 from torchddc.transitions import iterative, kronecker, tiles
-from torchddc.transitions.kronecker import KroneckerKernel
+from torchddc.transitions.kronecker import KroneckerMover
 from torchddc.transitions.relaxation import relaxed
 
 
@@ -36,7 +36,7 @@ def chain(sizes, own=(), members=1, staying=0.5):
         moves = random(i, 3 if i in own else 1, size, size, members)
         moves *= (1 - staying) / moves.sum(2, keepdim=True)
         factors.append(moves + staying * torch.eye(size, dtype=torch.float64).unsqueeze(2))
-    return KroneckerKernel(factors, 3)
+    return KroneckerMover(factors, 3)
 
 
 @pytest.mark.parametrize("tile", [100, 700, tiles.TILE])
@@ -46,20 +46,20 @@ def chain(sizes, own=(), members=1, staying=0.5):
 )
 def test_the_product_is_that_of_torch(sizes, own, tile, monkeypatch):
     monkeypatch.setattr(tiles, "TILE", tile)
-    kernel = chain(sizes, own)
+    mover = chain(sizes, own)
     for columns, members in [(1, 1), (1, 3), (5, 1), (4, 2), (3, 7)]:
         mass = random(9, 3, math.prod(sizes), columns, members) - 0.5
         mass[:, 1, 0, 0] = 1e300
         mass[:, 2, :, 1:2] = torch.nan  # the other members must not see it
         with compiled.torch_only():
-            expected = kernel.expect(mass[0]), kernel.push(mass)
-        found = kernel.expect_again(mass[0], kernel.expect(mass[1])), kernel.push(mass)
+            expected = mover.expect(mass[0]), mover.push(mass)
+        found = mover.expect_again(mass[0], mover.expect(mass[1])), mover.push(mass)
         torch.testing.assert_close(found, expected, rtol=1e-12, atol=1e-14, equal_nan=True)
 
 
-def system(kernel, discount, columns, members):
-    weights = (9 * random(7, 3, kernel.states, members)).softmax(0) * discount
-    right = random(8, kernel.states, columns, members)
+def system(mover, discount, columns, members):
+    weights = (9 * random(7, 3, mover.states, members)).softmax(0) * discount
+    right = random(8, mover.states, columns, members)
     right[:, 0] *= 1e200 if columns > 8 else 1e100
     right[:, 1] = 0
     return weights, right
@@ -69,24 +69,24 @@ def system(kernel, discount, columns, members):
     ("discount", "columns", "members"), [(0.9999, 7, 1), (0.95, 11, 2), (0.1, 3, 2), (0.0, 3, 1)]
 )
 def test_relative_value_iteration_solves_the_system(discount, columns, members):
-    kernel = chain((3, 5, 4, 8), (0,), members)
-    weights, right = system(kernel, discount, columns, members)
-    expected = kernel.dense.system(weights).solve(right)
-    found = relaxed(kernel, weights, right, 1e-13, right.flip(0))
+    mover = chain((3, 5, 4, 8), (0,), members)
+    weights, right = system(mover, discount, columns, members)
+    expected = mover.dense.system(weights).solve(right)
+    found = relaxed(mover, weights, right, 1e-13, right.flip(0))
     torch.testing.assert_close(found, expected, rtol=1e-10, atol=0)
 
 
 @pytest.mark.parametrize("case", ["slow", "alternating", "undefined", "uneven"])
 def test_gmres_takes_over_where_it_does_not_suit(case):
-    kernel = chain((2, 15, 14), staying={"slow": 0.99, "alternating": 0.0}.get(case, 0.5))
+    mover = chain((2, 15, 14), staying={"slow": 0.99, "alternating": 0.0}.get(case, 0.5))
     if case == "alternating":
-        kernel.tensors[0][0, :, :, 0] = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
-    weights, right = system(kernel, 0.99, 3, 2)
+        mover.tensors[0][0, :, :, 0] = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
+    weights, right = system(mover, 0.99, 3, 2)
     right[0, 2, 0] = torch.nan if case == "undefined" else 1.0
     weights[:, 0] *= 0.5 if case == "uneven" else 1.0
-    assert relaxed(kernel, weights, right, 1e-13, right) is None
-    expected = kernel.dense.system(weights).solve(right)
-    found = kernel.system(weights).solve(right)
+    assert relaxed(mover, weights, right, 1e-13, right) is None
+    expected = mover.dense.system(weights).solve(right)
+    found = mover.system(weights).solve(right)
     torch.testing.assert_close(found, expected, rtol=1e-9, atol=0, equal_nan=True)
 
 
@@ -105,7 +105,7 @@ def test_a_rough_score_gives_the_exact_gradient(discount, monkeypatch):
     monkeypatch.setattr(analytic, "ROUGH_ADJOINT", 1e-10)
     model = ddc.models.entry_exit(points=3).replace(discount=discount)
     spec, theta = model._spec, torch.stack([model.defaults, model.defaults / 2])
-    exact, rough = (Linearisation(spec, theta, spec.dynamics.kernel()) for _ in range(2))
+    exact, rough = (Linearisation(spec, theta, spec.dynamics.mover()) for _ in range(2))
     rough.roughen()
     seen = (5 * random(0, 2, 486, 2)).floor().to(model.device)
     expected, found = (counts.choice_terms(own, seen, Needed()).gradient for own in (exact, rough))

@@ -71,7 +71,7 @@ def problem_of(model, seed):
     theta = model.defaults + torch.from_numpy(rng.normal(size=(MEMBERS, len(model.names)))) / 30
     theta[2, 0], theta[5, 0], theta[9, 0] = torch.nan, 1e7, -40
     theta[3, -1] = -0.1
-    return dataclasses.replace(batch.problem, kernel=batch.kernel), theta
+    return dataclasses.replace(batch.problem, mover=batch.mover), theta
 
 
 def agree(found, wanted):
@@ -125,18 +125,18 @@ def test_the_likelihood_of_counts(case, monkeypatch):
 
 @pytest.mark.parametrize("case", [case for case in CASES if case[2] is None][::2], ids=str)
 def test_linear_systems(case):
-    kernel, rng = random_model(*case)._spec.dynamics.template.listed, np.random.default_rng(0)
-    weights = torch.from_numpy(rng.uniform(size=(kernel.choices, kernel.states, MEMBERS)))
-    weights[1:] *= (kernel.expect(torch.ones_like(weights[0]))[1:] > 0.5) * 1.0
+    mover, rng = random_model(*case)._spec.dynamics.template.listed, np.random.default_rng(0)
+    weights = torch.from_numpy(rng.uniform(size=(mover.choices, mover.states, MEMBERS)))
+    weights[1:] *= (mover.expect(torch.ones_like(weights[0]))[1:] > 0.5) * 1.0
     weights *= 0.9999 / weights.sum(0)
     weights[0, 0, 4] = torch.nan
-    right = torch.from_numpy(rng.normal(size=(kernel.states, 3, MEMBERS)))
-    system = kernel.system(weights)
+    right = torch.from_numpy(rng.normal(size=(mover.states, 3, MEMBERS)))
+    system = mover.system(weights)
     assert isinstance(system, CompiledSystem)
     for transposed in (False, True):
         found, others = system.solve(right, transposed), torch.arange(MEMBERS) != 4
         with torch_only():
-            wanted = kernel.system(weights).solve(right, transposed)
+            wanted = mover.system(weights).solve(right, transposed)
         torch.testing.assert_close(found[..., others], wanted[..., others], rtol=1e-9, atol=1e-8)
         assert found[..., 4].isnan().any()
 

@@ -25,5 +25,5 @@ def test_declared_rows_survive_a_ban_unless_they_are_not_probabilities(kind, dev
         horizon=2,
     )
     f[1, 1:3] = 0
-    for stage in model._spec.dynamics.declared_kernel().stages:
+    for stage in model._spec.dynamics.declared_mover().stages:
         close(stage.expect(torch.eye(4, dtype=torch.float64).to(device)[..., None])[..., 0], f)

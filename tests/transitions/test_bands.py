@@ -10,7 +10,7 @@ from tests.plain import close
 from torchddc.numerics.krylov import gmres
 from torchddc.transitions import bordered, direct
 from torchddc.transitions.bands import Bands
-from torchddc.transitions.operators import to_kernel
+from torchddc.transitions.operators import to_mover
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -22,14 +22,14 @@ def test_bands_solve_as_dense_matrices_do(states, steps, transposed, device, mon
     rng = np.random.default_rng(states)
     p = rng.dirichlet(np.ones(steps), 3)
     operator = ddc.transitions.Increments(p, [range(states), [0] * states])
-    kernel = to_kernel(operator, 2, (3,)).to(device)
+    mover = to_mover(operator, 2, (3,)).to(device)
     weights = 0.9999 * rng.dirichlet([9, 1], (states, 3)).transpose(2, 0, 1)
     dense = np.stack([plain.bus_transitions(states, row) for row in p])
     matrix = np.eye(states) - np.einsum(
         "asb,bast->bts" if transposed else "asb,bast->bst", weights, dense
     )
     right = rng.normal(size=(states, 2, 3))
-    system = direct.DriftSystem(kernel._numbers, torch.tensor(weights).to(device), False)
+    system = direct.DriftSystem(mover._numbers, torch.tensor(weights).to(device), False)
     given = torch.tensor(right).to(device)
     found = system.solve(given, transposed)
     close(found.permute(2, 0, 1), np.linalg.solve(matrix, right.transpose(2, 0, 1)))
@@ -44,13 +44,13 @@ def test_one_border_solves_as_dense_matrices_do(states, steps, ways, first, devi
     rng = np.random.default_rng(states)
     origin = [range(states), *([9 * way] * states for way in range(ways))]
     operator = ddc.transitions.Increments(rng.dirichlet(np.ones(steps), 3), origin)
-    kernel = to_kernel(operator, len(origin), (3,)).to(device)
+    mover = to_mover(operator, len(origin), (3,)).to(device)
     weights = 0.9999 * rng.dirichlet(np.ones(len(origin)), (states, 3)).transpose(2, 0, 1)
-    moves = plain.array(kernel.expect(torch.eye(states, device=device).double().unsqueeze(2)))
+    moves = plain.array(mover.expect(torch.eye(states, device=device).double().unsqueeze(2)))
     matrix = np.eye(states) - np.einsum("asb,astb->bst", weights, moves)
     weights[0, 0, 2], right = np.nan, rng.normal(size=(states, 2, 3))
-    assert bordered.suits(kernel.drift)
-    border = bordered.Border(kernel.drift, kernel.weight)
+    assert bordered.suits(mover.drift)
+    border = bordered.Border(mover.drift, mover.weight)
     system = bordered.BorderedSystem(border, torch.tensor(weights).to(device))
     for transposed in (first, not first, False):
         found = system.solve(torch.tensor(right).to(device), transposed).permute(2, 0, 1)
@@ -61,7 +61,7 @@ def test_one_border_solves_as_dense_matrices_do(states, steps, ways, first, devi
 
 def test_wide_bands_keep_dense_blocks():
     operator = ddc.transitions.Increments(np.full(60, 1 / 60), [range(175), [0] * 175])
-    assert to_kernel(operator, 2, ()).drift.bands is None
+    assert to_mover(operator, 2, ()).drift.bands is None
 
 
 def test_gmres_serves_easy_hard_empty_and_undefined_systems_together(device):

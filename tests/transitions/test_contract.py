@@ -10,7 +10,7 @@ import torchddc as ddc
 from tests import plain
 from tests.plain import array, close
 from torchddc.transitions import costs, kronecker, sparse
-from torchddc.transitions.operators import batch_shape, to_kernel
+from torchddc.transitions.operators import batch_shape, to_mover
 
 T = ddc.transitions
 
@@ -100,17 +100,17 @@ def solver(request, monkeypatch):
 def test_products_and_solves(name, batch, solver, device):
     operator, dense = case(name, batch)
     choices, states = dense.shape[-3:-1]
-    kernel = to_kernel(operator, choices, batch_shape(operator)).to(device).simplified(None)
+    mover = to_mover(operator, choices, batch_shape(operator)).to(device).simplified(None)
     dense = np.broadcast_to(dense, (3, choices, states, states))
     rng = np.random.default_rng(0)
     x, mass = rng.normal(size=(states, 2, 3)), rng.normal(size=(choices, states, 2, 3))
     weights = 0.999 * rng.dirichlet(np.ones(choices), (states, 3)).transpose(2, 0, 1)
     there = functools.partial(torch.tensor, device=device)
-    close(kernel.expect(there(x)), np.einsum("bast,tcb->ascb", dense, x))
-    close(kernel.push(there(mass)), np.einsum("bast,ascb->tcb", dense, mass))
+    close(mover.expect(there(x)), np.einsum("bast,tcb->ascb", dense, x))
+    close(mover.push(there(mass)), np.einsum("bast,ascb->tcb", dense, mass))
     matrix = np.eye(states) - np.einsum("asb,bast->bst", weights, dense)
     for order in ([False, True], [True, False]):
-        system = kernel.system(there(weights).contiguous())
+        system = mover.system(there(weights).contiguous())
         for transposed in order:
             expected = np.linalg.solve(
                 matrix.swapaxes(1, 2) if transposed else matrix, x.transpose(2, 0, 1)
@@ -121,12 +121,12 @@ def test_products_and_solves(name, batch, solver, device):
 @pytest.mark.parametrize("name", NAMES)
 def test_draws_follow_the_rows(name, device):
     operator, dense = case(name, ())
-    kernel = to_kernel(operator, len(dense), ()).to(device).simplified(None)
+    mover = to_mover(operator, len(dense), ()).to(device).simplified(None)
     uniform = ((torch.arange(20000, dtype=torch.float64) + 0.5) / 20000)[:, None].to(device)
     for choice, state in [(0, 0), (len(dense) - 1, 5)]:
         full = functools.partial(torch.full_like, uniform, dtype=torch.long)
         shares = np.bincount(
-            array(kernel.draw(full(state), full(choice), uniform))[:, 0], minlength=dense.shape[1]
+            array(mover.draw(full(state), full(choice), uniform))[:, 0], minlength=dense.shape[1]
         )
         close(shares / 20000, dense[choice, state], 1e-4)
         assert (shares[dense[choice, state] == 0] == 0).all()
@@ -159,4 +159,4 @@ def test_the_verbs_agree_with_the_dense_twin(name, solver):
 )
 def test_structure_is_found_in_any_order_of_states(name, rank):
     f = case(name, (2,))[0]
-    assert to_kernel(f, f.shape[1], (2,)).sparse().drift.rank == rank
+    assert to_mover(f, f.shape[1], (2,)).sparse().drift.rank == rank

@@ -30,13 +30,13 @@ def scores(model: Model, theta: Any, panel: Panel, *, likelihood: str | None = N
     """
     fitted = Fitted(model, theta)
     spec = fitted.spec
-    batch, flat, kernel, records = flatten(
+    batch, flat, mover, records = flatten(
         spec, fitted.theta, fitted.records(panel), panel.batch_shape
     )
     check_name("likelihood", likelihood, (None, *PARTS))
     full = fitted.full_likelihood if likelihood is None else likelihood == "full"
     check_likelihood(spec, records, full)
-    found = likelihood_of(spec, records).agent_scores(flat, kernel, records, full)
+    found = likelihood_of(spec, records).agent_scores(flat, mover, records, full)
     return found.reshape(*batch, *found.shape[1:])
 
 
@@ -59,11 +59,11 @@ def _posterior(fitted: Fitted, panel: Panel) -> tuple[Tensor, Tensor]:
     programmes.
     """
     spec = fitted.spec
-    batch, flat, kernel, records = flatten(
+    batch, flat, mover, records = flatten(
         spec, fitted.theta, fitted.records(panel), panel.batch_shape
     )
     check_likelihood(spec, records, full := bool(spec.chances_by_type))
-    joint = likelihood_of(spec, records).joint_terms(flat, kernel, records, full)
+    joint = likelihood_of(spec, records).joint_terms(flat, mover, records, full)
     return flat.reshape(*batch, -1), joint.softmax(2).reshape(*batch, records.agents, -1)
 
 

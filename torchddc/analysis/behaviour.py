@@ -10,13 +10,13 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.solution.engine import Solver
 from torchddc.solution.engines import engine_of
 from torchddc.solution.stationary import long_run, settled
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 class Behaviour:
     """The model solved at ``theta`` [B, K]. M is B times the number of types.
 
-    A ``kernel`` with B members replaces the model's own transitions.
+    A ``mover`` with B members replaces the model's own transitions.
 
     Attributes:
         value: [N, M]; NaN where the model cannot be solved.
@@ -28,14 +28,14 @@ class Behaviour:
         spec: Specification,
         theta: Tensor,
         initial: Tensor | None = None,
-        kernel: Kernel | None = None,
+        mover: Mover | None = None,
     ) -> None:
         self.spec, self.count, own = spec, len(theta), spec.population.programmes(theta)
-        if kernel is not None:
+        if mover is not None:
             member = torch.arange(len(own), device=spec.device)
-            kernel = kernel.select(member // (len(own) // len(theta)))
-        self._solved = engine_of(spec).solve(own, kernel or spec.dynamics.kernel(), Solver())
-        self.kernel = self._solved.kernel
+            mover = mover.select(member // (len(own) // len(theta)))
+        self._solved = engine_of(spec).solve(own, mover or spec.dynamics.mover(), Solver())
+        self.mover = self._solved.mover
         self.value = torch.where(self._solved.converged, self._solved.value, torch.nan)
         self.start, self._programmes = spec.first_mass(theta, initial), own
         if spec.stationary and initial is None:
@@ -55,12 +55,12 @@ class Behaviour:
         mass = self.start
         for t in range(periods):
             yield (flow := mass * self.ccp[:, self.spec.space.span(t)])
-            mass = self.kernel.stage(t).push(flow)
+            mass = self.mover.stage(t).push(flow)
 
     def stationary(self) -> Tensor:
         """The long-run mass [A, N, M] that takes each choice, in no particular units."""
         alive = self.spec.alive
-        mass = long_run(self.kernel, self.ccp, self.start, alive) * self.start.sum(0)
+        mass = long_run(self.mover, self.ccp, self.start, alive) * self.start.sum(0)
         if alive is not None:  # each type enters at its own share, and some stay longer
             entering = (mass * ~alive.unsqueeze(1)).sum(0) / self.start.sum(0)
             mass = mass / entering.clamp(min=1e-12)

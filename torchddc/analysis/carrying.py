@@ -14,7 +14,7 @@ from torchddc.model.model import Model, spec_of
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.operators import (
     as_operator,
-    to_kernel,
+    to_mover,
 )
 
 # From estimated transitions, or a batch of draws of them, to the changed model's.
@@ -76,6 +76,6 @@ def _same(first: Any, second: Any, choices: int) -> bool:
         return True
     if isinstance(first, Tensor) and isinstance(second, Tensor):
         return _equal(first, second)
-    kernels = [to_kernel(own, choices).to(torch.device("cpu")) for own in (first, second)]
-    probe = torch.arange(kernels[0].targets, dtype=FLOAT).square().sin().unsqueeze(1)
-    return kernels[0].targets == kernels[1].targets and _equal(*(k.expect(probe) for k in kernels))
+    movers = [to_mover(own, choices).to(torch.device("cpu")) for own in (first, second)]
+    probe = torch.arange(movers[0].targets, dtype=FLOAT).square().sin().unsqueeze(1)
+    return movers[0].targets == movers[1].targets and _equal(*(m.expect(probe) for m in movers))

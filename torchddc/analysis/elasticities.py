@@ -41,7 +41,7 @@ def elasticities(
     def work(begin: int, end: int) -> Tensor:
         with torch.enable_grad():
             point = points[begin:end].clone().requires_grad_()
-            agents = Behaviour(spec, point, None, scenario.kernel(begin, end))
+            agents = Behaviour(spec, point, None, scenario.mover(begin, end))
             rows = (
                 agents.shares(agents.long_run()) if of == "shares" else agents.welfare.unsqueeze(0)
             )

@@ -17,7 +17,7 @@ from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import FREQUENCY
 from torchddc.errors import FirstStageWarning, FitWarning, OptionError, check_count, warn
-from torchddc.estimation.first_stage.transitions import kernel_of, tables_of, with_tables
+from torchddc.estimation.first_stage.transitions import mover_of, tables_of, with_tables
 from torchddc.estimation.results.covariance import ROBUST
 from torchddc.estimation.results.criteria import FULL_LIKELIHOOD
 from torchddc.estimation.results.fit import Fit
@@ -29,7 +29,7 @@ from torchddc.numerics.linalg import eigh, rescale, solve_positive, unit_scale
 from torchddc.numerics.memory import require
 from torchddc.numerics.status import Status
 from torchddc.solution.engines import engine_of
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 from torchddc.transitions.operators import map_batch
 
 MOST_SOBOL_DIMENSIONS = 500
@@ -66,23 +66,23 @@ class Scenario(NamedTuple):
     transitions: Any = None
     carry: Carry = lambda transitions: transitions
 
-    def kernel(self, begin: int, end: int) -> Kernel | None:
+    def mover(self, begin: int, end: int) -> Mover | None:
         """The transitions of these members of the flattened batch, unless they are shared."""
         members = torch.arange(begin, end, device=self.theta.device)
         each, dynamics = math.prod(self.theta.shape[1:-1]), self.spec.dynamics
         if self.transitions is not None:
             drawn = map_batch(self.transitions, lambda table: table[members // each])
-            return kernel_of(self.spec, self.carry(drawn))
-        own = dynamics.kernel() if dynamics.batch else None
+            return mover_of(self.spec, self.carry(drawn))
+        own = dynamics.mover() if dynamics.batch else None
         return own and own.select(members % each)
 
     def member_bytes(self) -> float:
         """The working memory that one member's transitions need."""
         if self.transitions is None:
             return self.spec.dynamics.template.member_bytes()
-        kernel = self.kernel(0, 2)
-        assert kernel is not None
-        return kernel.member_bytes() + 16.0 * sum(t[..., 0].numel() for t in kernel.tensors)
+        mover = self.mover(0, 2)
+        assert mover is not None
+        return mover.member_bytes() + 16.0 * sum(t[..., 0].numel() for t in mover.tensors)
 
 
 class Fitted:

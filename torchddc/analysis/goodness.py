@@ -33,13 +33,13 @@ def _whole_paths(agents: Behaviour, records: EncodedPanel, mass: Tensor, column:
     if agents.spec.alive is not None:  # an agent with a record has not ended
         remains = [agents.spec.among_alive(torch.ones_like(agents.value))]
         for _ in range(int(lag.max())):
-            remains.append(agents.kernel.apply(agents.ccp, remains[-1]))
+            remains.append(agents.mover.apply(agents.ccp, remains[-1]))
         chance = (mass * torch.stack(remains)[lag, first]).sum(1, keepdim=True)
         mass = mass * torch.where(chance > 0, mass.sum(1, keepdim=True) / chance, 0.0)
     total = mass.new_zeros(records.cells, int(column.max()) + 1, mass.shape[1])
     for steps in range(int(lag.max()), -1, -1):  # Horner's rule for the sum over lags of F_P'^lag
         now = lag == steps
-        total = agents.kernel.apply(agents.ccp, total, True).index_put(
+        total = agents.mover.apply(agents.ccp, total, True).index_put(
             (first[now], column[now]), mass[now], accumulate=True
         )
     return (agents.ccp.unsqueeze(2) * total).sum(3)
@@ -124,7 +124,7 @@ def goodness_of_fit(
     plain = outcome is None and not records.covariates and records.partial is None
     whole = not plain and (by == "period" or by in records.covariates)
     work, choices = functools.partial(predictions, outcome, whole), records.choices
-    expected = each_record(spec, work, theta, spec.dynamics.kernel(), records)[0]
+    expected = each_record(spec, work, theta, spec.dynamics.mover(), records)[0]
     taken = torch.nn.functional.one_hot(records.choice[0], choices).to(expected)
     if outcome is not None and spec.outcomes is not None:
         value = records.outcomes[outcome][0].to(expected).unsqueeze(1)

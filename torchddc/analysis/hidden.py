@@ -19,7 +19,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model
 from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 def _smoothed(
@@ -27,7 +27,7 @@ def _smoothed(
     values: int,
     spec: Specification,
     theta: Tensor,
-    kernel: Kernel | None,
+    mover: Mover | None,
     records: EncodedPanel,
 ) -> Tensor:
     """The probability [B, R, values] of each ``code`` [N] in each record."""
@@ -43,7 +43,7 @@ def _smoothed(
                 .permute(2, 1, 0)
             )
 
-        terms = Filter(spec, spec.population.programmes(theta), kernel, records).terms(tilt)
+        terms = Filter(spec, spec.population.programmes(theta), mover, records).terms(tilt)
         joint = records.by_agent(terms.unflatten(0, (len(theta), -1)).mT)
         joint = joint + spec.population.log_shares(theta, first_design(spec, records))
         return gradient(joint.logsumexp(2), logs)
@@ -70,9 +70,7 @@ def smoothed_states(
     values, code = labels.unique(return_inverse=True)
     work = functools.partial(_smoothed, code, len(values))
     found = (
-        each_record(spec, work, fitted.theta[None], spec.dynamics.kernel(), records)[0]
-        .cpu()
-        .numpy()
+        each_record(spec, work, fitted.theta[None], spec.dynamics.mover(), records)[0].cpu().numpy()
     )
     if records.present is not None:
         found = found[records.present[0].cpu().numpy()]

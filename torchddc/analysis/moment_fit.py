@@ -54,14 +54,14 @@ def moment_fit(
     spec, point = fitted.spec, fitted.theta[None]
     records = records_for(spec, panel and fitted.with_weight_kind(panel), estimator, "frequency")
     estimator._check(spec, records)
-    moments, kernel, sample = (
+    moments, mover, sample = (
         estimator._moments(spec, records),
-        spec.dynamics.kernel(),
+        spec.dynamics.mover(),
         records.agent[:1],
     )
     free = torch.zeros_like(point[0], dtype=torch.bool) if fitted.fit is None else ~fitted.fit.fixed
     with torch.set_grad_enabled(moments.exact):
-        level = moments.fitted(live := point.clone().requires_grad_(moments.exact), kernel, sample)
+        level = moments.fitted(live := point.clone().requires_grad_(moments.exact), mover, sample)
         slope = derivatives.jacobian(level.T, live)[..., 0] if moments.exact else None
     level, root = level.detach()[0], diagonal_root(moments)
     if slope is None:
@@ -74,7 +74,7 @@ def moment_fit(
             for _ in range(2):
                 differences.along_axes(point[0], level, differences.least_stride, central=True)
         slope = differences.slope
-    covariance = moments.covariance(point, kernel, sample)
+    covariance = moments.covariance(point, mover, sample)
     whiten, gap = (
         whitener(covariance, root > 0, moments.agents)[0],
         (moments.observed[0] - level).nan_to_num(),

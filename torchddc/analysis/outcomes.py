@@ -154,7 +154,7 @@ def outcomes_of(
         warn_of_grids(spec, spec.population.programmes(point[None]))
 
     def work(begin: int, end: int) -> dict[str, Tensor]:
-        agents = Behaviour(spec, flat[begin:end], start, scenario.kernel(begin, end))
+        agents = Behaviour(spec, flat[begin:end], start, scenario.mover(begin, end))
         own = (end - begin, *types)
         flow = agents.stationary() if space.horizon is None else None
         overall = agents.long_run() if flow is None else agents.tally(flow, 0)

@@ -10,7 +10,7 @@ from torchddc.estimation.likelihood.mixture import first_design
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.tensors import spread
 from torchddc.solution.closed_form.implicit import solved_log_ccp
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 def _with_means(
@@ -36,7 +36,7 @@ def predictions(
     whole: bool,
     spec: Specification,
     theta: Tensor,
-    kernel: Kernel | None,
+    mover: Mover | None,
     records: EncodedPanel,
 ) -> Tensor:
     """Each choice's probability [B, R, 2, A]: given the agent's past and present state, and given
@@ -45,7 +45,7 @@ def predictions(
     """
     own, shape = spec.population.programmes(theta), (len(theta), -1)
     run, x = (
-        Filter(spec, own, kernel, records),
+        Filter(spec, own, mover, records),
         spec.space.variables(slice(None)) if outcome else {},
     )
     table = _with_means(
@@ -65,7 +65,7 @@ def predictions(
     past = torch.zeros_like(prior)
     if spec.population.mixture:
         terms = likelihood_of(spec, records).record_terms(
-            theta, kernel, records, bool(spec.chances_by_type)
+            theta, mover, records, bool(spec.chances_by_type)
         )
         past = _so_far(records, terms)
     if records.partial is not None:
@@ -79,7 +79,7 @@ def predictions(
         next_step = table.gather(2, cell)
     else:
         points = records.points.spread(len(own))
-        ccp = solved_log_ccp(spec, own, kernel, points)[0].exp() * points.available
+        ccp = solved_log_ccp(spec, own, mover, points)[0].exp() * points.available
         next_step = _with_means(spec, outcome, own, points.values, ccp.permute(2, 0, 1))
 
     def mixed(part: Tensor, logs: Tensor) -> Tensor:

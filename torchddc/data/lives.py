@@ -26,7 +26,7 @@ from torchddc.solution.closed_form.primitives import primitives_at
 from torchddc.solution.engine import Solver, check_solved
 from torchddc.solution.engines import engine_of
 from torchddc.solution.stationary import settled
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 Period = dict[str, Tensor]
 
@@ -42,12 +42,12 @@ class Cohort(NamedTuple):
 
 
 def _move(
-    kernel: Kernel, types: int, state: Tensor, choice: Tensor, kind: Tensor, uniform: Tensor
+    mover: Mover, types: int, state: Tensor, choice: Tensor, kind: Tensor, uniform: Tensor
 ) -> Tensor:
     uniform = uniform.expand_as(state)
-    if types == 1 or kernel.members == 1:
-        return kernel.draw(state, choice, uniform)
-    each = kernel.draw(*(t.repeat_interleave(types, 1) for t in (state, choice, uniform)))
+    if types == 1 or mover.members == 1:
+        return mover.draw(state, choice, uniform)
+    each = mover.draw(*(t.repeat_interleave(types, 1) for t in (state, choice, uniform)))
     return each.unflatten(1, (-1, types)).gather(2, kind.unsqueeze(2)).squeeze(2)
 
 
@@ -60,7 +60,7 @@ def _own(table: Tensor, kind: Tensor, types: int) -> Tensor:
 def _settled(spec: Specification, cohort: Cohort) -> Cohort:
     members, types = cohort.members, spec.population.count
     assert cohort.settling is not None
-    solved = engine_of(spec).solve(members.theta, members.kernel, Solver())
+    solved = engine_of(spec).solve(members.theta, members.mover, Solver())
     check_solved(solved.converged)
     mass = settled(spec, solved, spec.initial.unsqueeze(1).expand_as(solved.value))
     cell = pick(cumulate(mass.unflatten(1, (-1, types)).mT), cohort.kind, cohort.settling)
@@ -76,7 +76,7 @@ def _stacked(steps: Iterable[Period]) -> Period:
 def _discrete(spec: Specification, cohort: Cohort, periods: int, draws: Streams) -> Period:
     """The whole history [T, n, B] of agents who move among the model's cells."""
     space, (members, kind, first, _, _), moving = spec.space, cohort, draws.later(periods)
-    behave, kernel = engine_of(spec).rule(members.theta, members.kernel, periods, draws)
+    behave, mover = engine_of(spec).rule(members.theta, members.mover, periods, draws)
 
     def steps(state: Tensor) -> Iterator[Period]:
         for t in range(periods):
@@ -84,11 +84,9 @@ def _discrete(spec: Specification, cohort: Cohort, periods: int, draws: Streams)
             choice, outcomes = behave(t, cell, kind)
             yield {"cell": cell, "choice": choice, **outcomes}
             if t + 1 < periods:
-                state = _move(
-                    kernel.stage(t), spec.population.count, state, choice, kind, moving[t]
-                )
+                state = _move(mover.stage(t), spec.population.count, state, choice, kind, moving[t])
 
-    return walked(spec, behave, kernel, first, kind, moving) or _stacked(steps(first))
+    return walked(spec, behave, mover, first, kind, moving) or _stacked(steps(first))
 
 
 def _real_valued(
@@ -99,7 +97,7 @@ def _real_valued(
     assert law is not None and isinstance(space, NamedSpace)
     markov, types = law.states.markov, spec.population.count
     uniform = draws.uniform(periods, 1 + len(markov))
-    model = primitives_at(spec, theta, cohort.members.kernel)
+    model = primitives_at(spec, theta, cohort.members.mover)
     solved = solve_values(model, Solver())
     check_solved(solved.converged)
     values = {name: cohort.values[name].T for name in space.variables(slice(0, 1))}

@@ -69,14 +69,14 @@ def _one_by_one(
     batch, count = theta.shape[:-1], len(first.cell)
     flat = theta.reshape(-1, theta.shape[-1])
     programmes, drawn = spec.population.draw(flat, named_variables(first.values), draws)
-    programmes, each, kernel = programmes.flatten(0, 1), _OneEach(draws), spec.dynamics.kernel()
+    programmes, each, mover = programmes.flatten(0, 1), _OneEach(draws), spec.dynamics.mover()
     source = member_index(spec.dynamics.batch, batch, spec.device)
 
     def work(begin: int, end: int) -> Period:
         member = torch.arange(begin, end, device=spec.device)
         agent, shape = member % count, (end - begin,)
         members = Members(
-            shape, shape, programmes[begin:end], kernel and kernel.select(source[member // count])
+            shape, shape, programmes[begin:end], mover and mover.select(source[member // count])
         )
         cell, values = (
             first.cell[None, agent],

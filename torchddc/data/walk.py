@@ -11,7 +11,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.compiled import array, in_parallel, serves
 from torchddc.numerics.pcg64 import Deferred
 from torchddc.solution.engine import Rule, TableRule
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # The records whose draws are computed at once.
 BLOCK = 25_000
@@ -26,7 +26,7 @@ def _part(draws: Tensor | Deferred, periods: range, begin: int, end: int) -> np.
 def walked(
     spec: Specification,
     rule: Rule,
-    kernel: Kernel,
+    mover: Mover,
     state: Tensor,
     kind: Tensor,
     moving: Tensor | Deferred,
@@ -35,11 +35,11 @@ def walked(
 
     They are views of [B, n, T], as a panel holds them. It is None where no compiled loop serves.
     """
-    if not isinstance(rule, TableRule) or not serves(rule.cumulative, *kernel.tensors):
+    if not isinstance(rule, TableRule) or not serves(rule.cumulative, *mover.tensors):
         return None
     periods, space, types = moving.shape[0], spec.space, spec.population.count
-    runs = [list(run) for _, run in itertools.groupby(range(periods), kernel.stage)]
-    if not all(kernel.stage(run[0]).has_lottery for run in runs):
+    runs = [list(run) for _, run in itertools.groupby(range(periods), mover.stage)]
+    if not all(mover.stage(run[0]).has_lottery for run in runs):
         return None
     from torchddc.kernels.walk import walk
 
@@ -60,7 +60,7 @@ def walked(
 
     unit = moving.width if isinstance(moving, Deferred) else 1
     for run in (range(own[0], own[-1] + 1) for own in runs):
-        row, index, cumulative = kernel.stage(run.start).lottery()
+        row, index, cumulative = mover.stage(run.start).lottery()
         tables = [
             array(row, np.int64),
             array(index.T, np.int64),

@@ -19,7 +19,7 @@ from torchddc.estimation.first_stage.transitions import (
     TABLE_STAGES,
     Tally,
     estimate_transitions,
-    kernel_of,
+    mover_of,
 )
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.function import check_likelihood
@@ -102,14 +102,14 @@ class _Batch:
         )
         remarks = [] if run.resampled else self._check(spec, records, box)
 
-        sample, self.kernel = member_index(samples, shape, spec.device), spec.dynamics.kernel()
-        # Each member's place among the members of ``kernel``.
+        sample, self.mover = member_index(samples, shape, spec.device), spec.dynamics.mover()
+        # Each member's place among the members of ``mover``.
         self.source = member_index(spec.dynamics.batch, shape, spec.device)
         declared, self.stage = self.source if spec.dynamics.batch else None, None
         method = estimator.transitions if estimator.transitions in TABLE_STAGES else None
         if method is not None:
             self.stage = estimate_transitions(spec, records, method)
-            self.kernel, self.source = kernel_of(spec, self.stage.transitions), sample
+            self.mover, self.source = mover_of(spec, self.stage.transitions), sample
             remarks += [] if run.resampled else review_transitions(spec, records, self.stage)
 
         start = flatten_batch(start, 1, shape)
@@ -185,7 +185,7 @@ class _Batch:
         likelihood = likelihood_of(spec, records)
         plain = self.estimator._only_maximises and self.stage is None
         size = (likelihood.search_bytes if plain else likelihood.member_bytes)(
-            records, self.kernel, robust
+            records, self.mover, robust
         )
         size += self.estimator._member_bytes(spec, records)
         remedy = "Use fewer states, or Sparse or Kronecker transitions."
@@ -203,7 +203,7 @@ class _Batch:
             )
         problem = dataclasses.replace(
             whole if end - begin == len(self.source) else whole.select(whole.everyone[begin:end]),
-            kernel=self.kernel and self.kernel.select(self.source[begin:end]),
+            mover=self.mover and self.mover.select(self.source[begin:end]),
             start=whole.start[begin:end].clone(),
             resume=whole.resume,
         )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import StorageError
-from torchddc.estimation.first_stage.transitions import kernel_of
+from torchddc.estimation.first_stage.transitions import mover_of
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.derived import with_members, with_transitions
 from torchddc.model.model import Model
@@ -27,7 +27,7 @@ from torchddc.numerics.optimizer import (
 from torchddc.numerics.status import RUNNING, Status
 from torchddc.numerics.steps import Box
 from torchddc.numerics.tensors import take
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 from torchddc.transitions.operators import map_batch
 
 # The most times that a round shortens its step.
@@ -42,7 +42,7 @@ class Problem:
         model: The model as it was declared.
         data: The records of every sample.
         sample: Each member's sample [B].
-        kernel: The transitions, known or from a first stage; None if they depend on parameters.
+        mover: The transitions, known or from a first stage; None if they depend on parameters.
         box: The bounds, and which parameters are free.
         start: Where each member's search starts [B, K].
         stage: The method of the transitions' first stage, if there is one.
@@ -57,7 +57,7 @@ class Problem:
     model: Model
     data: EncodedPanel
     sample: Tensor
-    kernel: Kernel | None
+    mover: Mover | None
     box: Box
     start: Tensor
     stage: str | None = None
@@ -84,12 +84,12 @@ class Problem:
         return self.data.select(self.sample)
 
     @property
-    def kernel_by_programme(self) -> Kernel | None:
+    def mover_by_programme(self) -> Mover | None:
         """The transitions of a batch in which each of a member's programmes counts as one."""
         count = self.spec.population.latent.count
-        if self.kernel is None or count == 1:
-            return self.kernel
-        return self.kernel.select(self.everyone.repeat_interleave(count))
+        if self.mover is None or count == 1:
+            return self.mover
+        return self.mover.select(self.everyone.repeat_interleave(count))
 
     def member_transitions(self) -> Any:
         """The first stage's transitions, with the batch axis [B]."""
@@ -105,12 +105,12 @@ class Problem:
 
     def with_data(self, records: EncodedPanel, estimated: Any) -> Self:
         """The problem in which each member is a sample of ``records`` and of ``estimated``."""
-        kernel = self.kernel if estimated is None else kernel_of(self.spec, estimated)
+        mover = self.mover if estimated is None else mover_of(self.spec, estimated)
         return dataclasses.replace(
             self,
             data=records,
             sample=self.everyone,
-            kernel=kernel,
+            mover=mover,
             estimated=estimated,
             watch=None,
             saved=False,
@@ -125,12 +125,12 @@ class Problem:
 
     def select(self, members: Tensor) -> Self:
         """The problem of some members."""
-        kernel = None if self.kernel is None else self.kernel.select(members)
+        mover = None if self.mover is None else self.mover.select(members)
         declared = None if self.declared_member is None else self.declared_member[members]
         return dataclasses.replace(
             self,
             sample=self.sample[members],
-            kernel=kernel,
+            mover=mover,
             start=self.start[members],
             declared_member=declared,
             resume=None,

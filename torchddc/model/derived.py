@@ -82,7 +82,7 @@ def _with_matrices(model: Model, estimated: Mapping[str, Tensor]) -> Model:
         object.__setattr__(changed, "states", dataclasses.replace(states, markov=markov))
     enumeration = dataclasses.replace(
         enumeration,
-        kernel=enumeration.chains.kernel(enumeration.kernel, enumeration.space, matrices),
+        mover=enumeration.chains.mover(enumeration.mover, enumeration.space, matrices),
     )
     changed._build(dataclasses.replace(model._placement, enumeration=enumeration))
     return changed

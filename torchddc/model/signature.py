@@ -44,9 +44,9 @@ def signature(model: Model, point: Tensor, transitions: bool) -> Signature:
     )
     parts["outcomes"] = torch.cat([own.new_zeros(0), *given])
     if transitions and not spec.dynamics.batch:
-        kernel = spec.dynamics.kernel() or spec.dynamics.at(own)[0]
-        probe = torch.arange(kernel.targets, dtype=own.dtype, device=spec.device).square().sin()
-        parts["transitions"] = kernel.expect(probe.unsqueeze(1))[:, cells]
+        mover = spec.dynamics.mover() or spec.dynamics.at(own)[0]
+        probe = torch.arange(mover.targets, dtype=own.dtype, device=spec.device).square().sin()
+        parts["transitions"] = mover.expect(probe.unsqueeze(1))[:, cells]
     return {"point": point.detach().cpu()} | {name: summary(part) for name, part in parts.items()}
 
 

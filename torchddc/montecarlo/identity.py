@@ -34,7 +34,7 @@ from torchddc.numerics.entry import dispatching
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import FLOAT
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 BLOCK = 2**17
 # The moves drawn from a user's own operator: this many in all, and at least so many in each row.
@@ -73,7 +73,7 @@ def rounded(value: Tensor) -> Tensor:
     return value.float().nan_to_num(1.5e38, 2.5e38, -2.5e38) + 0.0
 
 
-def _own_draws(stage: Kernel, device: torch.device) -> Iterator[Any]:
+def _own_draws(stage: Mover, device: torch.device) -> Iterator[Any]:
     """Where an operator's ``draw`` leads from every state and choice, at evenly spread draws."""
     rows = stage.states * stage.choices
     each = max(LEAST_DRAWS, DRAWS // rows)
@@ -86,10 +86,10 @@ def _own_draws(stage: Kernel, device: torch.device) -> Iterator[Any]:
             return
 
 
-def _layout(kernel: Kernel, device: torch.device) -> Iterator[Any]:
+def _layout(mover: Mover, device: torch.device) -> Iterator[Any]:
     """What, beyond the probabilities, decides a seed's samples and a first stage's estimate."""
-    for stage in kernel.distinct:
-        yield type(stage).__name__, [tensor.shape[:-1] for tensor in stage.probabilities]
+    for stage in mover.distinct:
+        yield stage.form, [tensor.shape[:-1] for tensor in stage.probabilities]
         yield stage.pattern
         if stage.opaque:
             yield from _own_draws(stage, device)
@@ -97,7 +97,7 @@ def _layout(kernel: Kernel, device: torch.device) -> Iterator[Any]:
 
 def _values(spec: Specification, theta: Tensor) -> Iterator[Any]:
     """What the model's functions and tensors give in every cell, at ``theta`` [1, K]."""
-    members = Members((), (), spec.population.some(theta), spec.dynamics.kernel())
+    members = Members((), (), spec.population.some(theta), spec.dynamics.mover())
     block = BLOCK if spec.space.names else spec.space.cells  # numbered states come all at once
     for begin in range(0, spec.space.cells, block):
         yield rounded(spec.payoffs.at(members.theta, slice(begin, begin + block)))
@@ -119,7 +119,7 @@ def _values(spec: Specification, theta: Tensor) -> Iterator[Any]:
         yield rounded(spec.payoffs.at(every[:: 1 + len(every) // 4096], spec.space.sample(64)))
     if spec.space.real:
         yield from _between_the_points(spec, members.theta)
-    if members.kernel is None:
+    if members.mover is None:
         yield from _probabilities(spec.dynamics.at(members.theta)[0], spec.device)
 
 
@@ -143,8 +143,8 @@ def _between_the_points(spec: Specification, theta: Tensor) -> Iterator[Any]:
         ]
 
 
-def _probabilities(kernel: Kernel, device: torch.device) -> Iterator[Any]:
-    for stage in kernel.distinct:
+def _probabilities(mover: Mover, device: torch.device) -> Iterator[Any]:
+    for stage in mover.distinct:
         yield [rounded(tensor) for tensor in stage.probabilities]
         if stage.opaque:
             states = torch.arange(stage.states, dtype=FLOAT, device=device).unsqueeze(1)
@@ -157,7 +157,7 @@ def _wobble(theta: Tensor) -> Tensor:
 
 
 def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
-    space, kernel = spec.space, spec.dynamics.kernel()
+    space, mover = spec.space, spec.dynamics.mover()
     yield (
         spec.parameters.names,
         spec.parameters.defaults,
@@ -178,9 +178,9 @@ def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
         yield space.columns(slice(begin, begin + BLOCK))
     yield {name: rounded(chain.matrix) for name, chain in (spec.chains or {}).items()}
     yield rounded(spec.population.design(space.variables(space.span(0))))
-    yield from _layout(kernel or spec.dynamics.template, spec.device)
-    if kernel is not None:
-        yield from _probabilities(kernel, spec.device)
+    yield from _layout(mover or spec.dynamics.template, spec.device)
+    if mover is not None:
+        yield from _probabilities(mover, spec.device)
 
     wobble = _wobble(theta)
     stride = (1 + wobble.square()) * (1 + theta.abs())

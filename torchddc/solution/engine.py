@@ -1,7 +1,7 @@
 """What ``solve``, ``simulate`` and ``analysis`` ask of an engine, whatever the shocks.
 
 Arrays have the batch of programmes last. ``theta`` [B, K0] holds the declared parameters, and a
-``kernel`` of None stands for transitions that depend on them.
+``mover`` of None stands for transitions that depend on them.
 """
 
 import abc
@@ -16,7 +16,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.draws import pick
 from torchddc.numerics.pcg64 import Deferred
 from torchddc.numerics.streams import Streams
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # From a period, the agents' cells and their programmes [n, B], their choices and any outcomes.
 Rule = Callable[[int, Tensor, Tensor], tuple[Tensor, dict[str, Tensor]]]
@@ -68,7 +68,7 @@ class Solved(NamedTuple):
     value: Tensor
     choice_values: Callable[[], Tensor]
     ccp: Callable[[], Tensor]
-    kernel: Kernel
+    mover: Mover
     residual: Tensor
     iterations: Tensor
     converged: Tensor
@@ -87,13 +87,13 @@ class Engine(abc.ABC):
         """How many numbers a solution needs for each cell and member."""
 
     @abc.abstractmethod
-    def solve(self, theta: Tensor, kernel: Kernel | None, solver: Solver) -> Solved:
+    def solve(self, theta: Tensor, mover: Mover | None, solver: Solver) -> Solved:
         """The solution, differentiable as far as these shocks allow."""
 
     @abc.abstractmethod
     def rule(
-        self, theta: Tensor, kernel: Kernel | None, periods: int, draws: Streams
-    ) -> tuple[Rule, Kernel]:
+        self, theta: Tensor, mover: Mover | None, periods: int, draws: Streams
+    ) -> tuple[Rule, Mover]:
         """How simulated agents choose over so many ``periods``, and how they move."""
 
 

@@ -197,7 +197,7 @@ def solve(
         "Solve the batch in parts, or use fewer states.",
     )
     warn_of_grids(spec, members.theta)
-    solution = Solution(spec, members.shape, engine.solve(members.theta, members.kernel, solver))
+    solution = Solution(spec, members.shape, engine.solve(members.theta, members.mover, solver))
     warn_unconverged(
         ~solution.converged,
         "solve",

@@ -21,8 +21,8 @@ from torchddc.solution.engine import Solved, Solver
 from torchddc.solution.engines import engine_of
 from torchddc.solution.layout import publish
 from torchddc.solution.solve import warn_unconverged
-from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.linear import solve_linear
+from torchddc.transitions.mover import Mover
 
 PATIENCE = 1 - 1e-7
 # Each solve's rounding moves about 1e-16 / (1 - PATIENCE) of the mass between recurrent classes.
@@ -30,7 +30,7 @@ TOLERANCE = 2e-8
 MAX_ITERATIONS = 100
 
 
-def long_run(kernel: Kernel, ccp: Tensor, initial: Tensor, alive: Tensor | None = None) -> Tensor:
+def long_run(mover: Mover, ccp: Tensor, initial: Tensor, alive: Tensor | None = None) -> Tensor:
     """The limit [N, B] of the average distribution from ``initial`` [N, B]; NaN if not found.
 
     An agent who is not ``alive`` [N] spends one period so, and is replaced by a new one.
@@ -41,7 +41,7 @@ def long_run(kernel: Kernel, ccp: Tensor, initial: Tensor, alive: Tensor | None 
         if alive is not None:
             ended = (mass * ~alive.unsqueeze(1)).sum(0)
             source = (1 - PATIENCE) * mass + PATIENCE * ended * entering
-        new = solve_linear(kernel, PATIENCE * ccp, source, True)
+        new = solve_linear(mover, PATIENCE * ccp, source, True)
         new = new / new.sum(0)
         moving, mass = (new - mass).detach().abs().sum(0) > TOLERANCE, new
         if step >= 2 and not bool(moving.any()):
@@ -53,7 +53,7 @@ def long_run(kernel: Kernel, ccp: Tensor, initial: Tensor, alive: Tensor | None 
 
 def settled(spec: Specification, solved: Solved, start: Tensor) -> Tensor:
     """The long-run distribution [N, B] among those who remain, from ``start`` [N, B]."""
-    mass = long_run(solved.kernel, solved.ccp(), start, spec.alive)
+    mass = long_run(solved.mover, solved.ccp(), start, spec.alive)
     return mass if spec.alive is None else spec.among_alive(mass) / spec.among_alive(mass).sum(0)
 
 
@@ -77,7 +77,7 @@ def stationary_distribution(model: Model, theta: Any) -> Tensor:
         )
     members = flat_batch(spec, theta)
     warn_of_grids(spec, members.theta)
-    solved = engine_of(spec).solve(members.theta, members.kernel, Solver())
+    solved = engine_of(spec).solve(members.theta, members.mover, Solver())
     start = spec.first_mass(flatten_batch(spec.parameters.vector(theta), 1, members.batch))
     mass = settled(spec, solved, start)
     return publish(spec, torch.where(solved.converged, mass, torch.nan), members.shape)

@@ -22,7 +22,7 @@ from torch.nn.functional import pad
 from torchddc.numerics.linalg import LU
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.drift import Drift
-from torchddc.transitions.kernel import LINEAR_TOLERANCE
+from torchddc.transitions.mover import LINEAR_TOLERANCE
 
 # The most rows of C.
 LARGEST_BORDER = 128

@@ -11,10 +11,10 @@ from torchddc.errors import ModelError
 from torchddc.numerics.closures import Substitute, Watch, agree, has_tangent
 from torchddc.numerics.tensors import FLOAT, bare, take
 from torchddc.transitions.iterative import KrylovSystem
-from torchddc.transitions.kernel import Kernel, System
+from torchddc.transitions.mover import Mover, System
 
 
-class CustomKernel(Kernel):
+class CustomMover(Mover):
     """Calls the operator's ``expect`` and ``draw``.
 
     ``expect`` may read tensors that require grad, which the solver's derivative rules must be
@@ -22,6 +22,7 @@ class CustomKernel(Kernel):
     calls see ``tensors`` in place of the originals.
     """
 
+    form = "custom"
     opaque = True
 
     def __init__(self, operator: Any) -> None:
@@ -52,18 +53,18 @@ class CustomKernel(Kernel):
         with Watch(probe) as watch:
             expected = self.operator.expect(probe)
         held = [tensor for tensor in watch.found if tensor.layout == torch.strided]
-        kernel = self.with_tensors([tensor.to(FLOAT).unsqueeze(-1) for tensor in held])
-        kernel._originals = held
+        mover = self.with_tensors([tensor.to(FLOAT).unsqueeze(-1) for tensor in held])
+        mover._originals = held
         if expected.requires_grad or has_tangent(expected):
-            expected = kernel._call_detached(probe)
+            expected = mover._call_detached(probe)
             if expected.requires_grad or has_tangent(expected):
                 raise ModelError(
                     f"{self._name}.expect uses a tensor that requires grad in a way that cannot "
                     "be differentiated through the model's solution: a sparse layout, TorchScript "
                     "or an autograd.Function. Use plain torch operations on it, or detach it."
                 )
-        kernel._trial = probe, bare(expected.detach())
-        return kernel
+        mover._trial = probe, bare(expected.detach())
+        return mover
 
     def _call(self, values: Tensor, tensors: Sequence[Tensor]) -> Tensor:
         if not tensors:

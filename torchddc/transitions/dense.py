@@ -10,14 +10,15 @@ from torch import Tensor
 from torchddc.numerics.draws import cumulate, pick
 from torchddc.transitions import costs
 from torchddc.transitions.direct import DenseSystem
-from torchddc.transitions.kernel import Kernel, System
 from torchddc.transitions.listing import LARGEST_UNSTRUCTURED
-from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.mover import Mover, System
+from torchddc.transitions.sparse import SparseMover
 
 
-class DenseKernel(Kernel):
+class DenseMover(Mover):
     """``matrix`` is [A, S, S', B], usually a view of [B, A, S, S']."""
 
+    form = "dense"
     has_lottery = True
 
     def __init__(self, matrix: Tensor) -> None:
@@ -50,22 +51,22 @@ class DenseKernel(Kernel):
             return (rows[0].T @ mass.flatten(1)).view(self.targets, *mass.shape[1:])
         return (rows.mT @ mass.permute(2, 0, 1)).permute(1, 2, 0).contiguous()
 
-    def sparse(self) -> SparseKernel:
+    def sparse(self) -> SparseMover:
         rows = self._stacked.detach().flatten(1, 2)
         source, target = (rows != 0).any(0).nonzero().unbind(1)
         weight = rows[:, source, target].T
-        return SparseKernel.from_entries(self, source, target, weight).without_repeats()
+        return SparseMover.from_entries(self, source, target, weight).without_repeats()
 
     @functools.cached_property
-    def _structured(self) -> SparseKernel | None:
-        """The same transitions as a sparse kernel, if their pattern allows triangular solves."""
+    def _structured(self) -> SparseMover | None:
+        """The same transitions as a sparse mover, if their pattern allows triangular solves."""
         if bool((self._stacked[0] != 0).all()):
             return None
         sparse = self.sparse()
         return sparse if sparse.drift is not None else None
 
     @functools.cached_property
-    def listed(self) -> SparseKernel | None:
+    def listed(self) -> SparseMover | None:
         if self.states <= LARGEST_UNSTRUCTURED or self.states != self.targets:
             return self.sparse() if self.is_small else None
         return self._structured
@@ -110,10 +111,10 @@ class DenseKernel(Kernel):
     def probability(self, state: Tensor, choice: Tensor, following: Tensor) -> Tensor:
         return self.tensors[0][choice, state, following]
 
-    def simplified(self, available: Tensor | None) -> Kernel:
-        kernel = self
+    def simplified(self, available: Tensor | None) -> Mover:
+        mover = self
         if available is not None:
             kept = torch.where(available.unsqueeze(-1), self._stacked, 0.0)
-            kernel = self.with_tensors([kept.movedim(0, -1)])
-        widest = int((kernel._stacked != 0).any(0).sum(-1).max())
-        return kernel.sparse() if 0 < widest <= self.targets / 8 else kernel
+            mover = self.with_tensors([kept.movedim(0, -1)])
+        widest = int((mover._stacked != 0).any(0).sum(-1).max())
+        return mover.sparse() if 0 < widest <= self.targets / 8 else mover

@@ -15,7 +15,7 @@ from torchddc.numerics.linalg import LU
 from torchddc.transitions.bands import Bands
 from torchddc.transitions.costs import BLOCK
 from torchddc.transitions.drift import Drift, Entries
-from torchddc.transitions.kernel import LINEAR_TOLERANCE
+from torchddc.transitions.mover import LINEAR_TOLERANCE
 
 # Up to this many matrix entries in a batch, dense blocks should be faster on a GPU than a banded
 # solve, which launches more operations.

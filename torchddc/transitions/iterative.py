@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchddc.numerics.compiled import serves
 from torchddc.numerics.krylov import RESTART, gmres
-from torchddc.transitions.kernel import LINEAR_TOLERANCE, Kernel
+from torchddc.transitions.mover import LINEAR_TOLERANCE, Mover
 from torchddc.transitions.relaxation import relaxed
 
 # The memory for GMRES's basis vectors. Right-hand sides are solved in groups that fit it.
@@ -26,17 +26,17 @@ class KrylovSystem:
 
     Constants are an eigenvector of F_w whose eigenvalue is the discount factor, which alone makes
     the system ill-conditioned for a chain that mixes quickly. So the first preconditioner inverts
-    the system along that vector. If that is not enough, the kernel is marked as slow, and its
+    the system along that vector. If that is not enough, the mover is marked as slow, and its
     ``stronger`` preconditioner is built from the weights and used from then on.
     """
 
     def __init__(
         self,
-        kernel: Kernel,
+        mover: Mover,
         weights: Tensor,
         stronger: Callable[[Tensor], Preconditioner] | None = None,
     ) -> None:
-        self._kernel, self._weights, self._stronger = kernel, weights, stronger
+        self._mover, self._weights, self._stronger = mover, weights, stronger
         self._deflate = deflation(weights.sum(0).mean(0))
 
     @functools.cached_property
@@ -53,12 +53,12 @@ class KrylovSystem:
                 .T.contiguous()
             )
 
-        apply = on_rows(lambda x, transposed: x - self._kernel.apply(self._weights, x, transposed))
+        apply = on_rows(lambda x, transposed: x - self._mover.apply(self._weights, x, transposed))
         rows, found = right.flatten(1).T.contiguous(), None
-        if not self._kernel.slow:
+        if not self._mover.slow:
             found, solved = gmres(apply, rows, tolerance, on_rows(self._deflate), QUICK_CYCLES)
-            self._kernel.slow = bool((~solved & found.sum(1).isfinite()).any())
-        if self._kernel.slow:
+            self._mover.slow = bool((~solved & found.sum(1).isfinite()).any())
+        if self._mover.slow:
             found, solved = gmres(apply, rows, tolerance, on_rows(self._strong), MAX_CYCLES, found)
         assert found is not None
         return torch.where(solved.unsqueeze(1), found, torch.nan).T.reshape(right.shape)
@@ -71,15 +71,15 @@ class KrylovSystem:
         start: Tensor | None = None,
     ) -> Tensor:
         """Relative value iteration, where it serves, begins at ``start``."""
-        kernel = self._kernel
+        mover = self._mover
         suits = len(right) >= FEWEST_STATES and right.shape[1] >= FEWEST_COLUMNS
         if (
             suits
-            and not (transposed or kernel.slow)
-            and serves(right, self._weights, *kernel.tensors)
+            and not (transposed or mover.slow)
+            and serves(right, self._weights, *mover.tensors)
         ):
             found = relaxed(
-                kernel, self._weights, right, tolerance, right if start is None else start
+                mover, self._weights, right, tolerance, right if start is None else start
             )
             if found is not None:
                 return found

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchddc.numerics.compiled import serves
 from torchddc.numerics.draws import cumulate, pick_and_reuse
 from torchddc.transitions import tiles
-from torchddc.transitions.dense import DenseKernel
+from torchddc.transitions.dense import DenseMover
 from torchddc.transitions.iterative import KrylovSystem, Preconditioner
-from torchddc.transitions.kernel import Kernel, System
-from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.mover import Mover, System
+from torchddc.transitions.sparse import SparseMover
 
 # Up to this many states, systems are solved with the full matrices.
 LARGEST_DENSE = 400
@@ -41,8 +41,10 @@ def _multiply(factor: Tensor, x: Tensor, before: int) -> Tensor:
     return out.reshape(-1, states, columns, members)
 
 
-class KroneckerKernel(Kernel):
+class KroneckerMover(Mover):
     """Each factor is [A or 1, n, n, B]. The last component varies fastest."""
+
+    form = "kronecker"
 
     def __init__(self, factors: Sequence[Tensor], choices: int) -> None:
         self.tensors = tuple(factors)
@@ -87,13 +89,13 @@ class KroneckerKernel(Kernel):
         return mass.sum(0)
 
     @functools.cached_property
-    def dense(self) -> DenseKernel:
+    def dense(self) -> DenseMover:
         """The same transitions as full matrices."""
         matrix = self.tensors[0].movedim(-1, 0)
         for factor in self.tensors[1:]:
             blocks = matrix[..., None, :, None] * factor.movedim(-1, 0)[:, :, None, :, None]
             matrix = blocks.flatten(4, 5).flatten(2, 3)
-        return DenseKernel(matrix.expand(-1, self.choices, -1, -1).contiguous().movedim(0, -1))
+        return DenseMover(matrix.expand(-1, self.choices, -1, -1).contiguous().movedim(0, -1))
 
     def system(self, weights: Tensor) -> System:
         if self.states <= LARGEST_DENSE:
@@ -111,15 +113,15 @@ class KroneckerKernel(Kernel):
         discount = shares.sum(0)
         mix = (shares / discount).nan_to_num()[:, None, None]
         factors = [f if len(f) == 1 else (f * mix).sum(0, keepdim=True) for f in self.tensors]
-        powers: list[tuple[Tensor, KroneckerKernel]] = []
+        powers: list[tuple[Tensor, KroneckerMover]] = []
         while len(powers) < 40:
             persistence = sum((f - f[:, :1]).abs().sum(2).amax((0, 1)) for f in factors)
             if not bool((discount * persistence > 0.2).any()):
                 break
-            powers.append((discount, KroneckerKernel(factors, 1)))
+            powers.append((discount, KroneckerMover(factors, 1)))
             factors = [(f.movedim(-1, 0) @ f.movedim(-1, 0)).movedim(0, -1) for f in factors]
             discount = discount**2
-        last, series = KroneckerKernel(factors, 1), discount / (1 - discount)
+        last, series = KroneckerMover(factors, 1), discount / (1 - discount)
 
         def precondition(x: Tensor, transposed: bool) -> Tensor:
             for weight, power in [*powers, (series, last)]:
@@ -141,10 +143,10 @@ class KroneckerKernel(Kernel):
         return super().member_bytes()
 
     @property
-    def listed(self) -> SparseKernel | None:
+    def listed(self) -> SparseMover | None:
         return self.dense.listed if self.is_small else None
 
-    def sparse(self) -> SparseKernel:
+    def sparse(self) -> SparseMover:
         return self.dense.sparse()
 
     def draw(self, state: Tensor, choice: Tensor, uniform: Tensor) -> Tensor:

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchddc.numerics.compiled import LANES, aligned, array, in_parallel
 from torchddc.transitions.drift import Drift, Entries
-from torchddc.transitions.kernel import LINEAR_TOLERANCE, Kernel
+from torchddc.transitions.mover import LINEAR_TOLERANCE, Mover
 
 if TYPE_CHECKING:
     from torchddc.kernels.chain import Factors, Moves, Split
-    from torchddc.transitions.sparse import SparseKernel
+    from torchddc.transitions.sparse import SparseMover
 
 # Without a triangular structure, LAPACK is faster above this many states.
 LARGEST_UNSTRUCTURED = 100
@@ -59,14 +59,14 @@ def _table(*columns: np.ndarray) -> np.ndarray:
     return np.stack(np.broadcast_arrays(*columns), 1).astype(np.uint32)
 
 
-def _own_moves(stage: "SparseKernel") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _own_moves(stage: "SparseMover") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each move's distribution, target and slot, in the order of the first."""
     index, shared = stage.index.numpy(), stage.weight.shape[1] == 1
     row, j = np.nonzero((stage.live | shared).T)
     return row, index[j, row], j if shared else j * index.shape[1] + row
 
 
-def _moves(stages: "list[SparseKernel]", firsts: list[int], finite: bool) -> "Moves":
+def _moves(stages: "list[SparseMover]", firsts: list[int], finite: bool) -> "Moves":
     from torchddc.kernels.chain import Moves
 
     cell = distribution = 0
@@ -104,7 +104,7 @@ def _drifting(drift: Drift) -> list[np.ndarray]:
     ]
 
 
-def _unstructured(stage: "SparseKernel", one: int) -> list[np.ndarray]:
+def _unstructured(stage: "SparseMover", one: int) -> list[np.ndarray]:
     """T is the identity, U holds every move, and W is the identity."""
     row, states = stage.row.numpy().ravel(), np.arange(stage.states)
     j, source = np.nonzero(stage.live[:, row])
@@ -113,7 +113,7 @@ def _unstructured(stage: "SparseKernel", one: int) -> list[np.ndarray]:
     return [returns[:0], returns[:0], returns, _table(0 * states, np.array(one), states, states)]
 
 
-def _split(stage: "SparseKernel", finite: bool, one: int) -> "Split":
+def _split(stage: "SparseMover", finite: bool, one: int) -> "Split":
     from torchddc.kernels.chain import Split
 
     if finite:
@@ -124,12 +124,12 @@ def _split(stage: "SparseKernel", finite: bool, one: int) -> "Split":
     return Split(np.concatenate(parts), ends, stage.states if drift is None else drift.rank)
 
 
-def listing_of(kernel: Kernel) -> Listing | None:
+def listing_of(mover: Mover) -> Listing | None:
     """The listing of transitions on the CPU, unless they are too many or have no direct solver."""
-    finite, distinct = kernel.periods is not None, dict[int, "SparseKernel"]()
-    stages, moves = list["SparseKernel"](), 0
-    for t in range(kernel.periods or 1):
-        if (stage := kernel.stage(t).listed) is None:
+    finite, distinct = mover.periods is not None, dict[int, "SparseMover"]()
+    stages, moves = list["SparseMover"](), 0
+    for t in range(mover.periods or 1):
+        if (stage := mover.stage(t).listed) is None:
             return None
         if (moves := moves + stage.index.numel() + stage.row.numel()) > MOST_MOVES:
             return None
@@ -138,7 +138,7 @@ def listing_of(kernel: Kernel) -> Listing | None:
         return None
     weights = [array(stage.weight).reshape(-1, stage.members) for stage in distinct.values()]
     starts = np.cumsum([0, *map(len, weights)]).tolist()
-    chances = np.ones((starts[-1] + 1, kernel.members))
+    chances = np.ones((starts[-1] + 1, mover.members))
     for begin, own in zip(starts, weights, strict=False):
         chances[begin : begin + len(own)] = own
     first = dict(zip(distinct, starts, strict=False))

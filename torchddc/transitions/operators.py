@@ -17,13 +17,13 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.held import followed, hold, holds, is_sparse, read
 from torchddc.numerics.tensors import Shape, as_tensor, broadcast_batches, flatten_batch
 from torchddc.transitions.checks import check_distinct
-from torchddc.transitions.custom import CustomKernel
-from torchddc.transitions.dense import DenseKernel
-from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.kronecker import KroneckerKernel
+from torchddc.transitions.custom import CustomMover
+from torchddc.transitions.dense import DenseMover
+from torchddc.transitions.kronecker import KroneckerMover
 from torchddc.transitions.matrices import has_sparse, index_and_weight
-from torchddc.transitions.sparse import IncrementsKernel, SparseKernel
-from torchddc.transitions.staged import StagedKernel
+from torchddc.transitions.mover import Mover
+from torchddc.transitions.sparse import IncrementsMover, SparseMover
+from torchddc.transitions.staged import StagedMover
 
 # From a table of probabilities and the number of its own, last axes, another table.
 Change = Callable[[Tensor, int], Tensor]
@@ -44,14 +44,14 @@ class Declared(abc.ABC):
         return broadcast_batches(**shapes)
 
     @abc.abstractmethod
-    def _kernel(self, choices: int, batch: Shape) -> Kernel:
-        """The kernel, with the batch axes broadcast to ``batch``."""
+    def _mover(self, choices: int, batch: Shape) -> Mover:
+        """The mover, with the batch axes broadcast to ``batch``."""
 
     @abc.abstractmethod
     def _map(self, change: Change) -> Any:
         """The same transitions with ``change`` applied to each table of probabilities."""
 
-    def _check(self, kernel: Kernel, choices: Sequence[str]) -> None:
+    def _check(self, mover: Mover, choices: Sequence[str]) -> None:
         """Refuse what only this form can get wrong."""
         return
 
@@ -82,8 +82,8 @@ class _Dense(Declared):
     def __init__(self, matrix: Any) -> None:
         self._matrix = read(matrix, "transitions")
 
-    def _kernel(self, choices: int, batch: Shape) -> Kernel:
-        return DenseKernel(_batch_last(self._matrix.contiguous(), 3, batch))
+    def _mover(self, choices: int, batch: Shape) -> Mover:
+        return DenseMover(_batch_last(self._matrix.contiguous(), 3, batch))
 
     def _map(self, change: Change) -> Any:
         return change(self._matrix, 3)
@@ -112,8 +112,8 @@ class Operator(Declared):
         """This operator on ``device``. Override it if the operator holds tensors."""
         return self
 
-    def _kernel(self, choices: int, batch: Shape) -> Kernel:
-        return CustomKernel(self)
+    def _mover(self, choices: int, batch: Shape) -> Mover:
+        return CustomMover(self)
 
     def _map(self, change: Change) -> Any:
         return self
@@ -157,17 +157,17 @@ class Sparse(Declared):
                 f"{list(self.index.shape)} and {list(self.weight.shape)}."
             )
 
-    def _kernel(self, choices: int, batch: Shape) -> Kernel:
+    def _mover(self, choices: int, batch: Shape) -> Mover:
         weight = _batch_last(self.weight, 3, batch).flatten(0, 1).transpose(0, 1).contiguous()
         index = self.index.to(weight.device)
         row = torch.arange(index[..., 0].numel(), device=index.device).view(index.shape[:2])
-        return SparseKernel(index.flatten(0, 1).T.contiguous(), row, weight, index.shape[1])
+        return SparseMover(index.flatten(0, 1).T.contiguous(), row, weight, index.shape[1])
 
     def _map(self, change: Change) -> Any:
         return _copy(self, weight=change(self.weight, 3))
 
-    def _check(self, kernel: Kernel, choices: Sequence[str]) -> None:
-        check_distinct(kernel.sparse(), choices)
+    def _check(self, mover: Mover, choices: Sequence[str]) -> None:
+        check_distinct(mover.sparse(), choices)
 
 
 @public
@@ -192,8 +192,8 @@ class Increments(Declared):
                 f"{list(self.probabilities.shape)} and {list(self.origin.shape)}."
             )
 
-    def _kernel(self, choices: int, batch: Shape) -> Kernel:
-        return IncrementsKernel.of(_batch_last(self.probabilities, 1, batch), self.origin)
+    def _mover(self, choices: int, batch: Shape) -> Mover:
+        return IncrementsMover.of(_batch_last(self.probabilities, 1, batch), self.origin)
 
     def _map(self, change: Change) -> Any:
         return _copy(self, probabilities=change(self.probabilities, 1))
@@ -224,10 +224,10 @@ class Kronecker(Declared):
                 f"Kronecker factors must be [n, n] or [A, n, n] with one A; received {shapes}."
             )
 
-    def _kernel(self, choices: int, batch: Shape) -> Kernel:
+    def _mover(self, choices: int, batch: Shape) -> Mover:
         factors = [_batch_last(f if f.ndim > 2 else f[None], 3, batch) for f in self.factors]
         widest = max(len(factor) for factor in factors)
-        return KroneckerKernel(factors, widest if widest > 1 else choices)
+        return KroneckerMover(factors, widest if widest > 1 else choices)
 
     def _map(self, change: Change) -> Any:
         return _copy(self, factors=[change(factor, 3) for factor in self.factors])
@@ -271,8 +271,8 @@ class ByPeriod(Declared):
         held = self._periods
         return [held[t] for t in range(len(held))] if isinstance(held, Tensor) else held
 
-    def _kernel(self, choices: int, batch: Shape) -> Kernel:
-        return StagedKernel([to_kernel(period, choices, batch) for period in self.periods])
+    def _mover(self, choices: int, batch: Shape) -> Mover:
+        return StagedMover([to_mover(period, choices, batch) for period in self.periods])
 
     def _map(self, change: Change) -> Any:
         return _copy(self, _periods=[as_operator(period)._map(change) for period in self.periods])
@@ -316,10 +316,10 @@ def batch_shape(declared: Any) -> Shape:
     return as_operator(declared)._batch_shape()
 
 
-def to_kernel(declared: Any, choices: int, batch: Shape | None = None) -> Kernel:
-    """The kernel of declared transitions, with their batch axes broadcast to any ``batch``."""
+def to_mover(declared: Any, choices: int, batch: Shape | None = None) -> Mover:
+    """The mover of declared transitions, with their batch axes broadcast to any ``batch``."""
     operator = as_operator(declared)
-    return operator._kernel(choices, operator._batch_shape() if batch is None else batch)
+    return operator._mover(choices, operator._batch_shape() if batch is None else batch)
 
 
 def map_batch(estimated: Any, change: Callable[[Tensor], Tensor]) -> Any:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchddc.numerics.compiled import LANES, aligned, array, in_parallel
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # The rate is measured over so many steps. At a slower one than this, GMRES is better.
 WINDOW, SLOWEST = 4, 0.85
@@ -24,8 +24,8 @@ ROUNDING = 8e-15
 class _Iteration:
     """The iterate ``x`` [S, 8] for one member's ``weights`` [A, S] and ``right`` [S, at most 8]."""
 
-    def __init__(self, kernel: Kernel, weights: Tensor, right: Tensor, start: Tensor) -> None:
-        self._kernel, self._weights, count = kernel, array(weights), right.shape[1]
+    def __init__(self, mover: Mover, weights: Tensor, right: Tensor, start: Tensor) -> None:
+        self._mover, self._weights, count = mover, array(weights), right.shape[1]
         self._right, self.x, self._other = (aligned(len(right), LANES) for _ in range(3))
         self._expected: Tensor | None = None
         for own, given in ((self._right, right), (self.x, start)):
@@ -40,7 +40,7 @@ class _Iteration:
         from torchddc.kernels.relaxation import relax
 
         x = torch.from_numpy(self.x).unsqueeze(2)
-        self._expected = self._kernel.expect_again(x, self._expected)
+        self._expected = self._mover.expect_again(x, self._expected)
         expected = array(self._expected[..., 0])
         given, parts = (self.x, self._other, self._right, self._weights, expected), []
 
@@ -85,7 +85,7 @@ def _solve(own: _Iteration, discount: float, tolerance: float) -> bool:
 
 
 def relaxed(
-    kernel: Kernel, weights: Tensor, right: Tensor, tolerance: float, start: Tensor
+    mover: Mover, weights: Tensor, right: Tensor, tolerance: float, start: Tensor
 ) -> Tensor | None:
     """The solution for ``right`` from ``start`` [S, C, B], or None if this method does not suit."""
     total = weights.sum(0)
@@ -94,7 +94,7 @@ def relaxed(
         return None
     found = []
     for member in range(right.shape[2]):
-        one, place = kernel.select(torch.tensor([member])), member % weights.shape[2]
+        one, place = mover.select(torch.tensor([member])), member % weights.shape[2]
         parts = []
         for given in zip(
             *(own[..., member].split(LANES, 1) for own in (right, start)), strict=True

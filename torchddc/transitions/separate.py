@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchddc.transitions.direct import DenseSystem
-from torchddc.transitions.kernel import LINEAR_TOLERANCE, Kernel
+from torchddc.transitions.mover import LINEAR_TOLERANCE, Mover
 
 AT_ONCE = 2**22
 
@@ -19,12 +19,12 @@ def block_costs(blocks: Tensor) -> tuple[float, float]:
 
 
 class SeparateBlocks:
-    """``kernel.blocks`` [G, S] lists each block's states, with N where it has fewer."""
+    """``mover.blocks`` [G, S] lists each block's states, with N where it has fewer."""
 
-    def __init__(self, kernel: Kernel, weights: Tensor) -> None:
-        assert kernel.blocks is not None
-        self._blocks, (count, size) = kernel.blocks.to(weights.device), kernel.blocks.shape
-        members, states = weights.shape[-1], kernel.states
+    def __init__(self, mover: Mover, weights: Tensor) -> None:
+        assert mover.blocks is not None
+        self._blocks, (count, size) = mover.blocks.to(weights.device), mover.blocks.shape
+        members, states = weights.shape[-1], mover.states
         self._place = self._blocks.flatten().argsort()[:states]
         identity = torch.eye(size, dtype=weights.dtype, device=weights.device)
         matrix = weights.new_zeros(members, count * size, size)
@@ -32,7 +32,7 @@ class SeparateBlocks:
         for columns in torch.arange(size, device=weights.device).split(
             max(1, AT_ONCE // (states * members))
         ):
-            found = kernel.apply(weights, identity[:, columns][self._place % size].unsqueeze(2))
+            found = mover.apply(weights, identity[:, columns][self._place % size].unsqueeze(2))
             matrix[:, self._place.unsqueeze(1), columns] = -found.permute(2, 0, 1)
         self._system = DenseSystem(matrix.view(-1, size, size))
 

@@ -15,11 +15,11 @@ from torch import Tensor
 
 from torchddc.numerics.draws import cumulate, pick_and_reuse
 from torchddc.numerics.tensors import FLOAT, bare, tracked
-from torchddc.transitions.dense import DenseKernel
+from torchddc.transitions.dense import DenseMover
 from torchddc.transitions.iterative import KrylovSystem
-from torchddc.transitions.kernel import Kernel, System
+from torchddc.transitions.mover import Mover, System
 from torchddc.transitions.separate import SeparateBlocks, block_costs
-from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.sparse import SparseMover
 from torchddc.transitions.stack import Stack
 
 LARGEST_DENSE = 1500
@@ -81,11 +81,13 @@ def _products(matrices: Sequence[Stack], flat: Tensor, step: Step, transposed: b
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-class SequentialKernel(Kernel):
+class SequentialMover(Mover):
     """Choice a in state s is entry ``entry[a, s]`` of the first of the ``steps``.
 
     Without any steps, that entry is the next state.
     """
+
+    form = "sequential"
 
     def __init__(
         self, entry: Tensor, steps: Sequence[Step], tables: Sequence[Tensor], targets: int
@@ -133,13 +135,13 @@ class SequentialKernel(Kernel):
         return _added(mass, index, self.targets)
 
     @functools.cached_property
-    def _dense(self) -> DenseKernel:
+    def _dense(self) -> DenseMover:
         identity = torch.eye(self.targets, dtype=FLOAT, device=self.entry.device)
         matrix = self._expect(identity.unsqueeze(2))
-        return DenseKernel(matrix.movedim(-1, 0).contiguous().movedim(0, -1))
+        return DenseMover(matrix.movedim(-1, 0).contiguous().movedim(0, -1))
 
     @property
-    def listed(self) -> SparseKernel | None:
+    def listed(self) -> SparseMover | None:
         return self._dense.listed if self.is_small else None
 
     def system(self, weights: Tensor) -> System:

@@ -17,8 +17,8 @@ from torchddc.transitions.bordered import Border, BorderedSystem, suits
 from torchddc.transitions.direct import DenseSystem, DriftNumbers, DriftSystem
 from torchddc.transitions.drift import Drift, find_drift
 from torchddc.transitions.iterative import KrylovSystem, Preconditioner, deflation
-from torchddc.transitions.kernel import Kernel, System
 from torchddc.transitions.listing import COMPILED_FROM, CompiledSystem, Listing, listing_of
+from torchddc.transitions.mover import Mover, System
 from torchddc.transitions.separate import SeparateBlocks, block_costs
 
 LARGEST_DENSE = 1500
@@ -29,7 +29,7 @@ ONE_GATHER = 2**15
 _DRIFTS: dict[tuple[object, ...], Drift | None] = {}
 
 
-class SparseKernel(Kernel):
+class SparseMover(Mover):
     """Choice a in state s uses row r = ``row`` [A, S], and moves to ``index[j, r]`` with
     probability ``weight[j, r]``.
 
@@ -37,6 +37,7 @@ class SparseKernel(Kernel):
     probabilities. A next state may appear more than once in a row.
     """
 
+    form = "sparse"
     has_lottery = True
 
     def __init__(self, index: Tensor, row: Tensor, weight: Tensor, targets: int) -> None:
@@ -46,7 +47,7 @@ class SparseKernel(Kernel):
         self.targets = targets
 
     @classmethod
-    def from_entries(cls, like: Kernel, source: Tensor, target: Tensor, weight: Tensor) -> Self:
+    def from_entries(cls, like: Mover, source: Tensor, target: Tensor, weight: Tensor) -> Self:
         """Build from moves [E] sorted by ``source`` = a * S + s, and their ``weight`` [E, B]."""
         rows = like.choices * like.states
         lengths = torch.bincount(source, minlength=rows)
@@ -76,7 +77,7 @@ class SparseKernel(Kernel):
         weight = self.weight.index_select(1, keep)
         return type(self)(self.index[:, keep], renumber[self.row], weight, self.targets)
 
-    def simplified(self, available: Tensor | None) -> Kernel:
+    def simplified(self, available: Tensor | None) -> Mover:
         if available is None or self.weight.shape[1] == 1:
             return self.without_repeats()
         used = torch.zeros_like(self.index[0], dtype=torch.bool)
@@ -152,7 +153,7 @@ class SparseKernel(Kernel):
 
     @functools.cached_property
     def pattern_key(self) -> tuple[object, ...]:
-        """The same for kernels that differ only in their probabilities above zero."""
+        """The same for movers that differ only in their probabilities above zero."""
         index, row = self._on_host
         digest = hashlib.sha256(index.tobytes() + row.tobytes() + self.live.tobytes()).digest()
         return digest, index.shape, row.shape, self.weight.shape[1] == 1, self.weight.device
@@ -298,8 +299,10 @@ class SparseKernel(Kernel):
         return (weight * (self.index[:, row] == following).unsqueeze(-1)).sum(0)
 
 
-class IncrementsKernel(SparseKernel):
+class IncrementsMover(SparseMover):
     """Row r rises from state r by j with probability ``weight[j, 0]``."""
+
+    form = "increments"
 
     @classmethod
     def of(cls, probabilities: Tensor, origin: Tensor) -> Self:

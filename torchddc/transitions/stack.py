@@ -1,4 +1,4 @@
-"""A stack of matrices that multiplies a few columns, as one step of ``SequentialKernel`` does."""
+"""A stack of matrices that multiplies a few columns, as one step of ``SequentialMover`` does."""
 
 import functools
 

@@ -2,7 +2,7 @@
 
 Every move leads to the next period, so I - F_w is block triangular: solving with it is a backward
 recursion, and with its transpose a forward one. Whatever is written for an infinite horizon in
-terms of a kernel therefore serves a finite one too.
+terms of a mover therefore serves a finite one too.
 """
 
 import functools
@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from torchddc.numerics.tensors import FLOAT
-from torchddc.transitions.kernel import LINEAR_TOLERANCE, Kernel, System
+from torchddc.transitions.mover import LINEAR_TOLERANCE, Mover, System
 
 
-class StagedKernel(Kernel):
+class StagedMover(Mover):
     """``stages[t]`` moves from period t to t + 1. The last leads to the terminal states."""
 
-    def __init__(self, stages: Sequence[Kernel]) -> None:
+    def __init__(self, stages: Sequence[Mover]) -> None:
         self.stages = tuple(stages)
         self.periods, self.opaque = len(stages), any(stage.opaque for stage in stages)
         self.component_sizes = stages[0].component_sizes
@@ -32,11 +32,11 @@ class StagedKernel(Kernel):
         self.choices = stages[0].choices
         self.states = self.targets = self.offsets[-1]
 
-    def stage(self, period: int) -> Kernel:
+    def stage(self, period: int) -> Mover:
         return self.stages[period]
 
     @functools.cached_property
-    def distinct(self) -> Sequence[Kernel]:
+    def distinct(self) -> Sequence[Mover]:
         return list({id(stage): stage for stage in self.stages}.values())
 
     def survives(self, state: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ class StagedKernel(Kernel):
     def increments(self) -> Tensor | None:
         return self.stages[0].increments if len(self.distinct) == 1 else None
 
-    def map(self, change: Callable[[Kernel], Kernel]) -> Self:
+    def map(self, change: Callable[[Mover], Mover]) -> Self:
         changed = {id(stage): change(stage) for stage in self.distinct}
         return type(self)([changed[id(stage)] for stage in self.stages])
 
@@ -57,7 +57,7 @@ class StagedKernel(Kernel):
     def to(self, device: torch.device) -> Self:
         shared: dict[int, Tensor] = {}
 
-        def moved(stage: Kernel) -> Kernel:
+        def moved(stage: Mover) -> Mover:
             """A tensor that stages share stays one tensor."""
             there = stage.to(device)
             own = [
@@ -71,7 +71,7 @@ class StagedKernel(Kernel):
     def exposed(self, device: torch.device) -> Self:
         return self.map(lambda stage: stage.exposed(device))
 
-    def simplified(self, available: Tensor | None) -> Kernel:
+    def simplified(self, available: Tensor | None) -> Mover:
         return self.map(lambda stage: stage.simplified(available))
 
     def _expect(self, values: Tensor) -> Tensor:
@@ -113,9 +113,9 @@ class StagedKernel(Kernel):
 
 
 class _Recursion:
-    def __init__(self, kernel: StagedKernel, weights: Tensor) -> None:
-        self._sizes = kernel.sizes
-        self._steps = list(zip(kernel.stages, weights.split(kernel.sizes, 1), strict=True))[:-1]
+    def __init__(self, mover: StagedMover, weights: Tensor) -> None:
+        self._sizes = mover.sizes
+        self._steps = list(zip(mover.stages, weights.split(mover.sizes, 1), strict=True))[:-1]
 
     def solve(
         self, right: Tensor, transposed: bool = False, tolerance: float = LINEAR_TOLERANCE

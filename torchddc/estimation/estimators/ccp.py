@@ -86,7 +86,7 @@ class FromCCPs(BuiltIn):
             spec, policy = problem.spec, self._first_policy(problem)
 
             def logs(point: Tensor) -> Tensor:
-                return log_ccp(spec, primitives_at(spec, point, problem.kernel), policy)
+                return log_ccp(spec, primitives_at(spec, point, problem.mover), policy)
 
             for step, point in enumerate(path, 1):
                 theta = maximiser(lambda at: counted(problem.counts, logs(at)), point)

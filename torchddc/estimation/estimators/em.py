@@ -89,7 +89,7 @@ def _round(
 ) -> tuple[Tensor, Sequence[Tensor], Tensor]:
     """One round, which carries each type's choice probabilities [A, N, types, B]."""
     spec, box, policy = problem.spec, problem.box, carried[0].mT.flatten(2)
-    linearise = Lineariser(spec, problem.kernel_by_programme, policy, policy.shape[-1])
+    linearise = Lineariser(spec, problem.mover_by_programme, policy, policy.shape[-1])
     everyone = torch.arange(policy.shape[-1], device=theta.device)
     local = linearise(spec.population.programmes(theta), everyone)
     posterior = Posterior(spec, theta, problem.records, local)

@@ -26,7 +26,7 @@ from torchddc.solution.closed_form.finite_dependence import (
 )
 from torchddc.solution.closed_form.implicit import offered
 from torchddc.solution.closed_form.primitives import primitives_at
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 @public
@@ -60,14 +60,14 @@ class FiniteDependence(FromCCPs):
                 "valued by the next period's choice probabilities. Use NFXP."
             )
 
-    def _renewal(self, spec: Specification, records: EncodedPanel, kernel: Kernel | None) -> int:
+    def _renewal(self, spec: Specification, records: EncodedPanel, mover: Mover | None) -> int:
         """The choice that renews from every recorded state, whatever the parameters."""
         if self.choice is not None:
             check_name("choice", self.choice, spec.choices)
         own = spec.parameters
         step = 1 + torch.arange(len(own.names), device=spec.device).sin() / 2
         moved = (own.defaults - 0.01 * step * (1 + own.defaults.abs())).clamp(own.lower, own.upper)
-        models = [primitives_at(spec, t[None], kernel) for t in (own.defaults, moved)]
+        models = [primitives_at(spec, t[None], mover) for t in (own.defaults, moved)]
         models = [models[0], *(m for m in models[1:] if not bool(m.utility.isnan().any()))]
         recorded = records.counts.sum((0, 2)) > 0
         faults = {
@@ -121,7 +121,7 @@ class FiniteDependence(FromCCPs):
                 "The choices of a period that no records follow serve only the first stage."
             )
         leaving = second.counts.sum(0) * offered(spec, None, 1).expand_as(policy)
-        reached = spec.among_alive((problem.kernel or spec.dynamics.template).push(leaving)) > 0
+        reached = spec.among_alive((problem.mover or spec.dynamics.template).push(leaving)) > 0
         if bool(
             (
                 reached & (policy[choice] == 0) & offered(spec, None, 1).expand_as(policy)[choice]
@@ -141,7 +141,7 @@ class FiniteDependence(FromCCPs):
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         choice, policy = (
-            self._renewal(problem.spec, problem.data, problem.kernel),
+            self._renewal(problem.spec, problem.data, problem.mover),
             self._first_policy(problem),
         )
         second = self._second_stage(problem)
@@ -155,7 +155,7 @@ class FiniteDependence(FromCCPs):
             policy, counts = self._first_policy(problem), self._second_stage(problem).counts
 
             def criterion(point: Tensor) -> Tensor:
-                model = primitives_at(problem.spec, point, problem.kernel)
+                model = primitives_at(problem.spec, point, problem.mover)
                 return counted(counts, log_ccp_ahead(model, policy, choice))
 
             return maximiser(criterion, search.theta)

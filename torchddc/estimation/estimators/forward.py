@@ -21,7 +21,7 @@ from torchddc.numerics.draws import PATHS, cumulate, generator, pick
 from torchddc.numerics.entry import public
 from torchddc.numerics.optimizer import Needed
 from torchddc.numerics.tensors import take
-from torchddc.transitions.kernel import LINEAR_TOLERANCE, Kernel
+from torchddc.transitions.mover import LINEAR_TOLERANCE, Mover
 
 GROUPS = 10
 LONGEST = 2000
@@ -35,15 +35,15 @@ class Paths:
     """
 
     def __init__(
-        self, kernel: Kernel, policy: Tensor, discount: Tensor, origins: Tensor, uniform: Tensor
+        self, mover: Mover, policy: Tensor, discount: Tensor, origins: Tensor, uniform: Tensor
     ) -> None:
-        self._kernel, self._policy, self._discount = kernel, policy, discount
+        self._mover, self._policy, self._discount = mover, policy, discount
         self._origins, self._uniform = origins, uniform
 
     def select(self, members: Tensor) -> Self:
         """The paths of some members."""
         return type(self)(
-            self._kernel.select(members),
+            self._mover.select(members),
             take(self._policy, members),
             self._discount,
             self._origins,
@@ -52,7 +52,7 @@ class Paths:
 
     def _walk(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each period's states [origins paths, B], and their weights."""
-        kernel, cumulative, paths = self._kernel, cumulate(self._policy), self._uniform.shape[-1]
+        mover, cumulative, paths = self._mover, cumulate(self._policy), self._uniform.shape[-1]
         state = (
             self._origins.repeat_interleave(paths)
             .unsqueeze(1)
@@ -66,8 +66,8 @@ class Paths:
             choice, discount = pick(cumulative, state, choosing), self._discount
             if discount.ndim > 1:
                 discount = discount.expand(len(cumulative), -1, -1)[choice, state, 0]
-            weight = weight * discount * kernel.survives(state)
-            state = kernel.draw(state, choice, moving.expand_as(state))
+            weight = weight * discount * mover.survives(state)
+            state = mover.draw(state, choice, moving.expand_as(state))
 
     def visits(self, sizes: Sequence[int]) -> Tensor:
         """Discounted visits [B, groups, origins, cells], for groups of paths of these ``sizes``.
@@ -195,14 +195,14 @@ class ForwardSimulation(FromCCPs):
         return groups
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
-        kernel, policy = problem.kernel, self._first_policy(problem)
+        mover, policy = problem.mover, self._first_policy(problem)
         discount = problem.spec.discounting.everywhere(start[:1])[0].detach()
-        assert kernel is not None
+        assert mover is not None
         visited = problem.counts.sum(0, keepdim=True).expand_as(policy) * (policy > 0)
-        origins = (kernel.push(visited) > 0).any(1).nonzero().squeeze(1)
+        origins = (mover.push(visited) > 0).any(1).nonzero().squeeze(1)
         groups = self._draws(problem.spec, float(discount.max()))
 
-        paths = Paths(kernel, policy, discount, origins, torch.cat(list(groups), -1))
+        paths = Paths(mover, policy, discount, origins, torch.cat(list(groups), -1))
         systems: Iterator[StandIn]
         if self._keeps_visits(problem.spec):
             sizes = [group.shape[-1] for group in groups]
@@ -213,7 +213,7 @@ class ForwardSimulation(FromCCPs):
             )
         else:
             together = paths
-            systems = (Paths(kernel, policy, discount, origins, group) for group in groups)
+            systems = (Paths(mover, policy, discount, origins, group) for group in groups)
 
         whole = ChoiceLikelihood(problem, policy, paths=together)
         search = problem.maximise(whole, start, self._options)

@@ -111,7 +111,7 @@ class _Step:
 
     def __init__(self, problem: Problem, theta: Tensor, value: Tensor, exact: Tensor) -> None:
         self.problem, self.theta, self.value, counts = problem, theta, value, problem.counts
-        self.local = local = Linearisation(problem.spec, theta, problem.kernel, value=value)
+        self.local = local = Linearisation(problem.spec, theta, problem.mover, value=value)
         self.found = found = choice_terms(local, counts, Needed(True, False, bool(exact.any())))
         assert found.information is not None and found.metric is not None
         self.violation = local.residual.norm(dim=0)
@@ -172,7 +172,7 @@ class _Step:
                 + length * self.repair
                 + (self.local.slope * (theta - self.theta).T).sum(1)
             )
-            trial = Linearisation(problem.spec, theta, problem.kernel, value=value)
+            trial = Linearisation(problem.spec, theta, problem.mover, value=value)
             gain = counted(problem.counts, trial.log_ccp) - found.value
             violation = trial.residual.norm(dim=0)
             merit = gain + penalty - weight * violation

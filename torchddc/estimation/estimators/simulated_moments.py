@@ -228,7 +228,7 @@ class SimulatedMoments(BuiltIn):
                 problem.spec.parameters.defaults,
                 theta,
             )
-            return moments.covariance(known, problem.kernel, problem.everyone)
+            return moments.covariance(known, problem.mover, problem.everyone)
 
         if self.weights == "optimal":
             root, first = whitener(covariance(search.theta), root > 0, moments.agents), search

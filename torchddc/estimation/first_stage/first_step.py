@@ -25,7 +25,7 @@ from torchddc.numerics.optimizer import Evaluation, Needed, Objective, Optimizer
 from torchddc.numerics.status import Status
 from torchddc.numerics.steps import Box
 from torchddc.numerics.tensors import take
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 def check_first_step(spec: Specification, records: EncodedPanel, box: Box) -> None:
@@ -65,7 +65,7 @@ def _move_terms(
 
 
 def _move_scores(
-    spec: Specification, theta: Tensor, _: Kernel | None, records: EncodedPanel
+    spec: Specification, theta: Tensor, _: Mover | None, records: EncodedPanel
 ) -> Tensor:
     """Each record's [B, R, K], times its weight."""
     terms = _move_terms(spec, moves_of(spec, records), theta, None)

@@ -48,10 +48,10 @@ def without_penalised_choices(
     zero = torch.where(
         zeroed, torch.zeros_like(theta).clamp(spec.parameters.lower, spec.parameters.upper), theta
     )
-    kernel = spec.dynamics.kernel()
-    if kernel is not None and kernel.members > 1:
-        kernel = kernel.select(zeroed.new_zeros(1, dtype=torch.long))
-    model = primitives_at(spec, spec.population.programmes(torch.stack([zero, theta])), kernel)
+    mover = spec.dynamics.mover()
+    if mover is not None and mover.members > 1:
+        mover = mover.select(zeroed.new_zeros(1, dtype=torch.long))
+    model = primitives_at(spec, spec.population.programmes(torch.stack([zero, theta])), mover)
     utility = model.utility.unflatten(2, (2, -1))
     if spec.available is not None:
         utility = torch.where(spec.available[..., None, None], utility, utility.amax(0))
@@ -72,8 +72,8 @@ def unrecorded_cells(problem: Problem, leaving: Tensor) -> Tensor:
     """
     visits = problem.counts.sum(0)
     empty = problem.spec.among_alive(visits, 2.0) == 0
-    kernel = problem.spec.dynamics.template if problem.kernel is None else problem.kernel
-    arrivals = (kernel.push(leaving) * empty).sum(0)
+    mover = problem.spec.dynamics.template if problem.mover is None else problem.mover
+    arrivals = (mover.push(leaving) * empty).sum(0)
     return empty & (arrivals > 10 + 2 * (~empty & (visits < 1.5)).sum(0))
 
 

@@ -4,7 +4,7 @@ import torch
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import FirstStageWarning, warn
-from torchddc.estimation.first_stage.transitions import Estimate, kernel_of, tables_of
+from torchddc.estimation.first_stage.transitions import Estimate, mover_of, tables_of
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import state_columns
 
@@ -73,7 +73,7 @@ def _unseen_end(spec: Specification, records: EncodedPanel, found: Estimate) -> 
         ends &= period < (period * recorded).amax(0)
     if not bool(ends.any()):
         return None
-    lost = (declared.push(counts) - kernel_of(spec, found.transitions).push(counts)) * ends
+    lost = (declared.push(counts) - mover_of(spec, found.transitions).push(counts)) * ends
     count, sample = lost.sum(0).max(0)
     if float(count) < 10:
         return None

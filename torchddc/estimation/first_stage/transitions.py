@@ -16,16 +16,16 @@ from torchddc.estimation.first_stage.next_values import Seen, moves_in
 from torchddc.estimation.likelihood.moves import recorded_increments, require_endings
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 from torchddc.transitions.operators import (
     ByPeriod,
     Increments,
     Kronecker,
     Sparse,
     map_batch,
-    to_kernel,
+    to_mover,
 )
-from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.sparse import SparseMover
 
 # The first stages that estimate tables of probabilities, and all that an estimator may name.
 TABLE_STAGES = ("frequencies", "increments")
@@ -74,7 +74,7 @@ def estimate_transitions(spec: Specification, records: EncodedPanel, method: str
     if method == "increments":
         return _increments(spec, records)
     _require_moves(records.continues)
-    declared = spec.dynamics.declared_kernel()
+    declared = spec.dynamics.declared_mover()
     if len(declared.distinct) > 1:
         periods = [
             _frequencies(spec, declared.stage(t), records, records.period == t)
@@ -103,13 +103,13 @@ def with_tables(transitions: Any, tables: list[Tensor]) -> Any:
     return map_batch(transitions, lambda _: next(remaining))
 
 
-def kernel_of(spec: Specification, operator: Any) -> Kernel:
-    """The kernel of estimated transitions."""
+def mover_of(spec: Specification, operator: Any) -> Mover:
+    """The mover of estimated transitions."""
     if spec.chains is not None:
         assert isinstance(spec.space, NamedSpace)
-        return spec.chains.kernel(spec.dynamics.template, spec.space, operator)
-    kernel = to_kernel(operator, len(spec.choices))
-    return spec.dynamics.staged(kernel.to(spec.device))
+        return spec.chains.mover(spec.dynamics.template, spec.space, operator)
+    mover = to_mover(operator, len(spec.choices))
+    return spec.dynamics.staged(mover.to(spec.device))
 
 
 def _require_moves(moves: Tensor) -> None:
@@ -121,7 +121,7 @@ def _require_moves(moves: Tensor) -> None:
         )
 
 
-def _origin(template: Kernel) -> tuple[Tensor, int] | None:
+def _origin(template: Mover) -> tuple[Tensor, int] | None:
     """Where each choice and state starts its increment [A, S], and the number of increments.
 
     It is None if the transitions are not increments.
@@ -194,7 +194,7 @@ def _from_column(records: EncodedPanel, origin: Tensor, width: int) -> Estimate:
 
 def _increments(spec: Specification, records: EncodedPanel) -> Estimate:
     """Maximum likelihood. A move into the last state gives only a lower bound on its increment."""
-    found = _origin(spec.dynamics.declared_kernel()) or _origin(spec.dynamics.template)
+    found = _origin(spec.dynamics.declared_mover()) or _origin(spec.dynamics.template)
     if found is None:
         raise ModelError(
             "transitions='increments' needs every row of the transitions to rise from some state "
@@ -271,7 +271,7 @@ def _markov(spec: Specification, records: EncodedPanel, method: str) -> Estimate
 
 
 def _frequencies(
-    spec: Specification, stage: Kernel, records: EncodedPanel, when: Tensor | bool
+    spec: Specification, stage: Mover, records: EncodedPanel, when: Tensor | bool
 ) -> Estimate:
     states = stage.states
 
@@ -295,7 +295,7 @@ def _frequencies(
     counts = records.tally(move, len(keys) + 1)[:-1]
     source, target = keys // states, keys % states
     declared = sparse.probability(source % states, source // states, target)
-    table = SparseKernel.from_entries(stage, source, target, torch.cat([declared, counts], 1))
+    table = SparseMover.from_entries(stage, source, target, torch.cat([declared, counts], 1))
     shape, width = (stage.choices, states), len(table.index)
     numbers = table.weight.permute(2, 1, 0).unflatten(1, shape)
 

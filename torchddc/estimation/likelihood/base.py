@@ -1,7 +1,7 @@
 """What estimation and ``analysis`` ask of a likelihood, whatever the shocks.
 
 ``theta`` [B, K] holds whole parameter vectors, and ``programmes`` [B count, K0] those of each
-programme in the population. A ``kernel`` has one member, or one for each programme; it is None if
+programme in the population. A ``mover`` has one member, or one for each programme; it is None if
 the transitions depend on the parameters. ``full`` adds the moves between states.
 """
 
@@ -19,7 +19,7 @@ from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.optimizer import Objective, Optimizer
 from torchddc.numerics.tensors import Shape
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 class Releasing(Objective, Protocol):
@@ -40,21 +40,21 @@ class Likelihood(abc.ABC):
 
     @abc.abstractmethod
     def agent_scores(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool
     ) -> Tensor:
         """The derivatives [B, agents, K] of ``agent_terms``."""
 
     @abc.abstractmethod
-    def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+    def member_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
         """Roughly the working memory of one fit, with sandwich covariances if ``robust``."""
 
     @abc.abstractmethod
     def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
         """Maximum likelihood, solving the model at every trial value."""
 
-    def search_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+    def search_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
         """``member_bytes``, for a fit by ``maximise`` alone."""
-        return self.member_bytes(records, kernel, robust)
+        return self.member_bytes(records, mover, robust)
 
     def check(self, records: EncodedPanel) -> None:
         """Refuse records that this likelihood cannot use."""
@@ -70,7 +70,7 @@ class Likelihood(abc.ABC):
 
     @abc.abstractmethod
     def record_terms(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Tensor:
         """Each record's log-likelihood [B, count, R] under each programme, given the past."""
 
@@ -79,20 +79,20 @@ class Likelihood(abc.ABC):
         raise NotImplementedError
 
     def joint_terms(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Tensor:
         """The log of each programme's share times each agent's likelihood, [B, agents, count]."""
-        terms = records.by_agent(self.record_terms(theta, kernel, records, full).mT)
+        terms = records.by_agent(self.record_terms(theta, mover, records, full).mT)
         return terms + self.spec.population.log_shares(theta, first_design(self.spec, records))
 
     def agent_terms(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Tensor:
         """Each agent's weighted log-likelihood, [B, agents]."""
         if self.spec.population.mixture:
-            joint = self.joint_terms(theta, kernel, records, full)
+            joint = self.joint_terms(theta, mover, records, full)
             return records.agent_weight * joint.logsumexp(2)
-        terms = self.record_terms(theta, kernel, records, full)[:, 0]
+        terms = self.record_terms(theta, mover, records, full)[:, 0]
         return records.by_agent(terms if records.weight is None else terms * records.weight)
 
 
@@ -101,20 +101,18 @@ class ObservedLikelihood(Likelihood):
 
     @abc.abstractmethod
     def _choice_terms(
-        self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
-    ) -> tuple[Tensor, Kernel | None]:
+        self, programmes: Tensor, mover: Mover | None, records: EncodedPanel
+    ) -> tuple[Tensor, Mover | None]:
         """The log-likelihood [B count, R] of each record's choice and wage, and the transitions."""
 
     def record_terms(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Tensor:
         programmes = self.spec.population.programmes(theta)
-        terms, kernel = self._choice_terms(programmes, kernel, records)
+        terms, mover = self._choice_terms(programmes, mover, records)
         if (more := beyond_choices(self.spec, records, full)) is not None:
-            kernel = kernel or self.spec.dynamics.for_members(programmes)[0]
-            terms = terms + self._look_up(
-                more.table(kernel, programmes), more.kind, len(programmes)
-            )
+            mover = mover or self.spec.dynamics.for_members(programmes)[0]
+            terms = terms + self._look_up(more.table(mover, programmes), more.kind, len(programmes))
         terms = terms.unflatten(0, (len(theta), -1))
         if records.present is None:
             return terms

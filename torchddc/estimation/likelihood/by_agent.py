@@ -45,12 +45,12 @@ def maximise_by_agent(
     search.theta = theta = problem.spec.population.relabelled(search.theta, problem.box)
 
     def reweigh(problem: Problem, maximiser: Maximiser) -> Tensor:
-        kernel, records = problem.kernel_by_programme, problem.records
+        mover, records = problem.mover_by_programme, problem.records
         return maximiser(
-            lambda point: likelihood.agent_terms(point, kernel, records, full).sum(1), theta
+            lambda point: likelihood.agent_terms(point, mover, records, full).sum(1), theta
         )
 
     scores = functools.cache(
-        lambda: likelihood.agent_scores(theta, problem.kernel_by_programme, problem.records, full)
+        lambda: likelihood.agent_scores(theta, problem.mover_by_programme, problem.records, full)
     )
     return AgentMaximum(search, objective, reweigh, options.tolerance, scores=scores)

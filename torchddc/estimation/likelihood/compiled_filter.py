@@ -20,7 +20,7 @@ from torchddc.numerics.tensors import FLOAT
 from torchddc.solution.engine import Solver
 from torchddc.solution.engines import engine_of
 from torchddc.solution.stationary import settled
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # The most pairs of a state and a next state, over all choices and periods.
 LARGEST = 2**22
@@ -40,7 +40,7 @@ def covers(spec: Specification, records: EncodedPanel) -> bool:
     )
 
 
-def _possible(stage: Kernel, varies: bool) -> Tensor:
+def _possible(stage: Mover, varies: bool) -> Tensor:
     """The state, choice and next state [3, n] of each move that can have a chance."""
     stage = stage.detached()
     if varies or stage.members > 1:
@@ -53,17 +53,17 @@ class CompiledFilter:
     """The filter for ``records`` under the programmes ``theta`` [M, K0]."""
 
     def __init__(
-        self, spec: Specification, theta: Tensor, kernel: Kernel | None, records: EncodedPanel
+        self, spec: Specification, theta: Tensor, mover: Mover | None, records: EncodedPanel
     ) -> None:
         self._spec, self._theta, self._records = spec, theta, records
-        solved = engine_of(spec).solve(theta, kernel, Solver())
+        solved = engine_of(spec).solve(theta, mover, Solver())
         space, ccp, self._solved = spec.space, solved.ccp(), solved.converged
         prior = spec.initial.unsqueeze(1).expand(-1, len(theta))
         priors = [settled(spec, solved, prior) if spec.stationary else prior]
         possible = functools.cache(lambda stage: _possible(stage, spec.dynamics.parametric))
         chances, places, targets = [], [], []
         for t, offset in enumerate(space.offsets[:-1]):
-            stage, own = solved.kernel.stage(t), ccp[:, space.span(t)]
+            stage, own = solved.mover.stage(t), ccp[:, space.span(t)]
             if t + 1 == space.horizon:  # every choice leads to one state after the horizon
                 state, choice, following = torch.ones(stage.states, len(ccp), 1).nonzero().T
                 chances.append(own[choice, state])

@@ -17,7 +17,7 @@ from torchddc.model.compiled.covariates import distinct_rows
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.memory import CPU_CHUNK_BYTES, capacity, chunk_length, require
 from torchddc.numerics.optimizer import Evaluation, Needed, Optimizer
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # An evaluation's matrices are sums over the records, or means.
 SUMS, MEANS = ("information", "outer", "hessian"), ("metric", "ruled_out")
@@ -45,9 +45,9 @@ class SummedOverRows:
             return self._kept[number]
         whole, units = self._problem, self._rows.units(number)
         start = units.parameters(whole.spec, whole.start[units.member])
-        kernel = whole.kernel and whole.kernel.select(units.member)
+        mover = whole.mover and whole.mover.select(units.member)
         own = torch.arange(len(start), device=start.device)
-        found = units, self._build(Problem(self._model, units.data, own, kernel, whole.box, start))
+        found = units, self._build(Problem(self._model, units.data, own, mover, whole.box, start))
         if number < self._room:
             self._kept[number] = found
         return found
@@ -130,7 +130,7 @@ class CovariateLikelihood(Likelihood):
         self._one_row.check_search(options, first_stage)
 
     def record_terms(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Tensor:
         if theta.requires_grad and torch.is_grad_enabled():
             size = len(theta) * self._bytes(records) / (2 + len(self.spec.parameters.declared))
@@ -139,22 +139,22 @@ class CovariateLikelihood(Likelihood):
         own = self._one_row.record_terms
         return each_record(
             self.spec,
-            lambda _, point, kernel, data: own(point, kernel, data, full).mT,
+            lambda _, point, mover, data: own(point, mover, data, full).mT,
             theta,
-            kernel,
+            mover,
             records,
         ).mT
 
     def agent_scores(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool
     ) -> Tensor:
         assert self.spec.covariates is not None
         own = self._one_row.agent_scores
         found = each_agent(
             self.spec,
-            lambda _, point, kernel, data: own(point, kernel, data, full),
+            lambda _, point, mover, data: own(point, mover, data, full),
             theta,
-            kernel,
+            mover,
             records,
         )
         return self.spec.covariates.without(found)
@@ -167,7 +167,7 @@ class CovariateLikelihood(Likelihood):
         )
         return rows * unit_bytes(self.spec, len(records.agent) // rows, records.partial is not None)
 
-    def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+    def member_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
         size = len(self.spec.parameters.names) * self.spec.population.latent.count
         return (
             min(self._bytes(records), CPU_CHUNK_BYTES)

@@ -21,7 +21,7 @@ from torchddc.numerics.tensors import spread
 from torchddc.solution.engine import Solved, Solver
 from torchddc.solution.engines import engine_of
 from torchddc.solution.stationary import settled
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 class FilterStep(NamedTuple):
@@ -55,10 +55,10 @@ class Filter:
     """The filter for ``records`` under the programmes ``theta`` [M, K0]."""
 
     def __init__(
-        self, spec: Specification, theta: Tensor, kernel: Kernel | None, records: EncodedPanel
+        self, spec: Specification, theta: Tensor, mover: Mover | None, records: EncodedPanel
     ) -> None:
         self._spec, self._theta, self._records = spec, theta, records
-        self.solved: Solved = engine_of(spec).solve(theta, kernel, Solver())
+        self.solved: Solved = engine_of(spec).solve(theta, mover, Solver())
         self.ccp = self.solved.ccp()
         self._codes = state_codes(spec, records.partial or ())
         if records.partial is None:
@@ -110,7 +110,7 @@ class Filter:
         ``tilt(cells, record)`` multiplies the belief. The log-likelihood's derivative in the
         logarithm of that factor is the smoothed probability.
         """
-        spec, records, kernel = self._spec, self._records, self.solved.kernel
+        spec, records, mover = self._spec, self._records, self.solved.mover
         size = 64.0 * records.choices * max(spec.space.sizes) * records.agents * len(self._theta)
         require(
             size,
@@ -152,14 +152,14 @@ class Filter:
             scale, level = _rescaling(total)
             flow = flow * (taken * scale)
             if t + 1 != spec.space.horizon:
-                belief = kernel.stage(t).push(flow)
+                belief = mover.stage(t).push(flow)
                 if learns and spec.alive is not None and "ended" in records.outcomes:
                     ended = belief * ~spec.alive[spec.space.span(t + 1), None, None]
                     term = term + (_log(ended.sum(0)) - level).where(
                         seen & self._at(records.ends, record), 0.0
                     )
                 if spec.space.horizon is not None and any(opens[t + 1 :]):
-                    prior = kernel.stage(t).push(ccp * prior)
+                    prior = mover.stage(t).push(ccp * prior)
             yield FilterStep(cells, record, seen, term, shown, known)
             owed = term.where(~seen, 0.0)
 

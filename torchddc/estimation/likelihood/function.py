@@ -14,7 +14,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import Shape, broadcast_batches, flatten_batch, member_index
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 PARTS = ("choices", "full")
 
@@ -50,18 +50,18 @@ def check_likelihood(spec: Specification, records: EncodedPanel, full: bool = Fa
 
 def flatten(
     spec: Specification, theta: Any, records: EncodedPanel, samples: Shape
-) -> tuple[Shape, Tensor, Kernel | None, EncodedPanel]:
+) -> tuple[Shape, Tensor, Mover | None, EncodedPanel]:
     """The joint batch, and its parameters [B, K], transitions and records."""
     theta = spec.parameters.vector(theta)
     batch = broadcast_batches(
         theta=theta.shape[:-1], transitions=spec.dynamics.batch, panel=samples
     )
-    kernel, source = spec.dynamics.kernel(), member_index(spec.dynamics.batch, batch, spec.device)
-    kernel = kernel and kernel.select(source.repeat_interleave(spec.population.latent.count))
+    mover, source = spec.dynamics.mover(), member_index(spec.dynamics.batch, batch, spec.device)
+    mover = mover and mover.select(source.repeat_interleave(spec.population.latent.count))
     return (
         batch,
         flatten_batch(theta, 1, batch),
-        kernel,
+        mover,
         records.select(member_index(samples, batch, spec.device)),
     )
 
@@ -99,6 +99,6 @@ def log_likelihood(
         and (total := own.total(theta, records, panel.batch_shape)) is not None
     ):
         return total
-    batch, flat, kernel, records = flatten(spec, theta, records, panel.batch_shape)
-    terms = own.agent_terms(flat, kernel, records, full)
+    batch, flat, mover, records = flatten(spec, theta, records, panel.batch_shape)
+    terms = own.agent_terms(flat, mover, records, full)
     return terms.reshape(*batch, -1) if by_agent else terms.sum(-1).reshape(batch)

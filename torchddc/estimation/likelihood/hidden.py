@@ -23,18 +23,18 @@ from torchddc.numerics.memory import require
 from torchddc.numerics.optimizer import Evaluation, Needed, Optimizer
 from torchddc.solution.closed_form.decisions import linearised
 from torchddc.solution.closed_form.primitives import require_closed_form
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 def _terms(
-    spec: Specification, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
+    spec: Specification, programmes: Tensor, mover: Mover | None, records: EncodedPanel
 ) -> Tensor:
     """Each record's log-likelihood [M, R]. Only the filter in torch is on autograd's tape."""
     if covers(spec, records) and serves(programmes):
-        compiled = CompiledFilter(spec, programmes, kernel, records)
+        compiled = CompiledFilter(spec, programmes, mover, records)
         if serves(compiled.table):
             return compiled.terms()
-    return Filter(spec, programmes, kernel, records).terms()
+    return Filter(spec, programmes, mover, records).terms()
 
 
 class FilteredLikelihood(Likelihood):
@@ -71,26 +71,26 @@ class FilteredLikelihood(Likelihood):
         )
 
     def record_terms(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool = False
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Tensor:
         programmes = self.spec.population.programmes(theta)
-        return _terms(self.spec, programmes, kernel, records).unflatten(0, (len(theta), -1))
+        return _terms(self.spec, programmes, mover, records).unflatten(0, (len(theta), -1))
 
     def agent_scores(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool
     ) -> Tensor:
-        return self.differentiated(theta, kernel, records, False)[1]
+        return self.differentiated(theta, mover, records, False)[1]
 
     @torch.enable_grad()
     def differentiated(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, twice: bool
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, twice: bool
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """``agent_terms``, ``agent_scores``, and if ``twice`` the Hessian [B, K, K] of the sum."""
         spec, point = self.spec, theta.detach().requires_grad_()
         if covers(spec, records):
             # Autograd takes the types from here, and sees the filter as its Taylor series.
             programmes = spec.population.programmes(point)
-            own = CompiledFilter(spec, programmes.detach().requires_grad_(), kernel, records)
+            own = CompiledFilter(spec, programmes.detach().requires_grad_(), mover, records)
             step, (level, slope) = (programmes - programmes.detach()).unsqueeze(2), own.by_agent()
             linear = level + (slope @ step).squeeze(2)
             joint = linear.unflatten(0, (len(theta), -1)).mT
@@ -102,12 +102,12 @@ class FilteredLikelihood(Likelihood):
                 bend = step.mT @ own.hessian(derivatives.gradient(total, linear)) @ step
                 total = total + bend.view(len(theta), -1).sum(1) / 2
         else:
-            terms = self.agent_terms(point, kernel, records)
+            terms = self.agent_terms(point, mover, records)
             total = terms.sum(1)
         scores = derivatives.jacobian(terms.T, point).permute(2, 0, 1)
         return terms.detach(), scores, derivatives.hessian(total, point) if twice else None
 
-    def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+    def member_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
         return unit_bytes(self.spec, records.timetable(self.spec.space).numel(), True)
 
     def objective(self, problem: Problem, full: bool = False) -> Releasing:
@@ -137,9 +137,9 @@ class _FilteredObjective:
             return copy.copy(self._last[1])
         if len(members) != len(self._problem.sample):
             self._problem = self._whole.select(members)
-        kernel, records = self._problem.kernel_by_programme, self._problem.records
+        mover, records = self._problem.mover_by_programme, self._problem.records
         terms, scores, hessian = self._likelihood.differentiated(
-            theta, kernel, records, needed.hessian
+            theta, mover, records, needed.hessian
         )
         found = Evaluation(terms.sum(1), scores.sum(1))
         found.hessian = hessian
@@ -151,14 +151,14 @@ class _FilteredObjective:
             per_record = found.outer / (
                 weight.sum(1).view(-1, 1, 1) * len(records.agent) / records.agents
             )
-            found.metric = self._metric(theta, kernel, records) + per_record
+            found.metric = self._metric(theta, mover, records) + per_record
         self._last = (theta, copy.copy(found)) if needed.hessian else None
         return found
 
-    def _metric(self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel) -> Tensor:
+    def _metric(self, theta: Tensor, mover: Mover | None, records: EncodedPanel) -> Tensor:
         """That of choices in all states alike, and of the types' shares."""
         spec = self._problem.spec
-        local = linearised(spec, spec.population.programmes(theta), kernel, None)
+        local = linearised(spec, spec.population.programmes(theta), mover, None)
         own = choice_terms(local, local.ccp, Needed(information=True)).metric
         assert own is not None
         embedding, design = spec.population.embedding(theta), first_design(spec, records)

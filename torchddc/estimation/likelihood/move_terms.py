@@ -12,7 +12,7 @@ from torchddc.numerics.linalg import gram
 from torchddc.numerics.optimizer import Evaluation, Needed
 from torchddc.numerics.steps import Wall
 from torchddc.numerics.tensors import spread
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 def _nearest_wall(probabilities: Tensor, theta: Tensor) -> Wall:
@@ -31,16 +31,16 @@ def _nearest_wall(probabilities: Tensor, theta: Tensor) -> Wall:
 class MoveTerms:
     """The ``logs`` [Q, B] of the moves' probabilities, and their ``score`` [Q, K0, B].
 
-    ``kernel`` holds the transitions at ``theta`` [B, K0], on autograd's tape. Moves that ``counts``
+    ``mover`` holds the transitions at ``theta`` [B, K0], on autograd's tape. Moves that ``counts``
     [Q, B] does not hold get 0.
     """
 
     def __init__(
-        self, moves: Moves, kernel: Kernel, theta: Tensor, counts: Tensor | None = None
+        self, moves: Moves, mover: Mover, theta: Tensor, counts: Tensor | None = None
     ) -> None:
-        self._kernel, self._theta, self.kind = kernel, theta, moves.kind
+        self._mover, self._theta, self.kind = mover, theta, moves.kind
         with torch.enable_grad():
-            self._live = moves.log_probability(kernel, theta, counts).expand(-1, len(theta))
+            self._live = moves.log_probability(mover, theta, counts).expand(-1, len(theta))
             self.score = derivatives.jacobian(self._live, theta)
         self.logs = self._live.detach()
 
@@ -51,8 +51,8 @@ class MoveTerms:
         """The terms at ``theta`` [B, K0]. They are NaN where the chances are not probabilities."""
         with torch.enable_grad():
             point = theta.detach().requires_grad_()
-            kernel, valid = spec.dynamics.for_members(point)
-        found = cls(moves, kernel, point, counts)
+            mover, valid = spec.dynamics.for_members(point)
+        found = cls(moves, mover, point, counts)
         if valid is not None:
             found.logs = torch.where(valid, found.logs, torch.nan)
         return found
@@ -76,7 +76,7 @@ class MoveTerms:
             found.outer = found.information
             found.metric = found.information / counts.sum(0).clamp(min=1).view(-1, 1, 1)
         with torch.enable_grad():
-            if (increments := self._kernel.increments) is not None:
+            if (increments := self._mover.increments) is not None:
                 found.wall = _nearest_wall(increments, self._theta)
             if needed.hessian:
                 found.hessian = derivatives.hessian((counts * self._live).sum(0), self._theta)

@@ -18,7 +18,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import nearest_code
 from torchddc.model.parameters import named_variables
 from torchddc.numerics.tensors import FLOAT, spread
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 def recorded_increments(records: EncodedPanel, most: int) -> Tensor:
@@ -40,7 +40,7 @@ def recorded_increments(records: EncodedPanel, most: int) -> Tensor:
 class Moves:
     """The Q distinct moves in some records. ``kind`` [P, R] gives each record's, or Q for none.
 
-    Their probabilities come from a ``kernel`` with B members, at the parameters ``theta`` [B, K0].
+    Their probabilities come from a ``mover`` with B members, at the parameters ``theta`` [B, K0].
     """
 
     def __init__(self, spec: Specification, records: EncodedPanel) -> None:
@@ -63,9 +63,9 @@ class Moves:
         """What gives the probabilities for some of the samples."""
         return self
 
-    def probability(self, kernel: Kernel) -> Tensor:
+    def probability(self, mover: Mover) -> Tensor:
         """The probability [Q, B] of each move."""
-        if self._recorded and (increments := kernel.increments) is not None:
+        if self._recorded and (increments := mover.increments) is not None:
             return increments[self._keys]
         cells, slot, following = (
             self._width - 1,
@@ -73,25 +73,23 @@ class Moves:
             self._keys % self._width,
         )
         if self._spec.alive is None:
-            return kernel.probability(slot % cells, slot // cells, following)
+            return mover.probability(slot % cells, slot // cells, following)
         ends = following == cells
-        stays = kernel.probability(slot[~ends] % cells, slot[~ends] // cells, following[~ends])
-        found = ending_chances(self._spec, kernel).flatten(0, 1)[slot]
+        stays = mover.probability(slot[~ends] % cells, slot[~ends] // cells, following[~ends])
+        found = ending_chances(self._spec, mover).flatten(0, 1)[slot]
         return found.index_put((~ends,), stays.expand(-1, found.shape[1]))
 
-    def log_probability(
-        self, kernel: Kernel, theta: Tensor, counts: Tensor | None = None
-    ) -> Tensor:
+    def log_probability(self, mover: Mover, theta: Tensor, counts: Tensor | None = None) -> Tensor:
         """The logarithms [Q, B], with 0 for moves that ``counts`` [Q, B] does not hold."""
-        chance = self.probability(kernel)
+        chance = self.probability(mover)
         if counts is not None:
             chance = torch.where(counts > 0, chance, 1.0)
         # An impossible move has no derivative, lest it spoil that of a sample or type without it.
         return chance.masked_fill(chance == 0, 1.0).log().masked_fill(chance == 0, -torch.inf)
 
-    def table(self, kernel: Kernel, theta: Tensor) -> Tensor:
+    def table(self, mover: Mover, theta: Tensor) -> Tensor:
         """``log_probability``, with a last row of zeros for the records that no move follows."""
-        return torch.nn.functional.pad(self.log_probability(kernel, theta), (0, 0, 0, 1))
+        return torch.nn.functional.pad(self.log_probability(mover, theta), (0, 0, 0, 1))
 
     def counts(self) -> Tensor:
         """The weighted number [Q, P] of each move."""
@@ -99,8 +97,8 @@ class Moves:
 
     def _possible(self) -> Tensor:
         """Whether the move after each record [P, R] can happen."""
-        kernel = self._spec.dynamics.possible
-        possible = (self.probability(kernel).detach() > 0).any(-1)
+        mover = self._spec.dynamics.possible
+        possible = (self.probability(mover).detach() > 0).any(-1)
         return torch.cat([possible, possible.new_ones(1)])[self.kind]
 
     def check(self) -> None:
@@ -131,9 +129,7 @@ class RealValuedMoves(Moves):
     def select(self, samples: Tensor) -> "Moves":
         return RealValuedMoves(self._spec, self._records.select(samples))
 
-    def log_probability(
-        self, kernel: Kernel, theta: Tensor, counts: Tensor | None = None
-    ) -> Tensor:
+    def log_probability(self, mover: Mover, theta: Tensor, counts: Tensor | None = None) -> Tensor:
         spec, records, members = self._spec, self._records, len(theta)
         assert records.points is not None and spec.law is not None
         points = records.points.spread(members)
@@ -197,10 +193,10 @@ def moves_of(spec: Specification, records: EncodedPanel) -> Moves:
     return (Moves if records.points is None else RealValuedMoves)(spec, records)
 
 
-def ending_chances(spec: Specification, kernel: Kernel) -> Tensor:
+def ending_chances(spec: Specification, mover: Mover) -> Tensor:
     """The probability [A, N, B] of having ended by the next period."""
     assert spec.alive is not None
-    return kernel.expect((~spec.alive).to(FLOAT).unsqueeze(1))
+    return mover.expect((~spec.alive).to(FLOAT).unsqueeze(1))
 
 
 def require_endings(spec: Specification, records: EncodedPanel) -> None:

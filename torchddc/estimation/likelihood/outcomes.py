@@ -7,7 +7,7 @@ from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.moves import Moves, moves_of
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.tensors import FLOAT, spread
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 def recorded_outcomes(spec: Specification, records: EncodedPanel) -> dict[str, Tensor]:
@@ -33,9 +33,7 @@ class _WithOutcomes(Moves):
     def select(self, samples: Tensor) -> Moves:
         return _WithOutcomes(self._spec, self._records.select(samples), self._moves is not None)
 
-    def log_probability(
-        self, kernel: Kernel, theta: Tensor, counts: Tensor | None = None
-    ) -> Tensor:
+    def log_probability(self, mover: Mover, theta: Tensor, counts: Tensor | None = None) -> Tensor:
         equations, members = self._spec.outcomes, len(theta)
         assert equations is not None
         x, choice = (
@@ -47,7 +45,7 @@ class _WithOutcomes(Moves):
             total = total + equations.log_density(name, theta, x, spread(value, members), choice)
         if self._moves is not None:
             kind = spread(self._moves.kind, members).expand(members, -1)
-            total = total + self._moves.table(kernel, theta).T.expand(members, -1).gather(1, kind)
+            total = total + self._moves.table(mover, theta).T.expand(members, -1).gather(1, kind)
         return total.T
 
 

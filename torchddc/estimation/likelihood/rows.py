@@ -17,10 +17,10 @@ from torchddc.model.compiled.covariates import distinct_rows
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.memory import chunk_length, require
 from torchddc.numerics.tensors import FLOAT
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # From a model, parameters [B, K], transitions and records, an array [B, agents or R, ...].
-Work = Callable[[Specification, Tensor, Kernel | None, EncodedPanel], Tensor]
+Work = Callable[[Specification, Tensor, Mover | None, EncodedPanel], Tensor]
 
 
 class Units(NamedTuple):
@@ -40,11 +40,11 @@ class Units(NamedTuple):
             theta, torch.stack([c[:, 0] for c in self.data.covariates.values()], 1)
         )
 
-    def kernel(self, spec: Specification, kernel: Kernel | None) -> Kernel | None:
+    def mover(self, spec: Specification, mover: Mover | None) -> Mover | None:
         """The transitions of each unit's programmes, from those of each member's."""
         count = spec.population.latent.count
         own = torch.arange(count, device=spec.device)
-        return kernel and kernel.select((self.member.unsqueeze(1) * count + own).flatten())
+        return mover and mover.select((self.member.unsqueeze(1) * count + own).flatten())
 
 
 def _units(records: EncodedPanel, table: Tensor, member: Tensor, agents: Tensor) -> Units:
@@ -121,10 +121,10 @@ class Rows:
 def unit_bytes(spec: Specification, records: int, hidden: bool) -> float:
     """Roughly the working memory of one unit with so many ``records``."""
     size, choices = len(spec.parameters.declared), len(spec.choices)
-    kernel = spec.dynamics.template
-    own = kernel.member_bytes() + 8.0 * (choices * spec.space.cells + 4 * records) * (8 + 4 * size)
+    mover = spec.dynamics.template
+    own = mover.member_bytes() + 8.0 * (choices * spec.space.cells + 4 * records) * (8 + 4 * size)
     if spec.dynamics.parametric:
-        own += 8.0 * (4 + size) * sum(tensor.numel() for tensor in kernel.tensors)
+        own += 8.0 * (4 + size) * sum(tensor.numel() for tensor in mover.tensors)
     return spec.population.latent.count * (own + hidden * filter_bytes(spec, records))
 
 
@@ -137,17 +137,17 @@ def _gathered(
     spec: Specification,
     work: Work,
     theta: Tensor,
-    kernel: Kernel | None,
+    mover: Mover | None,
     records: EncodedPanel,
     field: str,
 ) -> Tensor:
     if spec.covariates is None:
-        return work(spec, theta, kernel, records)
+        return work(spec, theta, mover, records)
     count, places, parts = records.agents if field == "agents" else len(records.agent), [], []
     for units in Rows(spec, records, len(theta)):
         own = units.parameters(spec, theta[units.member])
         found, index = (
-            work(spec.one_row, own, units.kernel(spec, kernel), units.data),
+            work(spec.one_row, own, units.mover(spec, mover), units.data),
             getattr(units, field),
         )
         places.append((units.member.unsqueeze(1) * count + index)[index >= 0])
@@ -159,14 +159,14 @@ def _gathered(
 
 
 def each_agent(
-    spec: Specification, work: Work, theta: Tensor, kernel: Kernel | None, records: EncodedPanel
+    spec: Specification, work: Work, theta: Tensor, mover: Mover | None, records: EncodedPanel
 ) -> Tensor:
     """``work`` [B, agents, ...], with each agent under their own covariates."""
-    return _gathered(spec, work, theta, kernel, records, "agents")
+    return _gathered(spec, work, theta, mover, records, "agents")
 
 
 def each_record(
-    spec: Specification, work: Work, theta: Tensor, kernel: Kernel | None, records: EncodedPanel
+    spec: Specification, work: Work, theta: Tensor, mover: Mover | None, records: EncodedPanel
 ) -> Tensor:
     """The same for ``work`` [B, R, ...], which has an entry for each record."""
-    return _gathered(spec, work, theta, kernel, records, "records")
+    return _gathered(spec, work, theta, mover, records, "records")

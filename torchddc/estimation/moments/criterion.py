@@ -47,11 +47,11 @@ class ExactCriterion:
         self, theta: Tensor, members: Tensor, hessian: bool = False
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The gap [B, L], the fitted moments' slope [B, L, K], and the criterion's Hessian."""
-        kernel, observed = self._problem.kernel, self._moments.observed
+        mover, observed = self._problem.mover, self._moments.observed
         observed = observed[members % len(observed)]
         with torch.enable_grad():
             point = theta.clone().requires_grad_()
-            fitted = self._moments.fitted(point, kernel and kernel.select(members), members)
+            fitted = self._moments.fitted(point, mover and mover.select(members), members)
             slope = derivatives.jacobian(fitted.T, point).permute(2, 0, 1)
             gap = (observed.nan_to_num() - fitted) * ~observed.isnan()
             if not hessian:

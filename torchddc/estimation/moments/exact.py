@@ -19,7 +19,7 @@ from torchddc.numerics.tensors import FLOAT
 from torchddc.solution.engine import Solver
 from torchddc.solution.engines import engine_of
 from torchddc.solution.stationary import settled
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 def can_be_exact(spec: Specification, families: Sequence[Family]) -> bool:
@@ -80,14 +80,14 @@ class Expectations:
         size = len(spec.choices) * max(spec.space.sizes) * self._lasts * len(self._cells)
         return 200.0 * size * self._periods * spec.population.count
 
-    def _flows(self, theta: Tensor, kernel: Kernel | None) -> Iterator[tuple[int, Tensor, Tensor]]:
+    def _flows(self, theta: Tensor, mover: Mover | None) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Each period's mass [A, S, lasts, C, M], with the programmes."""
         spec, space, own = self._spec, self._spec.space, self._spec.population.programmes(theta)
-        if kernel is not None:
-            kernel = kernel.select(
+        if mover is not None:
+            mover = mover.select(
                 torch.arange(len(own), device=spec.device) // spec.population.count
             )
-        solved = engine_of(spec).solve(own, kernel, Solver())
+        solved = engine_of(spec).solve(own, mover, Solver())
         ccp, cohorts = torch.where(solved.converged, solved.ccp(), torch.nan), len(self._cells)
         if self._design is None:
             start = spec.first_mass(theta)
@@ -116,7 +116,7 @@ class Expectations:
                         ]
                     )
                 mass = (
-                    solved.kernel.stage(t)
+                    solved.mover.stage(t)
                     .push(flow.flatten(2, 3))
                     .unflatten(1, (self._lasts, cohorts))
                 )
@@ -162,7 +162,7 @@ class Expectations:
         )
 
     def sums(
-        self, theta: Tensor, kernel: Kernel | None, samples: Tensor, by_agent: bool = False
+        self, theta: Tensor, mover: Mover | None, samples: Tensor, by_agent: bool = False
     ) -> list[Tensor]:
         """Each family's sums [B, groups, 1 + E] over the weighted agents of the members'
         ``samples``, or each agent's own, [B, agents, groups, 1 + E].
@@ -175,7 +175,7 @@ class Expectations:
         if design is not None:
             window, unit = (own[samples % len(own)] for own in (design.window, self._unit))
             weight = design.weight[samples % len(design.weight)]
-        for t, flow, own in self._flows(theta, kernel):
+        for t, flow, own in self._flows(theta, mover):
             for i, groups in enumerate(self._groups):
                 if (pairs := "last" in groups.keys) and t == 0:
                     continue

@@ -23,7 +23,7 @@ from torchddc.numerics.draws import RESAMPLING, generator
 from torchddc.numerics.memory import chunk_length, in_chunks
 from torchddc.numerics.tensors import FLOAT, as_tensor
 from torchddc.solution.engine import Unsolved
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # A group's variance is pulled towards its family's with the weight of this many records.
 POOLING = 5
@@ -126,14 +126,14 @@ class Moments(abc.ABC):
     def _of_table(self, table: Table, sample: int) -> Tensor:
         """The moments [B, L] of simulations [B, simulations, agents, T]."""
 
-    def fitted(self, theta: Tensor, kernel: Kernel | None, samples: Tensor) -> Tensor:
+    def fitted(self, theta: Tensor, mover: Mover | None, samples: Tensor) -> Tensor:
         """The model's moments [B, L] for each member's sample."""
         return torch.cat(
             [self.simulate(own[None], s) for own, s in zip(theta, samples.tolist(), strict=True)]
         )
 
     @abc.abstractmethod
-    def covariance(self, theta: Tensor, kernel: Kernel | None, samples: Tensor) -> Tensor:
+    def covariance(self, theta: Tensor, mover: Mover | None, samples: Tensor) -> Tensor:
         """That [B, L, L] of the gap, given the agents' first states, with any simulation error."""
 
 
@@ -213,17 +213,17 @@ class ReadyMade(Moments):
             self.observed[sample % len(self.observed)].nan_to_num(), doubt
         )
 
-    def fitted(self, theta: Tensor, kernel: Kernel | None, samples: Tensor) -> Tensor:
+    def fitted(self, theta: Tensor, mover: Mover | None, samples: Tensor) -> Tensor:
         if self.expectations is None:
-            return super().fitted(theta, kernel, samples)
-        return _ratios(self.expectations.sums(theta, kernel, samples))[:, self._rows]
+            return super().fitted(theta, mover, samples)
+        return _ratios(self.expectations.sums(theta, mover, samples))[:, self._rows]
 
     def _simulated_influence(self, theta: Tensor, sample: int) -> Tensor:
         table = self._simulated(theta[None], sample)
         sums = [own.sums(table, sample).mean(1) for own in self._groups]
         return _influence(sums, self._weight(sample, table[PRESENT]))[..., self._rows]
 
-    def covariance(self, theta: Tensor, kernel: Kernel | None, samples: Tensor) -> Tensor:
+    def covariance(self, theta: Tensor, mover: Mover | None, samples: Tensor) -> Tensor:
         design = self._design
         if self.expectations is None:
             model = torch.cat(
@@ -236,7 +236,7 @@ class ReadyMade(Moments):
             return self.given.expand(len(theta), -1, -1)
         else:
             model = _influence(
-                self.expectations.sums(theta, kernel, samples, True),
+                self.expectations.sums(theta, mover, samples, True),
                 design.weight[samples % len(design.weight)],
             )
         if design is None:
@@ -321,7 +321,7 @@ class OwnMoments(Moments):
     def _of_table(self, table: Table, sample: int) -> Tensor:
         return self._call(table).mean(1)
 
-    def covariance(self, theta: Tensor, kernel: Kernel | None, samples: Tensor) -> Tensor:
+    def covariance(self, theta: Tensor, mover: Mover | None, samples: Tensor) -> Tensor:
         def one(theta: Tensor, sample: int) -> Tensor:
             table, design = self._simulated(theta[None], sample), self._design
             data = design and {n: own[sample % len(own)][None] for n, own in design.data.items()}

@@ -14,7 +14,7 @@ from torchddc.model.compiled.chances import CPU
 from torchddc.model.compiled.covariates import Covariates, population_of
 from torchddc.model.compiled.declaration import check_discount, discounts, roles_of
 from torchddc.model.compiled.discounting import Discounting
-from torchddc.model.compiled.dynamics import Dynamics, NamedMoves, checked_kernel, is_function
+from torchddc.model.compiled.dynamics import Dynamics, NamedMoves, checked_mover, is_function
 from torchddc.model.compiled.enumeration import Enumeration, enumerate_states
 from torchddc.model.compiled.initial import declared_starts, initial_distribution
 from torchddc.model.compiled.law import SAMPLE, alive_in
@@ -56,8 +56,8 @@ def _sizes(model: Any, names: Sequence[str], probe: Tensor) -> tuple[int, int]:
         declared = (
             promoted(model.transitions)(p) if is_function(model.transitions) else model.transitions
         )
-        kernel = checked_kernel(declared, None, len(model.choices))
-        return kernel.stage(0).states, kernel.choices
+        mover = checked_mover(declared, None, len(model.choices))
+        return mover.stage(0).states, mover.choices
     shape = as_tensor(found, "What utility returns").shape
     if len(shape) not in (2, 3) or 0 in shape:
         raise ModelError(
@@ -216,7 +216,7 @@ def build(model: Any, placement: Placement) -> Specification:
         layout = _numbered(model, names, probe, placement)
     else:
         layout = _named(model, enumeration, device)
-        transitions = NamedMoves(enumeration.kernel, enumeration.chains, model.states)
+        transitions = NamedMoves(enumeration.mover, enumeration.chains, model.states)
     space, choices, offered, initial = *layout[:3], layout.start()
 
     alive, available = None, offered

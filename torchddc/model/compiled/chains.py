@@ -14,9 +14,9 @@ from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.model.states import Markov, States
 from torchddc.numerics.held import followed, read
 from torchddc.numerics.tensors import FLOAT
-from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.sparse import SparseKernel
-from torchddc.transitions.staged import StagedKernel
+from torchddc.transitions.mover import Mover
+from torchddc.transitions.sparse import SparseMover
+from torchddc.transitions.staged import StagedMover
 
 
 class Chain(NamedTuple):
@@ -88,7 +88,7 @@ class Chains(dict[str, Chain]):
             weight = (weight.unsqueeze(1) * own).flatten(0, 1)
         return weight.contiguous()
 
-    def kernel(self, declared: Kernel, space: NamedSpace, matrices: Mapping[str, Tensor]) -> Kernel:
+    def mover(self, declared: Mover, space: NamedSpace, matrices: Mapping[str, Tensor]) -> Mover:
         """The ``declared`` transitions with other ``matrices`` [B, (A,) n, n], which are zero
         wherever the declared ones are.
         """
@@ -98,14 +98,14 @@ class Chains(dict[str, Chain]):
                 [t.table_of(own[t.name].to(space.device)) for t in self.tables]
             )
 
-        def changed(period: int, kernel: Kernel) -> Kernel:
-            stage = kernel.sparse()
+        def changed(period: int, mover: Mover) -> Mover:
+            stage = mover.sparse()
             if len(stage.index) == 1:  # certain, or after the last period
                 return stage
             weight = self.weights(space.codes[:, space.span(period)], matrices)
             rows = torch.arange(stage.row.numel(), device=space.device).view_as(stage.row)
-            return SparseKernel(stage.index[:, stage.row.flatten()], rows, weight, stage.targets)
+            return SparseMover(stage.index[:, stage.row.flatten()], rows, weight, stage.targets)
 
         stages = [changed(t, declared.stage(t)) for t in range(declared.periods or 1)]
         stages[0].blocks = declared.blocks
-        return StagedKernel(stages) if declared.periods else stages[0]
+        return StagedMover(stages) if declared.periods else stages[0]

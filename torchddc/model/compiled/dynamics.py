@@ -1,4 +1,4 @@
-"""The declared transitions as a kernel on the model's cells."""
+"""The declared transitions as a mover on the model's cells."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,10 +17,10 @@ from torchddc.model.states import States
 from torchddc.numerics.held import followed, read
 from torchddc.numerics.tensors import FLOAT, Shape
 from torchddc.transitions.checks import check_rows, probability_rows, valid_members
-from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.matrices import has_sparse
-from torchddc.transitions.operators import Operator, as_operator, batch_shape, to_kernel
-from torchddc.transitions.staged import StagedKernel
+from torchddc.transitions.mover import Mover
+from torchddc.transitions.operators import Operator, as_operator, batch_shape, to_mover
+from torchddc.transitions.staged import StagedMover
 
 
 def is_function(declared: Any) -> bool:
@@ -28,8 +28,8 @@ def is_function(declared: Any) -> bool:
     return callable(declared) and not isinstance(declared, Operator)
 
 
-def checked_kernel(declared: Any, states: int | None, choices: int) -> Kernel:
-    """The kernel of declared transitions, whose sizes must be those given."""
+def checked_mover(declared: Any, states: int | None, choices: int) -> Mover:
+    """The mover of declared transitions, whose sizes must be those given."""
     if declared is None:
         raise ModelError("The model needs transitions [A, S, S], or states=States(...).")
     array = isinstance(declared, list | tuple) or hasattr(declared, "shape")
@@ -37,12 +37,12 @@ def checked_kernel(declared: Any, states: int | None, choices: int) -> Kernel:
         shape = list(read(declared, "transitions").shape)
         if len(shape) < 3 or shape[-1] != shape[-2]:
             _refuse_shape(shape, states, choices)
-    kernel = to_kernel(declared, choices)
-    for stage in kernel.distinct:
+    mover = to_mover(declared, choices)
+    for stage in mover.distinct:
         size = states or stage.states
         if (stage.choices, stage.states, stage.targets) != (choices, size, size):
             _refuse_shape([stage.choices, stage.states, stage.targets], states, choices)
-    return kernel
+    return mover
 
 
 def _refuse_shape(shape: list[int], states: int | None, choices: int) -> None:
@@ -56,9 +56,9 @@ def _refuse_shape(shape: list[int], states: int | None, choices: int) -> None:
 
 
 class NamedMoves(NamedTuple):
-    """The ``kernel`` that named states were enumerated with, and their declaration."""
+    """The ``mover`` that named states were enumerated with, and their declaration."""
 
-    kernel: Kernel
+    mover: Mover
     chains: Chains
     states: States
 
@@ -90,7 +90,7 @@ class Dynamics:
         self.reads: set[str] = set()
         self._tables: list[Chances] = []  # chances that are functions, read anew at each call
         if isinstance(declared, NamedMoves):
-            self._template = declared.kernel.to(space.device)
+            self._template = declared.mover.to(space.device)
             self._followed = declared.states._only_matrices and followed(
                 dict(declared.states.markov)
             )
@@ -112,15 +112,15 @@ class Dynamics:
             )
             p = ByName(names, probe.to(self._device))
             declared, self.reads = declared(p), p.seen
-        kernel = checked_kernel(declared, space.states, len(choices))
+        mover = checked_mover(declared, space.states, len(choices))
         self.batch = batch_shape(declared)
-        as_operator(declared)._check(kernel, choices)
-        kernel = kernel.to(space.device)
-        self._custom = kernel.opaque
+        as_operator(declared)._check(mover, choices)
+        mover = mover.to(space.device)
+        self._custom = mover.opaque
         if not self.parametric and not self._followed:
             ever = None if available is None else available.unflatten(1, (-1, space.states)).any(1)
-            kernel = kernel.simplified(ever)
-        self._template = self.staged(kernel)
+            mover = mover.simplified(ever)
+        self._template = self.staged(mover)
         if self.parametric and (self.batch or self._custom):
             raise ModelError(
                 "A function of p must return transitions without batch axes: a tensor "
@@ -142,19 +142,19 @@ class Dynamics:
         values = torch.arange(self._space.states, dtype=FLOAT, device=self._space.device)[:, None]
         return [stage.expect(values) for stage in self._template.exposed(values.device).distinct]
 
-    def _check(self, kernel: Kernel) -> None:
-        for t, stage, mask in self._stages(kernel):
-            when = f" in period {t}" if len(kernel.distinct) > 1 else ""
+    def _check(self, mover: Mover) -> None:
+        for t, stage, mask in self._stages(mover):
+            when = f" in period {t}" if len(mover.distinct) > 1 else ""
             when += " at the default parameters" * self.parametric
             check_rows(stage.detached(), mask, self._choices, self._space.device, when)
 
     @property
-    def template(self) -> Kernel:
-        """The kernel at the default parameters, as plain numbers if they are followed."""
+    def template(self) -> Mover:
+        """The mover at the default parameters, as plain numbers if they are followed."""
         return self._read().detached() if self._followed else self._template
 
     @property
-    def possible(self) -> Kernel:
+    def possible(self) -> Mover:
         """Transitions that give a chance to every move that some parameters allow."""
         if not self.parametric or not self._tables:
             return self.template
@@ -172,60 +172,60 @@ class Dynamics:
         """Whether they are one set of numbers, or a function that gives one for each member."""
         return not (self._followed or self._custom or self.batch)
 
-    def _read(self) -> Kernel:
-        """The kernel of what the declared tensors hold now."""
+    def _read(self) -> Mover:
+        """The mover of what the declared tensors hold now."""
         declared, space = self._declared, self._space
         if not isinstance(declared, NamedMoves):
-            return self.staged(to_kernel(declared, len(self._choices), self.batch).to(space.device))
+            return self.staged(to_mover(declared, len(self._choices), self.batch).to(space.device))
         assert isinstance(space, NamedSpace)
         matrices = {
             name: own._probabilities().to(space.device).unsqueeze(0)
             for name, own in declared.states.markov.items()
         }
-        return declared.chains.kernel(self._template, space, matrices)
+        return declared.chains.mover(self._template, space, matrices)
 
-    def staged(self, kernel: Kernel) -> Kernel:
-        """The kernel on all cells, from that of one period or of each."""
+    def staged(self, mover: Mover) -> Mover:
+        """The mover on all cells, from that of one period or of each."""
         horizon = self._space.horizon
-        if kernel.periods is None:
-            return kernel if horizon is None else StagedKernel([kernel] * horizon)
-        if kernel.periods != horizon:
+        if mover.periods is None:
+            return mover if horizon is None else StagedMover([mover] * horizon)
+        if mover.periods != horizon:
             raise ModelError(
-                f"ByPeriod has {kernel.periods} periods, and the horizon is {horizon}. Give one "
+                f"ByPeriod has {mover.periods} periods, and the horizon is {horizon}. Give one "
                 "entry for each period of a finite horizon."
             )
-        return kernel
+        return mover
 
-    def _stages(self, kernel: Kernel) -> list[tuple[int, Kernel, Tensor | None]]:
+    def _stages(self, mover: Mover) -> list[tuple[int, Mover, Tensor | None]]:
         """Each distinct stage with a period in which it is used, and the rows that matter."""
-        if len(kernel.distinct) > 1 or kernel.periods is None:
-            return [(t, kernel.stage(t), mask) for t, mask in enumerate(self._masks)]
+        if len(mover.distinct) > 1 or mover.periods is None:
+            return [(t, mover.stage(t), mask) for t, mask in enumerate(self._masks)]
         masks = [mask for mask in self._masks if mask is not None]
-        return [(0, kernel.stage(0), torch.stack(masks).any(0) if masks else None)]
+        return [(0, mover.stage(0), torch.stack(masks).any(0) if masks else None)]
 
-    def kernel(self) -> Kernel | None:
+    def mover(self) -> Mover | None:
         """The transitions, or None if they depend on the parameters."""
         if self.parametric:
             return None
         if self._tables:
-            kernel, valid = self.at(self._probe)
+            mover, valid = self.at(self._probe)
             if not bool(valid.all()):
                 raise ModelError(
                     "The chances of a Markov variable have changed since the model was built, and "
                     "are not probabilities of the moves that were possible then. Build it again."
                 )
-            return kernel
+            return mover
         if not (self._followed or self._custom):
             return self._template
-        kernel = self._read().exposed(self._space.device)
+        mover = self._read().exposed(self._space.device)
         if not self._space.names:  # a Markov matrix checks its own rows
-            self._check(kernel)
-        return kernel
+            self._check(mover)
+        return mover
 
-    def for_members(self, theta: Tensor) -> tuple[Kernel, Tensor | None]:
+    def for_members(self, theta: Tensor) -> tuple[Mover, Tensor | None]:
         """The transitions at ``theta`` [B, K0], and if that can fail, whose are probabilities."""
-        kernel = self.kernel()
-        return self.at(theta) if kernel is None else (kernel, None)
+        mover = self.mover()
+        return self.at(theta) if mover is None else (mover, None)
 
     def next_value(
         self, name: str, theta: Tensor, values: Mapping[str, Tensor], choice: Tensor
@@ -247,7 +247,7 @@ class Dynamics:
         place = choice.clamp(max=found.shape[1] - 1)[:, None, :, None]
         return found.gather(1, place.expand(len(found), -1, -1, found.shape[3]))[:, 0]
 
-    def declared_kernel(self) -> Kernel:
+    def declared_mover(self) -> Mover:
         """``template`` with the rows of unavailable choices too, where they are probabilities.
 
         Other such rows are zero. Named states declare no move for an unavailable choice.
@@ -256,32 +256,29 @@ class Dynamics:
             return self.template
         device = self._space.device
 
-        def cleaned(stage: Kernel) -> Kernel:
+        def cleaned(stage: Mover) -> Mover:
             return stage.simplified(probability_rows(stage, device))
 
-        kernel = to_kernel(self._declared, len(self._choices), ()).to(device)
-        return self.staged(kernel.map(cleaned))
+        mover = to_mover(self._declared, len(self._choices), ()).to(device)
+        return self.staged(mover.map(cleaned))
 
-    def at(self, theta: Tensor) -> tuple[Kernel, Tensor]:
+    def at(self, theta: Tensor) -> tuple[Mover, Tensor]:
         """Parametric transitions at ``theta`` [B, K0], and which members' are probabilities."""
         if self._tables:
             tables, valid = zip(
                 *(own.table(theta.to(self._device)) for own in self._tables), strict=True
             )
-            kernel = self._template.with_tensors([table.to(self._space.device) for table in tables])
-            return kernel, torch.stack(torch.broadcast_tensors(*valid)).all(0).to(
-                self._space.device
-            )
-        built: list[Kernel] = []
+            mover = self._template.with_tensors([table.to(self._space.device) for table in tables])
+            return mover, torch.stack(torch.broadcast_tensors(*valid)).all(0).to(self._space.device)
+        built: list[Mover] = []
 
         def single(p: Named) -> tuple[Tensor, ...]:
-            built.append(to_kernel(self._declared(p), len(self._choices), ()))
+            built.append(to_mover(self._declared(p), len(self._choices), ()))
             return tuple(tensor.squeeze(-1) for tensor in built[0].tensors)
 
         found = over_batch(single, self._names, theta.to(self._device))
-        kernel = self.staged(built[0].with_batch_first([t.to(self._space.device) for t in found]))
+        mover = self.staged(built[0].with_batch_first([t.to(self._space.device) for t in found]))
         checks = [
-            valid_members(stage, mask, self._space.device)
-            for _, stage, mask in self._stages(kernel)
+            valid_members(stage, mask, self._space.device) for _, stage, mask in self._stages(mover)
         ]
-        return kernel, torch.stack(torch.broadcast_tensors(*checks)).all(0)
+        return mover, torch.stack(torch.broadcast_tensors(*checks)).all(0)

@@ -16,10 +16,10 @@ from torchddc.model.compiled.sequential_plan import one_by_one
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT
-from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.sequential import SequentialKernel
-from torchddc.transitions.sparse import SparseKernel
-from torchddc.transitions.staged import StagedKernel
+from torchddc.transitions.mover import Mover
+from torchddc.transitions.sequential import SequentialMover
+from torchddc.transitions.sparse import SparseMover
+from torchddc.transitions.staged import StagedMover
 
 LONGEST_PATH = 5000
 
@@ -33,7 +33,7 @@ class Enumeration:
 
     law: Law
     space: NamedSpace
-    kernel: Kernel
+    mover: Mover
     available: Tensor
     beyond: NamedSpace | None
 
@@ -45,19 +45,19 @@ class Enumeration:
 
 class _Moves(NamedTuple):
     """One period's moves: the states [V, m] that they reach, some more than once, and a function
-    that gives their kernel from each one's number and the count of next states.
+    that gives their mover from each one's number and the count of next states.
     """
 
     reached: Tensor
-    kernel: Callable[[Tensor, int], Kernel]
+    mover: Callable[[Tensor, int], Mover]
 
 
-def _certain_kernel(law: Law, following: Tensor, targets: int) -> Kernel:
-    """The kernel of moves to the states ``following`` [A, n]."""
+def _certain_mover(law: Law, following: Tensor, targets: int) -> Mover:
+    """The mover of moves to the states ``following`` [A, n]."""
     if law.chains.tables:
-        return SequentialKernel(following.long(), [], law.chains.default_tables, targets)
+        return SequentialMover(following.long(), [], law.chains.default_tables, targets)
     row = law.rows(following.numel()).view(following.shape)
-    return SparseKernel(
+    return SparseMover(
         following.reshape(1, -1).int(), row, torch.ones(1, 1, 1, dtype=FLOAT), targets
     )
 
@@ -80,11 +80,11 @@ def _written_out(law: Law, codes: Tensor, certain: Tensor, moving: Tensor) -> _M
     following[:, :, barred, state] = following[:, :, instead, other]
     weight = law.chains.weights(codes)
 
-    def kernel(place: Tensor, targets: int) -> Kernel:
+    def mover(place: Tensor, targets: int) -> Mover:
         index = place.view(len(weight), -1).int()
-        return SparseKernel(index, law.rows(choices * count).view(choices, -1), weight, targets)
+        return SparseMover(index, law.rows(choices * count).view(choices, -1), weight, targets)
 
-    return _Moves(following.flatten(1), kernel)
+    return _Moves(following.flatten(1), mover)
 
 
 def _one_by_one(law: Law, codes: Tensor, period: int, certain: Tensor, moving: Tensor) -> _Moves:
@@ -99,15 +99,15 @@ def _one_by_one(law: Law, codes: Tensor, period: int, certain: Tensor, moving: T
     first, steps, reached = one_by_one(tables, following, list(rows), list(contexts))
     entry = first[:1].repeat(moving.shape).masked_scatter_(moving, first)
 
-    def kernel(place: Tensor, targets: int) -> Kernel:
+    def mover(place: Tensor, targets: int) -> Mover:
         place, own = place.long(), []
         for table, step in zip(tables, steps, strict=True):
             value = place.new_zeros(targets).index_put_((place,), reached[table.variable].long())
             own.append(step._replace(row=table.places(step.row), reached=value))
         own[-1] = own[-1]._replace(source=place[own[-1].source])
-        return SequentialKernel(entry, own, law.chains.default_tables, targets)
+        return SequentialMover(entry, own, law.chains.default_tables, targets)
 
-    return _Moves(reached, kernel)
+    return _Moves(reached, mover)
 
 
 def _period(law: Law, codes: Tensor, period: int, last: bool = False) -> tuple[Tensor, _Moves]:
@@ -117,7 +117,7 @@ def _period(law: Law, codes: Tensor, period: int, last: bool = False) -> tuple[T
     if last or not bool(allowed.any()):  # one state stands for all that follows
         return allowed, _Moves(
             codes[:, :1],
-            lambda place, targets: _certain_kernel(law, place.expand(allowed.shape), targets),
+            lambda place, targets: _certain_mover(law, place.expand(allowed.shape), targets),
         )
     moving = law.moving(codes, allowed)
     certain = law.certain(codes, x, moving)
@@ -142,7 +142,7 @@ def _finite(law: Law, horizon: int, terminal: bool, cell_bytes: float) -> Enumer
         allowed, moves = _period(law, codes, t, last=t == horizon - 1 and not terminal)
         codes, place = distinct(list(moves.reached))
         masks.append(allowed)
-        plans.append(functools.partial(moves.kernel, place, codes.shape[1]))
+        plans.append(functools.partial(moves.mover, place, codes.shape[1]))
         del moves
     sizes = [part.shape[1] for part in periods]
     law.rows(len(law.choices) * max(sizes))
@@ -152,10 +152,10 @@ def _finite(law: Law, horizon: int, terminal: bool, cell_bytes: float) -> Enumer
             stages[t] = stages[t - 1]
     space = law.space(torch.cat(periods, 1), sizes, horizon)
     beyond = law.space(codes, [0] * horizon + [codes.shape[1]], horizon + 1) if terminal else None
-    return Enumeration(law, space, StagedKernel(stages), torch.cat(masks, 1), beyond)
+    return Enumeration(law, space, StagedMover(stages), torch.cat(masks, 1), beyond)
 
 
-def _same(first: Kernel, second: Kernel) -> bool:
+def _same(first: Mover, second: Mover) -> bool:
     return (first.targets, len(first.pattern)) == (second.targets, len(second.pattern)) and all(
         map(torch.equal, first.pattern, second.pattern)
     )
@@ -183,12 +183,12 @@ def _infinite(law: Law, cell_bytes: float) -> Enumeration:
         )
     law.check_not_random(known, 0)
     allowed, moves = _period(law, known, 0)
-    kernel = moves.kernel(distinct(list(torch.cat([known, moves.reached], 1)))[1][count:], count)
+    mover = moves.mover(distinct(list(torch.cat([known, moves.reached], 1)))[1][count:], count)
     if not law.chains.tables:
-        own = kernel.sparse()
-        kernel = SparseKernel(own.index.long(), own.row, own.weight, count).without_repeats()
-    kernel.blocks = law.blocks(known)
-    return Enumeration(law, law.space(known, [count], None), kernel, allowed, None)
+        own = mover.sparse()
+        mover = SparseMover(own.index.long(), own.row, own.weight, count).without_repeats()
+    mover.blocks = law.blocks(known)
+    return Enumeration(law, law.space(known, [count], None), mover, allowed, None)
 
 
 def enumerate_states(

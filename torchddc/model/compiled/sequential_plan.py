@@ -1,4 +1,4 @@
-"""Plan the expectation over one random variable at a time, for ``SequentialKernel``."""
+"""Plan the expectation over one random variable at a time, for ``SequentialMover``."""
 
 from collections.abc import Sequence
 

@@ -39,7 +39,7 @@ from torchddc.solution.closed_form.primitives import (
 )
 from torchddc.solution.engine import Solver
 from torchddc.transitions.iterative import KrylovSystem
-from torchddc.transitions.kernel import Kernel, System
+from torchddc.transitions.mover import Mover, System
 
 SOLVER = Solver()
 TOLERANCE = 1e-11
@@ -53,7 +53,7 @@ class Linearisation:
     Args:
         spec: The model.
         theta: The parameters.
-        kernel: The transitions, or None if they depend on ``theta``.
+        mover: The transitions, or None if they depend on ``theta``.
         policy: Choice probabilities [A, N, B] whose value replaces the model's own.
         guess: Where the solver starts, [N, B].
         value: Values [N, B] to use as they are, without solving.
@@ -75,7 +75,7 @@ class Linearisation:
         self,
         spec: Specification,
         theta: Tensor,
-        kernel: Kernel | None,
+        mover: Mover | None,
         *,
         policy: Tensor | None = None,
         guess: Tensor | None = None,
@@ -85,7 +85,7 @@ class Linearisation:
         self.spec, self.optimal, self._bilinear = spec, policy is None, is_bilinear(spec)
         self.theta = theta if self._bilinear else theta.detach().requires_grad_()
         with torch.set_grad_enabled(not self._bilinear):
-            self.live = primitives_at(spec, self.theta, kernel)
+            self.live = primitives_at(spec, self.theta, mover)
         self.model = model = self.live if self._bilinear else self.live.detached()
         self.shocks = model.shocks
         if system is not None:
@@ -116,7 +116,7 @@ class Linearisation:
     @functools.cached_property
     def system(self) -> System:
         """M, factorised."""
-        return self.model.kernel.system(self.model.discount * self.policy)
+        return self.model.mover.system(self.model.discount * self.policy)
 
     def solve(self, right: Tensor, start: Tensor | None = None) -> Tensor:
         """M^-1 ``right``, up to a constant that no choice depends on. It may be near ``start``."""
@@ -146,14 +146,14 @@ class Linearisation:
 
     @functools.cached_property
     def _expected(self) -> Tensor:
-        return self.model.kernel.expect(self.value)
+        return self.model.mover.expect(self.value)
 
     def _given(self, step: Tensor | None = None) -> Tensor:
         """u + beta F (W + dW ``step``) as a function of theta, less what cannot depend on it."""
-        utility, discount, kernel = self.live[:3]
-        if kernel is not self.model.kernel:
+        utility, discount, mover = self.live[:3]
+        if mover is not self.model.mover:
             moved = 0 if step is None else (self.slope * step).sum(1)
-            return utility + discount * kernel.expect(self.value + moved)
+            return utility + discount * mover.expect(self.value + moved)
         if not discount.requires_grad:
             return utility
         # Autograd need not pass through constant transitions.
@@ -162,7 +162,7 @@ class Linearisation:
 
     @functools.cached_property
     def _expected_slope(self) -> Tensor:
-        return self.model.kernel.expect(self.slope)
+        return self.model.mover.expect(self.slope)
 
     @functools.cached_property
     def slope(self) -> Tensor:
@@ -266,7 +266,7 @@ class Linearisation:
         """The sum [B, K, K] of ``weight`` [A, N, B] times D2."""
         if self._bilinear:  # D2 is F dW, in the discount factor's row and column
             rest = self.theta.new_zeros(*self.theta.shape, self.theta.shape[1])
-            row = (self.model.kernel.push(weight).unsqueeze(1) * self.slope).sum(0).T
+            row = (self.model.mover.push(weight).unsqueeze(1) * self.slope).sum(0).T
             rest[:, self.spec.parameters.declared.index(self.spec.discount)] = row
             return rest + rest.mT
         with torch.enable_grad():

@@ -33,11 +33,11 @@ def _prepare(
     spec: Specification, theta: Any, table: Any, what: str
 ) -> tuple[Primitives, Tensor, Shape]:
     table, own = by_choice(spec, table, what)
-    _, batch, flat, kernel = flat_batch(spec, theta, **{what: own})
+    _, batch, flat, mover = flat_batch(spec, theta, **{what: own})
     inner = internalise(spec, table, batch)
     if what == "ccp":
         inner = checked_ccp(spec, inner)
-    return primitives_at(spec, flat, kernel), inner, batch
+    return primitives_at(spec, flat, mover), inner, batch
 
 
 @public

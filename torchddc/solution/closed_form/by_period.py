@@ -8,7 +8,7 @@ from torch import Tensor
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import Cells
 from torchddc.solution.closed_form.primitives import require_closed_form
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 class PeriodValues:
@@ -17,17 +17,17 @@ class PeriodValues:
     Values are in units of the shocks' scale, as in ``Primitives``.
 
     Attributes:
-        kernel: The transitions.
+        mover: The transitions.
         solved: Whether each member [B] was solved.
     """
 
-    def __init__(self, spec: Specification, theta: Tensor, kernel: Kernel | None) -> None:
+    def __init__(self, spec: Specification, theta: Tensor, mover: Mover | None) -> None:
         declared, bias = require_closed_form(spec, "This"), spec.present_bias
         read = functools.partial(spec.parameters.read, theta=theta)
         self._spec, self._theta, self._scale = spec, theta, read(declared.scale)
         self._shocks = shocks = declared._distribution(spec.choices, read)
         self._bias = None if bias is None else read(bias.factor)
-        self.kernel, valid = spec.dynamics.at(theta) if kernel is None else (kernel, None)
+        self.mover, valid = spec.dynamics.at(theta) if mover is None else (mover, None)
         self.solved = (self._scale > 0).expand(len(theta))
         for own in (valid, shocks.valid(), None if self._bias is None else self._bias >= 0):
             self.solved = self.solved if own is None else self.solved & own
@@ -63,7 +63,7 @@ class PeriodValues:
         discount = spec.discounting.at(self._theta, cells).permute(1, 2, 0)
         if period not in self._next:
             return utility, 0 * discount
-        return utility, discount * self.kernel.stage(period).expect(self._next[period])[:, states]
+        return utility, discount * self.mover.stage(period).expect(self._next[period])[:, states]
 
     def ccp(self, period: int, cells: Tensor) -> Tensor:
         """The choice probabilities [A, n, B] in some ``cells`` [n] of one period."""

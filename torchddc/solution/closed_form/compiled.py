@@ -32,12 +32,12 @@ def compiled_values(
 
     A member that it could not solve has its guess, and no steps.
     """
-    kernel, members = model.kernel, guess.shape[1]
+    mover, members = model.mover, guess.shape[1]
     if not model.shocks.is_logit or guess.numel() < COMPILED_FROM:
         return None
-    if not serves(guess, model.utility, model.discount, *kernel.tensors):
+    if not serves(guess, model.utility, model.discount, *mover.tensors):
         return None
-    if (listing := listing_of(kernel)) is None:
+    if (listing := listing_of(mover)) is None:
         return None
     from torchddc.kernels.bellman import solve_members
 

@@ -16,20 +16,20 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.numerics import derivatives
 from torchddc.solution.closed_form.analytic import TOLERANCE, Linearisation
 from torchddc.solution.closed_form.implicit import decision_values, offered
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 def linearised(
     spec: Specification,
     theta: Tensor,
-    kernel: Kernel | None,
+    mover: Mover | None,
     points: Points | None,
     guess: Tensor | None = None,
 ) -> Linearisation:
     """The solved model around ``theta`` [B, K0], in every cell or else at ``points``."""
     if points is None and spec.present_bias is None:
-        return Linearisation(spec, theta, kernel, guess=guess)
-    return _Decisions(spec, theta, kernel, points, guess)
+        return Linearisation(spec, theta, mover, guess=guess)
+    return _Decisions(spec, theta, mover, points, guess)
 
 
 class _Decisions(Linearisation):
@@ -37,11 +37,11 @@ class _Decisions(Linearisation):
         self,
         spec: Specification,
         theta: Tensor,
-        kernel: Kernel | None,
+        mover: Mover | None,
         points: Points | None,
         guess: Tensor | None,
     ) -> None:
-        super().__init__(spec, theta, kernel, guess=guess)
+        super().__init__(spec, theta, mover, guess=guess)
         self.points, model = points, self.model
         if model.sophisticated and model.bias is not None:
             # A better future also changes what the biased self does, which is not optimal.

@@ -11,7 +11,7 @@ from torchddc.solution.closed_form.fixed_point import solve_values
 from torchddc.solution.closed_form.implicit import implicit_values, unrolled_values
 from torchddc.solution.closed_form.primitives import in_units, primitives_at
 from torchddc.solution.engine import Engine, Rule, Solved, Solver, TableRule, check_solved
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # With more choice probabilities than this, a finite horizon is simulated from its values alone.
 LARGEST_TABLE = 2**22
@@ -25,8 +25,8 @@ class ClosedFormEngine(Engine):
     def numbers_per_cell(self) -> int:
         return 5 * len(self.spec.choices)
 
-    def solve(self, theta: Tensor, kernel: Kernel | None, solver: Solver) -> Solved:
-        model = primitives_at(self.spec, theta, kernel)
+    def solve(self, theta: Tensor, mover: Mover | None, solver: Solver) -> Solved:
+        model = primitives_at(self.spec, theta, mover)
         found = (implicit_values if solver.gradient == "implicit" else unrolled_values)(
             model, solver
         )
@@ -36,18 +36,18 @@ class ClosedFormEngine(Engine):
         full = among_alive(in_units(relative + ahead, model.scale), -torch.inf)
         ccp = among_alive(model.shocks.ccp(relative))
         value = among_alive((found.value + level) * model.scale)
-        return Solved(value, lambda: full, lambda: ccp, model.kernel, *found[2:])
+        return Solved(value, lambda: full, lambda: ccp, model.mover, *found[2:])
 
     def rule(
-        self, theta: Tensor, kernel: Kernel | None, periods: int, draws: Streams
-    ) -> tuple[Rule, Kernel]:
+        self, theta: Tensor, mover: Mover | None, periods: int, draws: Streams
+    ) -> tuple[Rule, Mover]:
         spec, count = self.spec, self.spec.population.count
         numbers = len(spec.choices) * spec.space.cells
         if spec.space.horizon is not None and numbers > LARGEST_TABLE and spec.statewise:
-            values = PeriodValues(spec, theta, kernel)
+            values = PeriodValues(spec, theta, mover)
             check_solved(values.solved)
-            return _at_visited_cells(values, count, draws.uniform(periods)), values.kernel
-        model = primitives_at(spec, theta, kernel)
+            return _at_visited_cells(values, count, draws.uniform(periods)), values.mover
+        model = primitives_at(spec, theta, mover)
         found = solve_values(model, Solver())
         check_solved(found.converged)
         ccp = (
@@ -55,7 +55,7 @@ class ClosedFormEngine(Engine):
             if model.bias is None
             else model.shocks.ccp(model.decision_values(found.value))
         )
-        return _by_table(ccp, count, draws.later(periods)), model.kernel
+        return _by_table(ccp, count, draws.later(periods)), model.mover
 
 
 def _by_table(ccp: Tensor, types: int, uniform: Tensor | Deferred) -> TableRule:

@@ -84,8 +84,8 @@ class OnePeriodAhead(Linearisation):
             return super().curvature(counts)
         with torch.enable_grad():
             point = self.theta.detach().requires_grad_()
-            kernel = None if self.spec.dynamics.parametric else self.model.kernel
-            logs = log_ccp_ahead(primitives_at(self.spec, point, kernel), self.policy, self._choice)
+            mover = None if self.spec.dynamics.parametric else self.model.mover
+            logs = log_ccp_ahead(primitives_at(self.spec, point, mover), self.policy, self._choice)
             return None, derivatives.hessian((counts * logs).sum((0, 1)), point)
 
 

@@ -23,8 +23,8 @@ from torchddc.solution.closed_form.compiled import compiled_values
 from torchddc.solution.closed_form.primitives import Primitives
 from torchddc.solution.closed_form.recursions import Values, absolute_values, backward_values
 from torchddc.solution.engine import Solver
-from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.staged import StagedKernel
+from torchddc.transitions.mover import Mover
+from torchddc.transitions.staged import StagedMover
 
 CHECK_EVERY = 8
 # The most steps of ``_approach``, and a residual that it takes for large.
@@ -70,12 +70,12 @@ class StateErrors(NamedTuple):
 
 
 def state_errors(
-    kernel: Kernel, discount: Tensor, value: Tensor, change: Tensor, ccp: Tensor
+    mover: Mover, discount: Tensor, value: Tensor, change: Tensor, ccp: Tensor
 ) -> StateErrors:
     """Judge each state's ``change``, T(W) - W, beside the values that enter its own equation."""
     anchor = (value + change / (1 - discount)).abs().argmin(0, keepdim=True)
     gain, size = change.gather(0, anchor), (value - value.gather(0, anchor)).abs()
-    size = 1 + gain.abs() + size + kernel.apply(ccp, size)
+    size = 1 + gain.abs() + size + mover.apply(ccp, size)
     return StateErrors(anchor, gain[0], change - gain, size)
 
 
@@ -84,20 +84,20 @@ def solve_values(model: Primitives, solver: Solver, guess: Tensor | None = None)
 
     The choice values and probabilities are those without present bias.
     """
-    kernel, members = model.kernel, model.members
+    mover, members = model.mover, model.members
     if model.sophisticated:
         return _with_choices(model, backward_values(model))
-    if isinstance(kernel, StagedKernel):
-        return _backward_induction(model, kernel)
+    if isinstance(mover, StagedMover):
+        return _backward_induction(model, mover)
     if not model.relative:
         return _with_choices(model, absolute_values(model, solver, guess))
-    value = model.utility.new_zeros(kernel.states, members) if guess is None else guess
+    value = model.utility.new_zeros(mover.states, members) if guess is None else guess
     newton = solver.method != "contraction" and solver.max_iterations is None
     if newton and (near := compiled_values(model, value, solver.tolerance)):
         # The torch code confirms each member, and takes over any that the kernel left.
         found = _iterate(model, solver, near[0], True, 0, 0)
         return found._replace(iterations=found.iterations + near[1])
-    cheap = solver.method == "auto" and kernel.newton_cost(members) < 12
+    cheap = solver.method == "auto" and mover.newton_cost(members) < 12
     newton, steps = solver.method == "policy" or cheap, 0
     if newton and not value.is_cpu and value.numel() <= GPU_SPLIT_FROM:
         value, steps = _approach(model, solver, value)
@@ -120,7 +120,7 @@ def _approach(model: Primitives, solver: Solver, value: Tensor) -> tuple[Tensor,
         # Convergence is quadratic, so one more step will do, and the last factors serve for it.
         last = size < solver.tolerance**0.5
         if system is None or size > solver.tolerance**0.75:
-            system = model.kernel.system(ccp.mul_(model.discount))
+            system = model.mover.system(ccp.mul_(model.discount))
         step = system.solve(change.unsqueeze(1), tolerance=STEP_TOLERANCE).squeeze(1)
         value, steps = step.add_(value) - step[0], steps + 1
     return value, steps
@@ -128,14 +128,14 @@ def _approach(model: Primitives, solver: Solver, value: Tensor) -> tuple[Tensor,
 
 def _refine(model: Primitives, solver: Solver, rough: SolvedValues) -> SolvedValues:
     """Continue from ``rough`` until every state meets the tolerance on its own scale."""
-    newton, (discount, kernel, shocks) = solver.method != "contraction", model[1:4]
+    newton, (discount, mover, shocks) = solver.method != "contraction", model[1:4]
     value, iterations, limit = rough.value, rough.iterations, solver.limits[newton]
     anchor = (value + rough.gain / (1 - discount)).abs().argmin(0, keepdim=True)
     for step in range(limit + 1):
         value = value - value.gather(0, anchor)
         choice_values = model.choice_values(value)
         best, ccp = shocks.emax_and_ccp(choice_values)
-        anchor, gain, error, size = state_errors(kernel, discount, value, best - value, ccp)
+        anchor, gain, error, size = state_errors(mover, discount, value, best - value, ccp)
         excess = error.abs() / (solver.tolerance * size)
         worst = excess.amax(0)
         running = (worst > 1) & (iterations < solver.limits[0])
@@ -143,7 +143,7 @@ def _refine(model: Primitives, solver: Solver, rough: SolvedValues) -> SolvedVal
             break
         if newton:  # the rounding errors of huge values are left out, lest they swamp the rest
             right = error.masked_fill(excess < 0.1, 0).unsqueeze(1)
-            move = kernel.system(ccp * discount).solve(right, tolerance=STEP_TOLERANCE).squeeze(1)
+            move = mover.system(ccp * discount).solve(right, tolerance=STEP_TOLERANCE).squeeze(1)
         else:
             move = error
         value, iterations = torch.where(running, value + move, value), iterations + running
@@ -171,7 +171,7 @@ def _iterate(
     steps: int,
     newton_steps: int,
 ) -> SolvedValues:
-    members, (utility, discount, kernel, shocks) = value.shape[-1], model[:4]
+    members, (utility, discount, mover, shocks) = value.shape[-1], model[:4]
     most, most_newton = solver.limits
     split_from = CPU_SPLIT_FROM if value.is_cpu else GPU_SPLIT_FROM
     iterations = torch.full((members,), steps, device=value.device)
@@ -215,17 +215,17 @@ def _iterate(
         if solver.method == "auto" and not newton and previous is not None:
             rate = (residual / previous).clamp(max=1 - 1e-9).log() / CHECK_EVERY
             needed = torch.where(running, (wanted / residual).log() / rate, 0.0).sum() / left
-            newton = float(needed) > 4 * kernel.newton_cost(members)
+            newton = float(needed) > 4 * mover.newton_cost(members)
         if newton:
             right = change.sub_(gain).unsqueeze(1)
-            new = value + kernel.system(ccp.mul_(discount)).solve(
+            new = value + mover.system(ccp.mul_(discount)).solve(
                 right, tolerance=STEP_TOLERANCE
             ).squeeze(1)
             taken, newton_steps = 1, newton_steps + 1
         else:
             new, taken, previous = change.add_(value), min(CHECK_EVERY, most - steps), residual
             for _ in range(taken - 1):  # in place, since fresh memory costs as much as the work
-                expected = kernel.expect_again(new, expected)
+                expected = mover.expect_again(new, expected)
                 torch.addcmul(utility, discount, expected, out=choice_values)
                 shocks.write_emax(choice_values, new, ccp[0])
         new = new - new[0]
@@ -238,13 +238,13 @@ def _with_choices(model: Primitives, found: Values) -> SolvedValues:
     return SolvedValues(found.value, choice_values, model.shocks.ccp(choice_values), *found[1:])
 
 
-def _backward_induction(model: Primitives, kernel: StagedKernel) -> SolvedValues:
+def _backward_induction(model: Primitives, mover: StagedMover) -> SolvedValues:
     members, shocks = model.members, model.shocks
     choice_values = model.utility.expand(-1, -1, members).clone(
         memory_format=torch.contiguous_format
     )
     values: list[Tensor] = []
-    steps = zip(kernel.stages, *map(model.by_period, (choice_values, model.discount)), strict=True)
+    steps = zip(mover.stages, *map(model.by_period, (choice_values, model.discount)), strict=True)
     for stage, now, discount in reversed(list(steps)):
         if values:
             now.addcmul_(discount, stage.expect(values[-1]))

@@ -18,15 +18,15 @@ from torchddc.solution.closed_form.fixed_point import (
 from torchddc.solution.closed_form.primitives import Primitives, in_units, primitives_at
 from torchddc.solution.closed_form.recursions import Values, absolute_values, backward_values
 from torchddc.solution.engine import Solver
-from torchddc.transitions.kernel import Kernel
 from torchddc.transitions.linear import rebound, root_of, solve_linear
+from torchddc.transitions.mover import Mover
 
 
 @dataclass(frozen=True)
 class _Bellman:
     """W = T(W) - g. Holding g constant leaves all of V's dependence on the inputs in W."""
 
-    kernel: Kernel
+    mover: Mover
     shocks: Distribution
     solver: Solver
 
@@ -34,11 +34,11 @@ class _Bellman:
         """The model with its utility, discount factor, shocks and transitions from ``inputs``."""
         utility, discount, *rest = inputs
         count = len(self.shocks.parameters)
-        kernel, shocks = (
-            rebound(self.kernel, rest[count:]),
+        mover, shocks = (
+            rebound(self.mover, rest[count:]),
             self.shocks.with_parameters(rest[:count]),
         )
-        return Primitives(utility, discount, kernel, shocks, torch.ones_like(discount))
+        return Primitives(utility, discount, mover, shocks, torch.ones_like(discount))
 
     def root(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         found = solve_values(self._at(inputs), self.solver)
@@ -51,7 +51,7 @@ class _Bellman:
     def invert(self, right: Tensor, transposed: bool, x: Tensor, *inputs: Tensor) -> Tensor:
         model = self._at(inputs)
         weights = model.discount * model.shocks.ccp(model.choice_values(x))
-        return solve_linear(model.kernel, weights, right, transposed)
+        return solve_linear(model.mover, weights, right, transposed)
 
 
 def implicit_values(model: Primitives, solver: Solver) -> Values:
@@ -59,22 +59,22 @@ def implicit_values(model: Primitives, solver: Solver) -> Values:
     if model.sophisticated:
         return backward_values(model)
     inputs = model.utility, model.discount, *model.shocks.parameters
-    return Values(*root_of(_Bellman(model.kernel, model.shocks, solver), model.kernel, *inputs))
+    return Values(*root_of(_Bellman(model.mover, model.shocks, solver), model.mover, *inputs))
 
 
 def unrolled_values(model: Primitives, solver: Solver) -> Values:
     """Solve, with every iteration on autograd's tape."""
-    utility, discount, kernel, shocks = model[:4]
+    utility, discount, mover, shocks = model[:4]
     members, newton = utility.shape[-1], solver.method != "contraction"
-    if kernel.periods is not None:
+    if mover.periods is not None:
         return backward_values(model)
     if not model.relative:
         return absolute_values(model, solver, spare=2 if newton else 4 * CHECK_EVERY)
 
     # Derivatives converge only as the iteration forgets its start. An uneven start cannot be the
     # solution by symmetry, and each further Newton step doubles the order that is exact.
-    frozen = kernel.detached()
-    value = torch.arange(kernel.states, dtype=utility.dtype, device=utility.device).sin()
+    frozen = mover.detached()
+    value = torch.arange(mover.states, dtype=utility.dtype, device=utility.device).sin()
     value = value.unsqueeze(1).expand(-1, members)
     iterations = torch.zeros(members, dtype=torch.long, device=utility.device)
     spare, limit = 2 if newton else 4 * CHECK_EVERY, solver.limits[newton]
@@ -93,7 +93,7 @@ def unrolled_values(model: Primitives, solver: Solver) -> Values:
             break
         iterations = iterations + running
         if newton:
-            change = solve_linear(kernel, discount * ccp, change - gain)
+            change = solve_linear(mover, discount * ccp, change - gain)
         value = value + change
         value = value - value.gather(0, anchor)
     # The gain carries the derivative of the level here.
@@ -111,11 +111,11 @@ def policy_values(model: Primitives, ccp: Tensor) -> tuple[Tensor, Tensor]:
     """The relative value [N, B] and the gain [B] of following ``ccp`` [A, N, B]."""
     flow, weights = expected_flow(model, ccp), model.discount * ccp
     if not model.relative:
-        return solve_linear(model.kernel, weights, flow), torch.zeros_like(flow[0].detach())
+        return solve_linear(model.mover, weights, flow), torch.zeros_like(flow[0].detach())
     # A first solve finds the level, so that the second loses no digits to it.
-    level = common_level(solve_linear(model.kernel.detached(), weights.detach(), flow.detach()))
+    level = common_level(solve_linear(model.mover.detached(), weights.detach(), flow.detach()))
     shifted = flow - level * (1 - model.discount * ccp.sum(0))
-    return solve_linear(model.kernel, weights, shifted), level * (1 - model.discount)
+    return solve_linear(model.mover, weights, shifted), level * (1 - model.discount)
 
 
 def decision_values(
@@ -141,17 +141,17 @@ def log_ccp(spec: Specification, model: Primitives, policy: Tensor) -> Tensor:
 
 
 def solved_log_ccp(
-    spec: Specification, theta: Tensor, kernel: Kernel | None, points: Points | None = None
-) -> tuple[Tensor, Kernel]:
+    spec: Specification, theta: Tensor, mover: Mover | None, points: Points | None = None
+) -> tuple[Tensor, Mover]:
     """The model's own log choice probabilities [A, n, B] at ``theta`` [B, K0], and its transitions.
 
     They are 0 for an unavailable choice, and NaN where the model cannot be solved.
     """
-    model = primitives_at(spec, theta, kernel)
+    model = primitives_at(spec, theta, mover)
     found = implicit_values(model, Solver())
     logs = model.shocks.log_ccp(decision_values(spec, model, theta, found.value, points))
     logs = torch.where(offered(spec, points, len(theta)), logs, 0.0)
-    return torch.where(found.converged, logs, torch.nan), model.kernel
+    return torch.where(found.converged, logs, torch.nan), model.mover
 
 
 def offered(spec: Specification, points: Points | None, members: int) -> Tensor:

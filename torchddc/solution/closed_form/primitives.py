@@ -12,7 +12,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
 from torchddc.model.shocks.closed_form import ClosedForm, Distribution
 from torchddc.numerics.tensors import take
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 class Primitives(NamedTuple):
@@ -28,7 +28,7 @@ class Primitives(NamedTuple):
 
     utility: Tensor
     discount: Tensor
-    kernel: Kernel
+    mover: Mover
     shocks: Distribution
     scale: Tensor
     final: Tensor | None = None
@@ -39,12 +39,12 @@ class Primitives(NamedTuple):
     def members(self) -> int:
         """B."""
         tensors = self.utility, self.discount, *self.shocks.parameters
-        return max(self.kernel.members, *(tensor.shape[-1] for tensor in tensors))
+        return max(self.mover.members, *(tensor.shape[-1] for tensor in tensors))
 
     @property
     def relative(self) -> bool:
         """Whether values are kept less a constant, which moves all choice values alike."""
-        return self.kernel.periods is None and self.discount.ndim == 1
+        return self.mover.periods is None and self.discount.ndim == 1
 
     def discount_for(self, array: Tensor) -> Tensor:
         """The discount factor, shaped to multiply ``array`` [A, N, (C,) B]."""
@@ -53,14 +53,14 @@ class Primitives(NamedTuple):
 
     def add_future(self, now: Tensor, value: Tensor) -> Tensor:
         """``now`` + beta F ``value``, from [N, (C,) B] to [A, N, (C,) B]."""
-        expected = self.kernel.expect(value)
+        expected = self.mover.expect(value)
         return torch.addcmul(now, self.discount_for(expected), expected)
 
     def push_back(self, weight: Tensor) -> Tensor:
         """The transpose of beta F, from [A, N, (C,) B] to [N, (C,) B]."""
         if self.discount.ndim == 1:
-            return self.kernel.push(weight) * self.discount
-        return self.kernel.push(weight * self.discount_for(weight))
+            return self.mover.push(weight) * self.discount
+        return self.mover.push(weight * self.discount_for(weight))
 
     def choice_values(self, value: Tensor) -> Tensor:
         """u + beta F ``value``, as [A, N, B]."""
@@ -90,27 +90,27 @@ class Primitives(NamedTuple):
 
     def by_period(self, table: Tensor) -> Sequence[Tensor]:
         """``table`` [..., N, B] or [B], for each period of a finite horizon."""
-        sizes = [self.kernel.stage(t).states for t in range(self.kernel.periods or 0)]
+        sizes = [self.mover.stage(t).states for t in range(self.mover.periods or 0)]
         return [table] * len(sizes) if table.ndim == 1 else table.split(sizes, -2)
 
     def level(self, gain: Tensor) -> Tensor:
         """The constant [B] that turns relative values with this ``gain`` into values."""
         return gain / (1 - self.discount) if self.relative else torch.zeros_like(gain)
 
-    def _changed(self, change: Callable[[Tensor], Tensor], kernel: Kernel) -> "Primitives":
+    def _changed(self, change: Callable[[Tensor], Tensor], mover: Mover) -> "Primitives":
         shocks = self.shocks.with_parameters([change(own) for own in self.shocks.parameters])
         own: dict[str, Any] = {
             n: change(t) for n, t in self._asdict().items() if isinstance(t, Tensor)
         }
-        return self._replace(kernel=kernel, shocks=shocks, **own)
+        return self._replace(mover=mover, shocks=shocks, **own)
 
     def select(self, members: Tensor) -> "Primitives":
         """The primitives of some members."""
-        return self._changed(lambda tensor: take(tensor, members), self.kernel.select(members))
+        return self._changed(lambda tensor: take(tensor, members), self.mover.select(members))
 
     def detached(self) -> "Primitives":
         """The same numbers, off autograd's tape."""
-        return self._changed(Tensor.detach, self.kernel.detached())
+        return self._changed(Tensor.detach, self.mover.detached())
 
 
 def require_closed_form(spec: Specification, what: str, remedy: str = "") -> ClosedForm:
@@ -179,18 +179,18 @@ def in_units(values: Tensor, scale: Tensor) -> Tensor:
     return (values.masked_fill(barred, 0) * scale).masked_fill(barred, -torch.inf)
 
 
-def primitives_at(spec: Specification, theta: Tensor, kernel: Kernel | None) -> Primitives:
-    """The model at ``theta`` [B, K0], with ``kernel`` unless that is None."""
+def primitives_at(spec: Specification, theta: Tensor, mover: Mover | None) -> Primitives:
+    """The model at ``theta`` [B, K0], with ``mover`` unless that is None."""
     declared, utility = require_closed_form(spec, "This"), spec.payoffs.utility(theta)
     read = functools.partial(spec.parameters.read, theta=theta)
     scale, shocks = read(declared.scale), declared._distribution(spec.choices, read)
     discount, valid = spec.discounting.everywhere(theta)
     checks, final, bias = [shocks.valid(), valid], None, None
-    if kernel is None:
-        kernel, probabilities = spec.dynamics.at(theta)
+    if mover is None:
+        mover, probabilities = spec.dynamics.at(theta)
         checks.append(probabilities)
     if spec.terminal is not None:
-        last = kernel.stage(-1).expect(spec.terminal(theta))
+        last = mover.stage(-1).expect(spec.terminal(theta))
         final = discount * torch.nn.functional.pad(last, (0, 0, spec.space.offsets[-2], 0))
         utility = utility + final
     if not declared._unit_scale:
@@ -204,4 +204,4 @@ def primitives_at(spec: Specification, theta: Tensor, kernel: Kernel | None) -> 
     for valid in checks:
         utility = utility if valid is None else torch.where(valid, utility, torch.nan)
     sophisticated = spec.present_bias is not None and spec.present_bias.sophisticated
-    return Primitives(utility, discount, kernel, shocks, scale, final, bias, sophisticated)
+    return Primitives(utility, discount, mover, shocks, scale, final, bias, sophisticated)

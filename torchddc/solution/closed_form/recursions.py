@@ -36,7 +36,7 @@ def backward_values(model: Primitives) -> Values:
     final = torch.zeros_like(model.utility[:1, :, :1]) if model.final is None else model.final
     steps = zip(*map(model.by_period, (model.utility, model.discount, final)), strict=True)
     for t, (utility, discount, last) in reversed(list(enumerate(steps))):
-        future = discount * model.kernel.stage(t).expect(values[-1]) if values else 0.0
+        future = discount * model.mover.stage(t).expect(values[-1]) if values else 0.0
         if model.sophisticated and model.bias is not None:
             ahead = future + last
             value = model.foreseen(utility + future - (1 - model.bias) * ahead, ahead)
@@ -55,7 +55,7 @@ def _value_of_random_choices(model: Primitives) -> Tensor:
     possible = model.utility.detach() > model.utility.detach().amax(0) - 1e6
     ccp = (possible.double() / possible.sum(0)).expand(-1, -1, model.members)
     flow = (ccp * torch.where(possible, model.utility, 0.0)).sum(0) + model.shocks.mean
-    return solve_linear(model.kernel, model.discount * ccp, flow)
+    return solve_linear(model.mover, model.discount * ccp, flow)
 
 
 def absolute_values(
@@ -65,14 +65,14 @@ def absolute_values(
 
     Where values are not finite they are NaN, and the residual is infinite.
     """
-    kernel, shocks, newton = model.kernel, model.shocks, solver.method != "contraction"
-    frozen, patient = kernel.detached(), bool((model.discount.detach() >= 1).any())
+    mover, shocks, newton = model.mover, model.shocks, solver.method != "contraction"
+    frozen, patient = mover.detached(), bool((model.discount.detach() >= 1).any())
     if guess is not None:
         value = guess
     elif patient and newton:
         value = _value_of_random_choices(model)
     else:
-        value = model.utility.new_zeros(kernel.states, model.members)
+        value = model.utility.new_zeros(mover.states, model.members)
     iterations = torch.zeros_like(value[0], dtype=torch.long)
     for step in range((limit := solver.limits[newton]) + 1):
         choice_values = model.choice_values(value)
@@ -85,7 +85,7 @@ def absolute_values(
         if spare < 0 or step == limit:
             break
         iterations = iterations + running
-        value = value + (solve_linear(kernel, weights, error) if newton else error)
+        value = value + (solve_linear(mover, weights, error) if newton else error)
     residual, converged = error.detach().abs().amax(0), excess <= 1
     if patient:
         duration = solve_linear(frozen, weights.detach(), torch.ones_like(size))

@@ -16,7 +16,7 @@ from torchddc.solution.simulated.values import (
     parts_of,
     winning_shares,
 )
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # With normal shocks, a solution keeps its choice values if they are at most this many numbers.
 KEPT_NUMBERS = 2**18
@@ -30,7 +30,7 @@ class SimulatedEngine(Engine):
     def numbers_per_cell(self) -> int:
         return 2
 
-    def solve(self, theta: Tensor, kernel: Kernel | None, solver: Solver) -> Solved:
+    def solve(self, theta: Tensor, mover: Mover | None, solver: Solver) -> Solved:
         spec, theta = self.spec, theta.clone()
         values = normal_values(spec, theta)
         kept, witness = None, None
@@ -57,8 +57,8 @@ class SimulatedEngine(Engine):
         )
 
     def rule(
-        self, theta: Tensor, kernel: Kernel | None, periods: int, draws: Streams
-    ) -> tuple[Rule, Kernel]:
+        self, theta: Tensor, mover: Mover | None, periods: int, draws: Streams
+    ) -> tuple[Rule, Mover]:
         spec, types = self.spec, self.spec.population.count
         induction, count = induction_of(spec), len(spec.choices)
         values, shocks = induction.values(theta), shock_covariance(spec, theta)

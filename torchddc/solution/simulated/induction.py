@@ -26,7 +26,7 @@ from torchddc.numerics.held import constant
 from torchddc.solution.simulated.emax import WinningSums, emax
 from torchddc.solution.simulated.interpolation import interpolate
 from torchddc.solution.simulated.shock_covariance import shock_covariance
-from torchddc.solution.simulated.successors import Listed, Successors, ThroughKernel, successors_of
+from torchddc.solution.simulated.successors import Listed, Successors, ThroughMover, successors_of
 
 if TYPE_CHECKING:
     from torchddc.solution.simulated.linear import LinearInduction
@@ -43,13 +43,13 @@ class Induction:
     """What stays the same at every parameter value: the draws and the links between periods."""
 
     def __init__(self, spec: Specification) -> None:
-        shocks, kernel, space = spec.shocks, spec.dynamics.template, spec.space
+        shocks, mover, space = spec.shocks, spec.dynamics.template, spec.space
         assert isinstance(shocks, Normal)
         self.spec: Specification = weakref.proxy(spec)
         self.shocks, self.paid = shocks, tuple(spec.payoffs.paid)
         self.fusion = Fusion(shocks.fused, spec.device)
         self.periods, self.sums = len(space.sizes), WinningSums(spec, shocks, self.paid)
-        self.offsets = [*space.offsets, space.cells + kernel.stage(-1).targets]
+        self.offsets = [*space.offsets, space.cells + mover.stage(-1).targets]
         self.paid_index = constant(self.paid, torch.long, spec.device)
         self._wages_barred = spec.available is not None and not bool(
             spec.available[self.paid_index].all()
@@ -57,7 +57,7 @@ class Induction:
         self._links = None
         if spec.dynamics.constant:
             successors = functools.cache(successors_of)
-            self._links = [successors(kernel.stage(t)) for t in range(self.periods)]
+            self._links = [successors(mover.stage(t)) for t in range(self.periods)]
         listed = [own for own in self._links or () if isinstance(own, Listed)]
         self.listed = listed if len(listed) == self.periods else None
         draws = shocks.draws
@@ -117,10 +117,10 @@ class Induction:
         """Each period's transitions at ``theta`` [B, K0]; NaN unless they are probabilities."""
         if self._links is not None:
             return self._links
-        kernel, valid = self.spec.dynamics.for_members(theta)
+        mover, valid = self.spec.dynamics.for_members(theta)
         if valid is not None:
-            kernel = kernel.with_tensors([t.where(valid, torch.nan) for t in kernel.tensors])
-        return [ThroughKernel(kernel.stage(t)) for t in range(self.periods)]
+            mover = mover.with_tensors([t.where(valid, torch.nan) for t in mover.tensors])
+        return [ThroughMover(mover.stage(t)) for t in range(self.periods)]
 
     def rewards(self, theta: Tensor, cells: Cells) -> Tensor:
         """The payoffs [B, A + W, n], which are 0 after the end."""

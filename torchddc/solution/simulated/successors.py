@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from torchddc.numerics.compiled import array
-from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.sequential import SequentialKernel
+from torchddc.transitions.mover import Mover
+from torchddc.transitions.sequential import SequentialMover
 
 
 class Successors(Protocol):
@@ -26,26 +26,26 @@ class Successors(Protocol):
 
 
 @dataclass(frozen=True)
-class ThroughKernel:
+class ThroughMover:
     """Any transitions, which may differ between the members, from some ``states`` or from all."""
 
-    kernel: Kernel
+    mover: Mover
     states: Tensor | None = None
 
-    def of(self, states: Tensor) -> "ThroughKernel":
-        return ThroughKernel(self.kernel, states)
+    def of(self, states: Tensor) -> "ThroughMover":
+        return ThroughMover(self.mover, states)
 
     def expect(self, values: Tensor) -> Tensor:
-        found = self.kernel.expect(values.T.unflatten(1, (-1, self.kernel.members)))
+        found = self.mover.expect(values.T.unflatten(1, (-1, self.mover.members)))
         found = found if self.states is None else found.index_select(1, self.states)
         return found.flatten(2).permute(2, 0, 1)
 
     def push(self, mass: Tensor, into: Tensor) -> None:
         mass = mass.permute(1, 2, 0)
         if self.states is not None:
-            whole = mass.new_zeros(len(mass), self.kernel.states, mass.shape[2])
+            whole = mass.new_zeros(len(mass), self.mover.states, mass.shape[2])
             mass = whole.index_copy_(1, self.states, mass)
-        into += self.kernel.push(mass).T
+        into += self.mover.push(mass).T
 
 
 @dataclass(frozen=True)
@@ -79,11 +79,11 @@ class Listed:
         into.scatter_add_(1, self.index.flatten().long().expand_as(moved), moved)
 
 
-def successors_of(kernel: Kernel) -> Successors:
-    """The links of a kernel that all members share."""
-    if isinstance(kernel, SequentialKernel):  # its moves are too many to list
-        return ThroughKernel(kernel)
-    stage = kernel.sparse()
+def successors_of(mover: Mover) -> Successors:
+    """The links of a mover that all members share."""
+    if isinstance(mover, SequentialMover):  # its moves are too many to list
+        return ThroughMover(mover)
+    stage = mover.sparse()
     rows, weight = stage.row.flatten(), stage.weight[..., 0].expand_as(stage.index)
     in_order = len(rows) == stage.index.shape[1] and bool((rows[1:] > rows[:-1]).all())
     index, weight = (

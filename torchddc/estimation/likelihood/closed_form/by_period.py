@@ -12,8 +12,8 @@ from torchddc.estimation.likelihood.closed_form.compiled import MATRICES, Compil
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.compiled import LANES, aligned, array, in_parallel, in_whole_vectors
-from torchddc.transitions.kernel import Kernel
-from torchddc.transitions.sparse import SparseKernel
+from torchddc.transitions.mover import Mover
+from torchddc.transitions.sparse import SparseMover
 
 if TYPE_CHECKING:
     from torchddc.kernels.logit_periods import Member, Period, Room
@@ -36,10 +36,10 @@ def _in_order(choices: int, states: int) -> tuple[np.ndarray, np.ndarray]:
     return numbers.reshape(choices, states), numbers.astype(np.int32)[None]
 
 
-def bytes_by_period(spec: Specification, kernel: Kernel) -> float:
+def bytes_by_period(spec: Specification, mover: Mover) -> float:
     """Roughly the memory for the tables and the features."""
     size, choices = len(spec.parameters.declared), len(spec.choices)
-    tables = 1 if isinstance(kernel.stage(0), SparseKernel) else choices
+    tables = 1 if isinstance(mover.stage(0), SparseMover) else choices
     return spec.space.cells * (8.0 * (8 + size) * tables + choices * size / 2)
 
 
@@ -73,12 +73,12 @@ class LikelihoodByPeriod(CompiledLikelihood):
         arrays = (aligned(count, GROUP) for count in (*rows, self._choices * self._width))
         return Room(np.empty(GROUP, np.uint64), *arrays)
 
-    def _period(self, t: int, stage: Kernel, following: np.ndarray) -> "Period":
+    def _period(self, t: int, stage: Mover, following: np.ndarray) -> "Period":
         """Transitions that list no moves give each choice and state its own row of expectations."""
         from torchddc.kernels.logit_periods import Period
 
         first = self.problem.spec.space.offsets[t]
-        if isinstance(stage, SparseKernel):
+        if isinstance(stage, SparseMover):
             row, target = array(stage.row, np.int64), array(stage.index, np.int32)
             chance = array(stage.weight[..., 0])
             return Period(first, row, target if len(following) else target[:0], chance, following)
@@ -88,7 +88,7 @@ class LikelihoodByPeriod(CompiledLikelihood):
         expected = array(stage.expect(torch.from_numpy(following).unsqueeze(2)))
         return Period(first, row, target, np.ones((1, 1)), expected.reshape(row.size, -1))
 
-    def _backward(self, member: "Member", kernel: Kernel) -> list["Period"]:
+    def _backward(self, member: "Member", mover: Mover) -> list["Period"]:
         from torchddc.kernels.logit_periods import GROUP, backward
 
         def work(period: "Period", out: np.ndarray, begin: int, end: int) -> None:
@@ -96,19 +96,19 @@ class LikelihoodByPeriod(CompiledLikelihood):
 
         table, periods = _table(0, self._width), list["Period"]()
         grain = GROUP * (1 + 2**10 // self._choices)
-        for t in reversed(range(kernel.periods or 0)):
-            periods.append(period := self._period(t, kernel.stage(t), table))
-            table = _table(kernel.stage(t).states if t else 0, self._width)
+        for t in reversed(range(mover.periods or 0)):
+            periods.append(period := self._period(t, mover.stage(t), table))
+            table = _table(mover.stage(t).states if t else 0, self._width)
             in_parallel(functools.partial(work, period, table), len(table), grain)
         return periods[::-1]
 
     def _forward(
-        self, member: "Member", kernel: Kernel, records: tuple[np.ndarray, ...], wanted: int
+        self, member: "Member", mover: Mover, records: tuple[np.ndarray, ...], wanted: int
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The log-likelihood, and the matrices and vectors of ``Sums``."""
         from torchddc.kernels.logit_periods import GROUP, HESSIAN, Sums, forward
 
-        size, value, adjoint = self._width - 1, np.zeros(PARTS), np.zeros(kernel.stage(0).states)
+        size, value, adjoint = self._width - 1, np.zeros(PARTS), np.zeros(mover.stage(0).states)
         matrices = np.zeros((PARTS, wanted, size, size, LANES))
         vectors = np.zeros((PARTS, 4, size, LANES))
 
@@ -119,15 +119,15 @@ class LikelihoodByPeriod(CompiledLikelihood):
                 sums = Sums(matrices[i], vectors[i])
                 value[i] += forward(self._payoffs, member, period, room, *arrays, sums)
 
-        for t, period in enumerate(self._backward(member, kernel)):
-            stage = kernel.stage(t)
+        for t, period in enumerate(self._backward(member, mover)):
+            stage = mover.stage(t)
             recorded = records[0][period.first : period.first + stage.states] >= 0
             chosen = np.flatnonzero(recorded | (adjoint != 0))
             count = PARTS if len(chosen) * self._choices > 2**14 else 1
             onward = np.zeros((count, len(period.following) * (wanted > HESSIAN)))
             in_parallel(functools.partial(work, period, np.array_split(chosen, count)), count)
             adjoint = onward.sum(0) if onward.size else np.zeros(stage.targets)
-            if onward.size and not isinstance(stage, SparseKernel):
+            if onward.size and not isinstance(stage, SparseMover):
                 adjoint = array(stage.push(torch.from_numpy(adjoint).view(self._choices, -1, 1)))[
                     :, 0
                 ]
@@ -139,13 +139,13 @@ class LikelihoodByPeriod(CompiledLikelihood):
 
         problem, place, wanted = self.problem, self.discount_place, len(out.matrices)
         discount = self.discount if place is None else float(theta[place])
-        assert problem.kernel is not None
+        assert problem.mover is not None
         member = Member(
             np.append(theta, 1.0), discount, -1 if place is None else place, self._available
         )
-        kernel = problem.kernel.select(torch.tensor([number]))
+        mover = problem.mover.select(torch.tensor([number]))
         records = self._records(int(problem.sample[number]))
-        value, matrices, (gradient, *sizes, row) = self._forward(member, kernel, records, wanted)
+        value, matrices, (gradient, *sizes, row) = self._forward(member, mover, records, wanted)
         if wanted:
             # A parameter that shifts all choices alike leaves only rounding errors.
             felt = (

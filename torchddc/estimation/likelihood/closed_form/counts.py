@@ -18,7 +18,7 @@ from torchddc.solution.closed_form.analytic import Linearisation
 from torchddc.solution.closed_form.decisions import linearised
 from torchddc.solution.closed_form.implicit import offered
 from torchddc.solution.closed_form.primitives import is_linear
-from torchddc.transitions.kernel import Kernel, System
+from torchddc.transitions.mover import Mover, System
 
 # From so many cells on, it pays to find those that have records, and to search by rough scores.
 MANY_CELLS = 10_000
@@ -62,7 +62,7 @@ class Lineariser:
     def __init__(
         self,
         spec: Specification,
-        kernel: Kernel | None,
+        mover: Mover | None,
         policy: Tensor | None,
         count: int,
         *,
@@ -73,7 +73,7 @@ class Lineariser:
     ) -> None:
         self._valuation = valuation
         self._spec, self._members = spec, torch.arange(count, device=spec.device)
-        self._all = self._own = (kernel, policy, paths, points and points.spread(count))
+        self._all = self._own = (mover, policy, paths, points and points.spread(count))
         self._values = guess
         self._last: _Point | None = None
         self._linear: _Point | None = None
@@ -84,9 +84,9 @@ class Lineariser:
         if self._linear is not None:
             self._last = self._linear.select(members)
             return
-        kernel, policy, paths, points = self._all
+        mover, policy, paths, points = self._all
         self._own = (
-            kernel and kernel.select(members),
+            mover and mover.select(members),
             None if policy is None else take(policy, members),
             paths and paths.select(members),
             points and points.select(members),
@@ -103,12 +103,12 @@ class Lineariser:
     def __call__(self, theta: Tensor, members: Tensor, exact: bool = True) -> Linearisation:
         if len(members) != len(self._members):
             self._focus(members)
-        spec, (kernel, policy, paths, points), last = self._spec, self._own, self._last
+        spec, (mover, policy, paths, points), last = self._spec, self._own, self._last
         if policy is not None and last is not None:
             assert self._first is not None
             return self._first.moved(theta, last.extrapolate(theta), last.slope)
         if policy is not None:
-            found = self._valuation(spec, theta, kernel, policy=policy, system=paths)
+            found = self._valuation(spec, theta, mover, policy=policy, system=paths)
             if is_linear(spec):
                 self._first = found
                 self._last = self._linear = _Point(theta.T, found.choice_values, found.choice_slope)
@@ -116,7 +116,7 @@ class Lineariser:
         guess = None if self._values is None or last is not None else take(self._values, members)
         guess = guess if last is None else last.extrapolate(theta)
         guess = None if guess is None else guess.nan_to_num(0.0, 0.0, 0.0)
-        found = linearised(spec, theta, kernel, points, guess)
+        found = linearised(spec, theta, mover, points, guess)
         if spec.space.horizon is None:
             found.slope_guess = last and last.slope
             if not exact and spec.space.cells >= MANY_CELLS:
@@ -210,7 +210,7 @@ class ChoiceLikelihood:
         self.problem = problem
         self.linearise = Lineariser(
             problem.spec,
-            problem.kernel,
+            problem.mover,
             policy,
             len(problem.sample),
             paths=paths,
@@ -242,9 +242,7 @@ class ChoiceLikelihood:
         """The model itself, solved at every member's ``theta``. The last call may have done so."""
         if self._last and self._last[1].optimal and self._solved_at(theta):
             return self._last[1]
-        return linearised(
-            self.problem.spec, theta, self.problem.kernel, self.problem.records.points
-        )
+        return linearised(self.problem.spec, theta, self.problem.mover, self.problem.records.points)
 
     def crossed_scores(self, theta: Tensor) -> tuple[Tensor, list[Tensor]] | None:
         """The information [B, K, K] and E[s_theta s_f'] for each table of the transitions' first
@@ -270,7 +268,7 @@ class FullLikelihood(ChoiceLikelihood):
         found, counts = super()._terms(local, members, needed), take(self._move_counts, members)
         if self._selected[0] != len(members):
             self._selected = len(members), self._moves.select(members)
-        moves = MoveTerms(self._selected[1], local.live.kernel, local.theta, counts)
+        moves = MoveTerms(self._selected[1], local.live.mover, local.theta, counts)
         found = moves.add_to(found, counts, needed)
         if needed.outer:
             found.outer = self._outer(local.score, moves.score, members)

@@ -33,26 +33,26 @@ from torchddc.solution.closed_form.primitives import (
     require_discrete_states,
     require_policy_values,
 )
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 
 class ClosedFormLikelihood(ObservedLikelihood):
     """Without a mixture it needs only the counts by choice and cell."""
 
     def _choice_terms(
-        self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
-    ) -> tuple[Tensor, Kernel | None]:
-        logs, kernel = solved_log_ccp(self.spec, programmes, kernel, records.points)
-        return self._look_up(logs.flatten(0, 1), records.slot, len(programmes)), kernel
+        self, programmes: Tensor, mover: Mover | None, records: EncodedPanel
+    ) -> tuple[Tensor, Mover | None]:
+        logs, mover = solved_log_ccp(self.spec, programmes, mover, records.points)
+        return self._look_up(logs.flatten(0, 1), records.slot, len(programmes)), mover
 
     def total(self, theta: Any, records: EncodedPanel, samples: Shape) -> Tensor | None:
         if self.spec.population.mixture or records.points is not None or self.spec.outcomes:
             return None
         # The model is solved once for all samples.
         counts = records.counts.flatten(0, 1).T.reshape(*samples, -1)
-        _, shape, flat, kernel = flat_batch(self.spec, theta)
+        _, shape, flat, mover = flat_batch(self.spec, theta)
         broadcast_batches(theta=shape, panel=samples)
-        logs = solved_log_ccp(self.spec, flat, kernel)[0]
+        logs = solved_log_ccp(self.spec, flat, mover)[0]
         logs = logs.flatten(0, 1).T.reshape(*shape, -1)
         barred = logs == -torch.inf
         total = torch.einsum("...c,...c->...", logs.masked_fill(barred, 0), counts)
@@ -60,15 +60,15 @@ class ClosedFormLikelihood(ObservedLikelihood):
         return total.masked_fill(impossible, -torch.inf)
 
     def agent_scores(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool
     ) -> Tensor:
         spec = self.spec
         local, moves = (
-            linearised(spec, spec.population.programmes(theta), kernel, records.points),
+            linearised(spec, spec.population.programmes(theta), mover, records.points),
             None,
         )
         if (more := beyond_choices(spec, records, full and spec.dynamics.parametric)) is not None:
-            moves = MoveTerms(more, local.live.kernel, local.theta)
+            moves = MoveTerms(more, local.live.mover, local.theta)
         terms, scores = by_record(local, records, len(theta), moves)
         if spec.population.mixture:
             return (
@@ -78,12 +78,12 @@ class ClosedFormLikelihood(ObservedLikelihood):
             scores if records.weight is None else scores * records.weight[..., None]
         )
 
-    def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+    def member_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
         spec, size = self.spec, len(self.spec.parameters.declared)
-        kernel = spec.dynamics.template if kernel is None else kernel
-        own = kernel.member_bytes() + 8.0 * len(spec.choices) * spec.space.cells * (8 + 4 * size)
+        mover = spec.dynamics.template if mover is None else mover
+        own = mover.member_bytes() + 8.0 * len(spec.choices) * spec.space.cells * (8 + 4 * size)
         if spec.dynamics.parametric:
-            own += 8.0 * (4 + size) * sum(tensor.numel() for tensor in kernel.tensors)
+            own += 8.0 * (4 + size) * sum(tensor.numel() for tensor in mover.tensors)
         if records.points is not None:
             own += (
                 8.0
@@ -96,13 +96,13 @@ class ClosedFormLikelihood(ObservedLikelihood):
             own = spec.population.count * (own + 32.0 * len(records.agent) * (1 + size))
         return 4 * own + 8.0 * len(records.agent) * (8 + 2 * size) if robust else own
 
-    def search_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+    def search_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
         spec = self.spec
-        if kernel is None or robust or spec.population.mixture:
-            return self.member_bytes(records, kernel, robust)
-        if goes_by_period(spec, records, kernel):
-            return bytes_by_period(spec, kernel)
-        return self.member_bytes(records, kernel, robust)
+        if mover is None or robust or spec.population.mixture:
+            return self.member_bytes(records, mover, robust)
+        if goes_by_period(spec, records, mover):
+            return bytes_by_period(spec, mover)
+        return self.member_bytes(records, mover, robust)
 
     def objective(
         self, problem: Problem, full: bool = False
@@ -139,13 +139,13 @@ def reweigh_likelihood(theta: Tensor, full: bool = False) -> Reweighting:
         def criterion(point: Tensor) -> Tensor:
             if spec.population.mixture:
                 own = ClosedFormLikelihood(spec)
-                return own.agent_terms(point, problem.kernel_by_programme, records, full).sum(1)
-            logs, kernel = solved_log_ccp(spec, point, problem.kernel, records.points)
+                return own.agent_terms(point, problem.mover_by_programme, records, full).sum(1)
+            logs, mover = solved_log_ccp(spec, point, problem.mover, records.points)
             total = counted(problem.counts, logs)
             if (moves := beyond_choices(spec, records, full)) is None:
                 return total
             counts = moves.counts()
-            return total + (counts * moves.log_probability(kernel, point, counts)).sum(0)
+            return total + (counts * moves.log_probability(mover, point, counts)).sum(0)
 
         return maximiser(criterion, theta)
 

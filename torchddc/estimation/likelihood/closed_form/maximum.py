@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchddc.estimation.first_stage.transitions import kernel_of, tables_of, with_tables
+from torchddc.estimation.first_stage.transitions import mover_of, tables_of, with_tables
 from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
 from torchddc.estimation.likelihood.closed_form.mixture import (
     MixtureLikelihood,
@@ -62,8 +62,8 @@ class ExactMaximum(Maximum):
         weight = torch.addcmul(weight, adjoint, local.ccp.unsqueeze(2))
         with torch.enable_grad():
             tables = [table.detach().requires_grad_() for table in tables_of(transitions)]
-            live = kernel_of(spec, with_tables(transitions, tables))
-            by_type = dataclasses.replace(problem, kernel=live).kernel_by_programme
+            live = mover_of(spec, with_tables(transitions, tables))
+            by_type = dataclasses.replace(problem, mover=live).mover_by_programme
             values = primitives_at(spec, spec.population.programmes(theta), by_type).choice_values(
                 local.value
             )

@@ -133,7 +133,7 @@ class MixtureLikelihood:
         self.problem, self._types, self._full = problem, problem.spec.population.count, full
         count, points = len(problem.sample) * self._types, problem.records.points
         self._linearise = Lineariser(
-            problem.spec, problem.kernel_by_programme, None, count, points=points
+            problem.spec, problem.mover_by_programme, None, count, points=points
         )
         self._focus(len(problem.sample), problem.records)
 
@@ -161,7 +161,7 @@ class MixtureLikelihood:
             self._types, device=members.device
         )
         local = self._linearise(spec.population.programmes(theta), places.flatten())
-        moves = MoveTerms(self._moves, local.live.kernel, local.theta) if self._moves else None
+        moves = MoveTerms(self._moves, local.live.mover, local.theta) if self._moves else None
         posterior = Posterior(spec, theta, records, local, moves)
         found = posterior.completed(theta, local, needed)
         found.value, found.latent = posterior.terms.sum(1), True

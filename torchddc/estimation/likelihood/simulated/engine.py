@@ -18,7 +18,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.optimizer import Evaluation, Optimizer
 from torchddc.numerics.steps import Box
 from torchddc.solution.simulated.rough import is_large
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # Finitely many draws leave small kinks, so the gradient cannot be driven to zero. This is a
 # distance of 0.03 standard errors.
@@ -47,19 +47,19 @@ class SimulatedLikelihood(ObservedLikelihood):
             )
 
     def _choice_terms(
-        self, programmes: Tensor, kernel: Kernel | None, records: EncodedPanel
-    ) -> tuple[Tensor, Kernel | None]:
+        self, programmes: Tensor, mover: Mover | None, records: EncodedPanel
+    ) -> tuple[Tensor, Mover | None]:
         own = SimulatedRecords(self.spec, records, len(programmes), self.spec.population.count)
-        return own.terms(programmes), kernel
+        return own.terms(programmes), mover
 
     def agent_scores(
-        self, theta: Tensor, kernel: Kernel | None, records: EncodedPanel, full: bool
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool
     ) -> Tensor:
         return (
             records.agent_weight.unsqueeze(2) * mixed_terms(self.spec, theta, records, full).scores
         )
 
-    def member_bytes(self, records: EncodedPanel, kernel: Kernel | None, robust: bool) -> float:
+    def member_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
         spec, choices = self.spec, len(self.spec.choices)
         each = 4 * len(spec.parameters.declared) + 6 * choices * (2 + choices)
         return 8.0 * spec.population.count * (3 * spec.space.cells + len(records.agent) * each)

@@ -18,7 +18,7 @@ from torchddc.numerics import derivatives
 from torchddc.numerics.linalg import eigh, rescale, unit_scale
 from torchddc.numerics.optimizer import Evaluation, Needed
 from torchddc.numerics.steps import Box
-from torchddc.transitions.kernel import Kernel
+from torchddc.transitions.mover import Mover
 
 # The outer product vanishes in the parameters of a type that few agents resemble, and its steps
 # there are wild. Two terms keep them moderate: a share of the scores' variance over the posterior,
@@ -31,7 +31,7 @@ def mixed_terms(spec: Specification, theta: Tensor, records: EncodedPanel, full:
     if spec.covariates is not None:
 
         def packed(
-            spec: Specification, theta: Tensor, _: Kernel | None, records: EncodedPanel
+            spec: Specification, theta: Tensor, _: Mover | None, records: EncodedPanel
         ) -> Tensor:
             own = mixed_terms(spec, theta, records, full)
             first = torch.stack([own.terms.unsqueeze(2).expand_as(own.posterior), own.posterior], 3)

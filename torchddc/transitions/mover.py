@@ -17,7 +17,7 @@ from torchddc.errors import ModelError
 from torchddc.numerics.tensors import take, tracked, unsqueeze_columns
 
 if TYPE_CHECKING:
-    from torchddc.transitions.sparse import SparseKernel
+    from torchddc.transitions.sparse import SparseMover
 
 LINEAR_TOLERANCE = 1e-13
 SMALL = 2**17
@@ -32,12 +32,13 @@ class System(Protocol):
         """Solve for ``right`` [S, C, B]. Only iterative solvers use the ``tolerance``."""
 
 
-class Kernel(abc.ABC):
+class Mover(abc.ABC):
     """A flat batch of transitions from ``states`` states to ``targets`` states.
 
     ``tensors`` holds every number that may be batched or differentiated, each with the batch last.
     """
 
+    form: str  # its name in the identity of a Monte Carlo store, which must never change
     choices: int
     states: int
     targets: int
@@ -103,16 +104,16 @@ class Kernel(abc.ABC):
         weights = unsqueeze_columns(weights, x, 2)
         return self.push(weights * x) if transposed else (weights * self.expect(x)).sum(0)
 
-    def stage(self, period: int) -> "Kernel":
+    def stage(self, period: int) -> "Mover":
         """The transitions from the states of one period to those of the next."""
         return self
 
     @property
-    def distinct(self) -> Sequence["Kernel"]:
+    def distinct(self) -> Sequence["Mover"]:
         """Each different ``stage``, once."""
         return [self]
 
-    def map(self, change: Callable[["Kernel"], "Kernel"]) -> "Kernel":
+    def map(self, change: Callable[["Mover"], "Mover"]) -> "Mover":
         """These transitions with each distinct stage changed, in order."""
         return change(self)
 
@@ -130,7 +131,7 @@ class Kernel(abc.ABC):
         sizes = self.component_sizes
         return [state // math.prod(sizes[i + 1 :]) % size for i, size in enumerate(sizes)]
 
-    def sparse(self) -> "SparseKernel":
+    def sparse(self) -> "SparseMover":
         """The same transitions of one period, as indices and weights."""
         raise ModelError("A custom operator has no list of its moves. Give a tensor or Sparse.")
 
@@ -140,7 +141,7 @@ class Kernel(abc.ABC):
         return self.choices * self.states * self.targets <= SMALL
 
     @property
-    def listed(self) -> "SparseKernel | None":
+    def listed(self) -> "SparseMover | None":
         """The same transitions as indices and weights, if compiled kernels may gain by them."""
         return None
 
@@ -193,6 +194,6 @@ class Kernel(abc.ABC):
         """These transitions for one call, with all that autograd tracks in them in ``tensors``."""
         return self
 
-    def simplified(self, available: Tensor | None) -> "Kernel":
+    def simplified(self, available: Tensor | None) -> "Mover":
         """The fastest form of constant transitions. Only ``available`` [A, S] rows need survive."""
         return self
