@@ -1,8 +1,29 @@
-"""Inverses of many small positive definite matrices, by Cholesky's method."""
+"""Factors and inverses of small positive definite matrices, by Cholesky's method."""
 
 import numpy as np
 
-from torchddc.kernels.compiler import in_place
+from torchddc.kernels.compiler import in_place, inner
+
+
+@inner
+def factorise(matrix: np.ndarray, scale: np.ndarray, shift: float, out: np.ndarray) -> bool:
+    """The lower factor of ``matrix`` [K, K] into ``out``, with its diagonal inverted.
+
+    Rows and columns are first multiplied by ``scale`` [K], and ``shift`` is added to the diagonal.
+    Those whose scale is 0 are left out. Returns whether the rest is positive definite.
+    """
+    positive = True
+    for i in range(len(scale)):
+        for j in range(i + 1):
+            entry = matrix[i, j] * scale[i] * scale[j]
+            for k in range(j):
+                entry -= out[i, k] * out[j, k]
+            if j < i:
+                out[i, j] = entry * out[j, j]
+            else:
+                out[i, i] = 1 / np.sqrt(entry + (1 if scale[i] == 0 else shift))
+        positive &= 0 < out[i, i] < np.inf
+    return positive
 
 
 @in_place
@@ -15,18 +36,9 @@ def invert(matrices: np.ndarray, scale: np.ndarray, margin: float, out: np.ndarr
     """
     size, everywhere = matrices.shape[1], True
     for n in range(len(matrices)):
-        own, units, positive = out[n], scale[n % len(scale)], True
-        for i in range(size):  # the factor L, with its diagonal inverted
-            for j in range(i + 1):
-                entry = matrices[n, i, j] * units[i] * units[j]
-                for k in range(j):
-                    entry -= own[i, k] * own[j, k]
-                if j < i:
-                    own[i, j] = entry * own[j, j]
-                else:
-                    own[i, i] = 1 / np.sqrt(entry + (1 if units[i] == 0 else -margin))
-            positive &= 0 < own[i, i] < np.inf
-        for i in range(size):  # its inverse
+        own, units = out[n], scale[n % len(scale)]
+        positive = factorise(matrices[n], units, -margin, own)
+        for i in range(size):  # the factor's inverse
             for j in range(i):
                 entry = 0.0
                 for k in range(j, i):

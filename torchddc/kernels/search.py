@@ -10,6 +10,7 @@ import numpy as np
 
 from torchddc.kernels.chain import Array
 from torchddc.kernels.compiler import in_place, inner
+from torchddc.kernels.inverse import factorise
 
 # The columns of ``Searches.numbers``.
 VALUE, DISTANCE, LENGTH, RADIUS, CAPPED, LEGS, ITERATIONS, STATUS = range(8)
@@ -76,22 +77,16 @@ def _solve(matrix: Array, right: Array, room: Room) -> bool:
     for i in range(len(step)):
         scale[i] = 1 / np.sqrt(matrix[i, i]) if keep[i] and matrix[i, i] > 0 else 0.0
         positive &= not (keep[i] and matrix[i, i] < 0)
+    positive &= factorise(matrix, scale, np.float64(1e-13), factor)
+    for i in range(len(step)):
         step[i] = right[i] * scale[i]
-        for j in range(i + 1):
-            own = matrix[i, j] * scale[i] * scale[j]
-            for k in range(j):
-                own -= factor[i, k] * factor[j, k]
-            if j < i:
-                factor[i, j] = own / factor[j, j]
-                step[i] -= factor[i, j] * step[j]
-            else:
-                factor[i, i] = np.sqrt(own + (scale[i] == 0) + 1e-13)
-        positive &= 0 < factor[i, i] < np.inf
-        step[i] /= factor[i, i]
+        for k in range(i):
+            step[i] -= factor[i, k] * step[k]
+        step[i] *= factor[i, i]
     for i in range(len(step) - 1, -1, -1):
         for k in range(i + 1, len(step)):
             step[i] -= factor[k, i] * step[k]
-        step[i] /= factor[i, i]
+        step[i] *= factor[i, i]
     for i in range(len(step)):
         step[i] *= scale[i]
     return positive
