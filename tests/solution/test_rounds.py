@@ -60,6 +60,9 @@ def test_rounds_reach_the_exact_maximum_and_resume(tmp_path, monkeypatch):
     close(whole.log_likelihood[:2], ddc.log_likelihood(model, whole.params[:2], panel))
     assert "rounds" not in read_archive(path, "torchddc checkpoint", 1)[1]
     close(fit(500).params[:2], whole.params[:2], 1e-12)
+    again = ddc.estimate(model, panel, start=whole.params[0])
+    assert again.converged and again.iterations <= 1
+    close((again.params - whole.params[0]) / direct.std_errors, 0, 0.04)
 
 
 def test_the_learnt_curvature_fits_the_last_round_whatever_the_units():

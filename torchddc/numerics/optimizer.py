@@ -255,9 +255,7 @@ class _Run:
         if self.method == "lbfgs":  # the distance must be small without the BFGS updates too
             plain = ascent(theta, gradient, None, curvature, self.box, wall)
             distance = distance.maximum((plain * gradient).sum(-1))
-        if (
-            wall is not None
-        ):  # allow for rounding error, which the large gradient at a wall magnifies
+        if wall is not None:  # its large gradient magnifies the rounding error
             pressure = (gradient * theta * (wall.normal != 0)).abs().sum(-1)
             distance = distance - 1e-14 * pressure
         return step, distance

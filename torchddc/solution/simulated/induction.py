@@ -159,9 +159,9 @@ class Induction:
         base, log_wage = torch.addcmul(payoffs[:, :choices], discount, future), payoffs[:, choices:]
         if available is not None and self._wages_barred:
             log_wage = torch.where(available[self.paid_index], log_wage, 0.0)
-        return base if available is None else torch.where(
-            available, base, -torch.inf
-        ), log_wage.exp()
+        if available is not None:
+            base = torch.where(available, base, -torch.inf)
+        return base, log_wage.exp()
 
     def at_mean(self, base: Tensor, wage: Tensor, factor: Tensor) -> Tensor:
         """Choice values [B, A, n] at the mean reward."""

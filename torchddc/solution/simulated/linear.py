@@ -33,9 +33,9 @@ BLOCK, BLOCK_CELLS = 1000, 4000
 _SCRATCH = threading.local()
 
 
-class Members(NamedTuple):
-    """Some members' ``theta`` [b, K0 + 1], ``discount`` [b] and ``values``, and their ``shocks``
-    [b, T, A, D].
+class _Group(NamedTuple):
+    """A group of members' ``theta`` [b, K0 + 1], ``discount`` [b] and ``values``, and their
+    ``shocks`` [b, T, A, D].
     """
 
     theta: ndarray
@@ -106,17 +106,17 @@ class LinearInduction:
         discount = spec.discounting.factor(theta).expand(len(theta)).unsqueeze(1)
         return torch.cat([theta, torch.ones_like(discount), factor, discount], 1)
 
-    def _members(self, theta: Tensor, values: Tensor) -> Members:
+    def _group(self, theta: Tensor, values: Tensor) -> _Group:
         spec = self._induction.spec
         factor = shock_covariance(spec, theta).factor().detach()
-        return Members(
+        return _Group(
             np.column_stack([array(theta), np.ones(len(theta))]),
             array(spec.discounting.factor(theta).expand(len(theta))).copy(),
             array(values),
             self._induction.shock_values(factor, self._induction.normal),
         )
 
-    def _parts(self, own: Members, some: slice, t: int, states: ndarray) -> tuple[ndarray, ...]:
+    def _parts(self, own: _Group, some: slice, t: int, states: ndarray) -> tuple[ndarray, ...]:
         """The features, bases, wages and expected next values at some states."""
         theta, count, choices = own.theta[some], len(states), len(self._place)
         features = scratch("features", len(self._coded[0]), count)
@@ -137,12 +137,12 @@ class LinearInduction:
         values = torch.from_numpy(np.empty((len(theta), self._offsets[-1])))
         values[:, induction.span(induction.periods)] = induction.terminal(theta)
         for group in induction.groups(len(theta), induction.spec.population.latent.count):
-            own = self._members(theta[group], values[group])
+            own = self._group(theta[group], values[group])
             for t in reversed(range(induction.periods)):
                 self._step(own, t)
         return values
 
-    def _step(self, own: Members, t: int) -> None:
+    def _step(self, own: _Group, t: int) -> None:
         induction = self._induction
         shock = own.shocks[:, t, :, : induction.draws[t].shape[1]]
         draws, out = CompiledDraws(array(shock), induction.paid), own.values[:, induction.span(t)]
@@ -158,7 +158,7 @@ class LinearInduction:
 
     def _linearise(
         self,
-        own: Members,
+        own: _Group,
         t: int,
         states: ndarray,
         mass: ndarray,
@@ -182,7 +182,7 @@ class LinearInduction:
 
         _each_block(work, *mass.shape)
 
-    def _adjoint(self, own: Members, mass: ndarray) -> tuple[ndarray, list[ndarray]]:
+    def _adjoint(self, own: _Group, mass: ndarray) -> tuple[ndarray, list[ndarray]]:
         """The gradient in the coefficients, and each period's states that have mass."""
         least = self._induction.negligible * np.maximum(mass.max(1), -mass.min(1))[:, None]
         gradient, active = np.zeros((len(mass), self._size)), []
@@ -193,7 +193,7 @@ class LinearInduction:
                 gradient += self._pull_period(own, t, active[-1], mass)
         return gradient, active
 
-    def _pull_period(self, own: Members, t: int, active: ndarray, mass: ndarray) -> ndarray:
+    def _pull_period(self, own: _Group, t: int, active: ndarray, mass: ndarray) -> ndarray:
         states = _filled(active)
         weight = mass[:, self._induction.span(t)].take(states, 1)
         weight[:, len(active) :] = 0
@@ -215,7 +215,7 @@ class LinearInduction:
     def pull(self, theta: Tensor, values: Tensor, mass: Tensor) -> Tensor:
         """The gradient of sum ``mass`` times ``values`` in ``theta``. ``mass`` is overwritten."""
         induction, weights = self._induction, array(mass)
-        gradient = torch.from_numpy(self._adjoint(self._members(theta, values), weights)[0])
+        gradient = torch.from_numpy(self._adjoint(self._group(theta, values), weights)[0])
         last = torch.from_numpy(weights[:, induction.span(induction.periods)])
         with torch.enable_grad():
             point = theta.detach().requires_grad_()
@@ -223,7 +223,7 @@ class LinearInduction:
             return derivatives.gradient(total + (last * induction.terminal(point)).sum(), point)
 
     def _slopes(
-        self, own: Members, active: list[ndarray], last: ndarray
+        self, own: _Group, active: list[ndarray], last: ndarray
     ) -> Iterator[tuple[int, ndarray, ndarray]]:
         """Each period from the terminal one down to 1, with its states' rows [S] among the slopes
         [b, rows, K]. Row 0 holds the zeros of the states that are not active.
@@ -242,7 +242,7 @@ class LinearInduction:
             rows[active[t]] = np.arange(1, 1 + len(active[t]))
 
     def _slopes_of_period(
-        self, own: Members, t: int, states: ndarray, rows: ndarray, following: ndarray, out: ndarray
+        self, own: _Group, t: int, states: ndarray, rows: ndarray, following: ndarray, out: ndarray
     ) -> None:
         def use(some: slice, part: slice, features: ndarray, sums: ndarray) -> None:
             kernels.write_slopes(
@@ -256,7 +256,7 @@ class LinearInduction:
         self, theta: Tensor, values: Tensor, mass: Tensor, links: Mapping[int, Listed]
     ) -> dict[int, Tensor]:
         """As ``Derivatives.expected_slopes``."""
-        own, found = self._members(theta, values), {}
+        own, found = self._group(theta, values), {}
         active = self._adjoint(own, array(mass))[1]
         with torch.enable_grad():
             point = theta.detach().requires_grad_()

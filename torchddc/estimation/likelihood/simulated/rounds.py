@@ -3,8 +3,8 @@
 A round takes many cheap steps on a likeness of the model around the best point so far. It is kept
 if the model's own likelihood has risen, and otherwise shortened. What the likeness lacks is the
 curvature of the late values, which is learnt from round to round. The first rounds use few draws
-in the large periods. The ordinary search on the exact likelihood comes last, and alone decides
-whether a fit has converged.
+in the large periods, unless the start is already close. The ordinary search on the exact likelihood
+comes last, and alone decides whether a fit has converged.
 
 A checkpoint of the rounds has the key ``rounds``: the member that they have reached, and whether
 its draws are still few.
@@ -37,6 +37,9 @@ from torchddc.solution.simulated.rough import Likenesses
 FEW_STEPS = 10
 # Rounds with few draws end when one promises less log-likelihood than this, or gains a tenth.
 ROUGH_GAIN = 0.3
+# Few draws would lead away from a start that is this close: a squared distance in standard errors,
+# for each parameter.
+CLOSE = 0.25
 # A round tries this many points, each about a third as far as the last.
 TRIALS = 5
 # What L-BFGS keeps from one round to the next.
@@ -189,6 +192,9 @@ class Rounds:
         if resumed:
             found = own["value"] * torch.nan if anchor is None else anchor.value
             problem.check_checkpoint(found, own["value"])
+        elif few and anchor and anchor.state["distance"] < CLOSE * problem.box.free.sum():
+            own["value"].copy_(anchor.value)
+            return
         while anchor is not None:
             for name in ("theta", "value", "distance"):
                 own[name].copy_(anchor.state[name])
