@@ -1,4 +1,4 @@
-"""The command, in real processes."""
+"""The command: in real processes where signals, limits or launchers matter, else in this one."""
 
 import json
 import os
@@ -127,24 +127,24 @@ def test_a_run_resumes_after_a_kill_an_interrupt_and_a_full_disk(tmp_path):
     assert results(tmp_path)["estimate"].equals(expected(replications=120, chunk_size=2))
 
 
-@pytest.mark.parametrize("launcher", ["basic", "cores", "slurm_local"])
-def test_sharded_sweeps_equal_a_serial_run_on_each_launcher(tmp_path, launcher):
-    out, _ = run(
-        tmp_path,
-        "-m",
-        f"hydra/launcher={launcher}",
-        *SMALL,
-        "replications=7",
-        "seed=0,1",
-        "shards=2",
-        "shard=0,1",
-    )
+SHARDED = [*SMALL, "replications=7", "shards=2", "shard=0,1"]
+
+
+@pytest.mark.parametrize("launcher", ["cores", "slurm_local"])
+def test_shards_on_each_launcher_equal_a_serial_run(tmp_path, launcher):
+    out, _ = run(tmp_path, "-m", *SHARDED, f"hydra/launcher={launcher}", "seed=1")
+    close(results(tmp_path, "sweeps")["estimate"], expected(replications=7, seed=1))
+    assert "7 replications" in out
+
+
+def test_a_sharded_sweep_equals_serial_runs(command, tmp_path):
+    out, _ = command("-m", "seed=0,1", *SHARDED)
     found = results(tmp_path, "sweeps")
     close(found["estimate"], pd.concat([expected(replications=7, seed=seed) for seed in (0, 1)]))
     assert found["seed"].unique().tolist() == ["0", "1"] and "7 replications" in out
 
 
-def test_a_failed_cell_of_the_users_own_model_does_not_stop_the_sweep(tmp_path):
+def test_a_failed_cell_of_the_users_own_model_does_not_stop_the_sweep(command, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import torchddc as ddc\ndef make(beta): return ddc.models.entry_exit(discount=beta)\n"
     )
@@ -156,7 +156,7 @@ def test_a_failed_cell_of_the_users_own_model_does_not_stop_the_sweep(tmp_path):
         "replications=4",
         "figures=false",
     ]
-    out, err = run(tmp_path, "-m", *options, code=1)
+    out, err = command("-m", *options, code=1)
     assert (
         "job 0" in err
         and "must be below 1" in err
@@ -177,17 +177,16 @@ def test_a_failed_cell_of_the_users_own_model_does_not_stop_the_sweep(tmp_path):
         (["device=cuda:99"], "CUDA devices"),
     ],
 )
-def test_a_mistake_gives_one_line(tmp_path, arguments, message):
-    _, err = run(tmp_path, *arguments, code=1)
+def test_a_mistake_gives_one_line(command, arguments, message):
+    _, err = command(*arguments, code=1)
     assert err.count("\n") == 1 and message in err
 
 
-def test_from_a_stata_file_to_a_table_and_a_band(tmp_path):
+def test_from_a_stata_file_to_a_table_and_a_band(command, tmp_path):
     model = plain.small_bus()
     panel = ddc.simulate(model, model.defaults, agents=40, periods=40)
     panel.to_frame().rename(columns={"agent": "bus"}).to_stata(tmp_path / "buses.dta")
-    out, _ = run(
-        tmp_path,
+    out, _ = command(
         *SMALL[:2],
         "data=file",
         "data.path=buses.dta",
@@ -253,34 +252,28 @@ def test_jobs_hold_different_gpus(tmp_path, monkeypatch):
         assert again.index == 0
 
 
-def test_random_moves_and_deaths_from_a_file(tmp_path):
-    (tmp_path / "mine.py").write_text(
-        f"import sys\nsys.path.append({str(Path(__file__).parents[2])!r})\n"
-        "from tests.laws.workers import worker\n"
-    )
+def test_random_moves_and_deaths_from_a_file(command, tmp_path):
     model = worker(horizon=5, mortal=True)
     panel = ddc.simulate(model, model.defaults, agents=500)
     panel.to_frame(labels=True).rename(columns={"ended": "died"}).to_csv(tmp_path / "lives.csv")
-    words = ["model=custom", "model._target_=mine.worker", "+model.horizon=5", "+model.mortal=true"]
+    words = ["model=custom", "model._target_=tests.laws.workers.worker"]
+    words += ["+model.horizon=5", "+model.mortal=true"]
     words += ["data=file", "data.path=lives.csv", "data.state=[skill,health]", "estimator=nfxp"]
     words += [
         "+data.outcomes.ended=died",
         "transitions=parameters",
         "+counterfactual.pay=[0.2,0.8]",
     ]
-    run(tmp_path, *words)
+    command(*words)
     (saved,) = tmp_path.rglob("*.npz")
     expected = ddc.estimate(model, panel, ddc.NFXP(transitions="parameters"))
     close(ddc.load(saved).covariance, expected.covariance)
 
 
-def test_covariates_outcomes_and_hidden_states_in_a_study_and_from_a_file(tmp_path):
-    (tmp_path / "mine.py").write_text(
-        f"import sys\nsys.path.append({str(Path(__file__).parents[2])!r})\n"
-        "from experiments.population_models import labour_supply, random_cost\n"
-    )
-    study = ["model=custom", "model._target_=mine.random_cost", "+model.states=6", "periods=10"]
-    out, _ = run(tmp_path, *study, "estimator=[nfxp,moments]", "replications=2", "figures=false")
+def test_covariates_outcomes_and_hidden_states_in_a_study_and_from_a_file(command, tmp_path):
+    target = "model._target_=experiments.population_models"
+    study = ["model=custom", f"{target}.random_cost", "+model.states=6", "periods=10"]
+    out, _ = command(*study, "estimator=[nfxp,moments]", "replications=2", "figures=false")
     assert "cost:sd" in out and "SimulatedMoments" in out
     model = labour_supply(3, 4)
     panel = ddc.simulate(model, model.defaults, agents=400)
@@ -288,13 +281,13 @@ def test_covariates_outcomes_and_hidden_states_in_a_study_and_from_a_file(tmp_pa
     panel.to_frame(labels=True).to_csv(tmp_path / "work.csv")
     words = [
         "model=custom",
-        "model._target_=mine.labour_supply",
+        f"{target}.labour_supply",
         "+model.horizon=3",
         "+model.people=4",
     ]
     words += ["data=file", "data.path=work.csv", "data.state=[experience,offer,schooling]"]
     words += ["data.unobserved=[offer]", "data.outcomes=[wage]", "+counterfactual.home=1.0"]
-    out, _ = run(tmp_path, *words, "estimator=nfxp")
+    out, _ = command(*words, "estimator=nfxp")
     (saved,) = tmp_path.rglob("*.npz")
     close(ddc.load(saved).params, ddc.estimate(model, panel).params, 1e-6)
     assert "mean of wage" in out

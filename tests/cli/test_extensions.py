@@ -4,7 +4,7 @@ import pytest
 
 import torchddc as ddc
 from tests import own, plain
-from tests.cli.test_command import results, run
+from tests.cli.test_command import results
 from tests.invariance.designs import Design
 from tests.plain import close
 from torchddc.cli.config import build_estimators
@@ -34,9 +34,8 @@ def test_any_constructor_gets_the_first_stage(kind, stage):
 
 
 @pytest.mark.parametrize("build", [nested, probit])
-def test_a_study_with_own_parts_equals_the_librarys(build, tmp_path):
-    run(
-        tmp_path,
+def test_a_study_with_own_parts_equals_the_librarys(build, command, tmp_path):
+    command(
         "model=custom",
         f"model._target_=tests.cli.test_extensions.{build.__name__}",
         "estimator=[custom,ccp]",

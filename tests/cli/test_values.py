@@ -2,19 +2,17 @@
 
 import json
 import signal
-import sys
 import time
 
 import pandas as pd
 import pytest
 import torch
-from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf
 
 import torchddc as ddc
 from tests import plain
 from tests.cli.test_command import LONG, SMALL, composed, start
-from torchddc.cli import config, jobs, main
+from torchddc.cli import config, jobs
 from torchddc.cli.arguments import as_meant
 from torchddc.cli.checks import checked
 
@@ -25,24 +23,6 @@ def read(*overrides):
     found = composed(*as_meant(overrides))
     found = OmegaConf.masked_copy(found, [key for key in found if key != "hydra"])
     return checked(OmegaConf.to_container(found, resolve=True))
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Run the command in this process, for its exit status and its errors."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
-    for name in ("tidy_output", "interrupt_on_sigterm", "gc.freeze"):
-        monkeypatch.setattr(f"torchddc.cli.main.{name}", lambda: None)
-    monkeypatch.setattr("hydra._internal.hydra.configure_log", lambda *_: None)
-    monkeypatch.setattr("hydra.core.utils.configure_log", lambda *_: None)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["torchddc", *arguments])
-        GlobalHydra.instance().clear()
-        return main.main(), capsys.readouterr().err
-
-    return run
 
 
 def test_values_are_read_as_meant():
@@ -106,11 +86,12 @@ def test_the_users_own_annotations_count(tmp_path, monkeypatch):
         ("model._target_=absent.make", "Cannot import absent.make"),
         ("data=file data.path=a data.bins=range(0,9,0)", "data.bins must give"),
         ("data=file data.path=a fixed={RC:[3,4]}", "fixed.RC must be one number"),
+        ("data=file data.path=a unobserved=state", "give data.unobserved"),
     ],
 )
 def test_a_wrong_value_gives_one_line_before_any_work(command, tmp_path, arguments, message):
-    code, err = command(*arguments.split())
-    assert code == 1 and err.count("\n") == 1 and message in err
+    _, err = command(*arguments.split(), code=1)
+    assert err.count("\n") == 1 and message in err
     assert not list(tmp_path.rglob("*.parquet"))
 
 
@@ -122,7 +103,7 @@ def test_a_wide_file_with_even_bins_weights_and_several_starts(command, tmp_path
     wide.set_axis([f"{name}{t + 1}" for name, t in wide], axis=1).to_csv("data (1).csv")
     options = ["data=file", "data.path=data (1).csv", "data.wide=true", "data.state=miles"]
     options += ["data.bins=range(0,150001,5000)", "data.weight=n", "data.weight_kind=frequency"]
-    assert command(*SMALL, *options, "start=[[4,50],[2,20]]") == (0, "")
+    assert command(*SMALL, *options, "start=[[4,50],[2,20]]")[1] == ""
     panel = ddc.Panel.from_frame(long, weight="n", weight_kind="frequency")
     plain.close(
         ddc.load(next(tmp_path.rglob("NFXP.npz"))).params,
@@ -136,8 +117,8 @@ def test_the_command_never_picks_among_samples(command, monkeypatch):
     samples = ddc.simulate(model, model.defaults, agents=20, periods=30, replications=2)
     monkeypatch.setattr(jobs, "_panel", lambda data: samples)
     for starts in ([], ["start=[[4,50],[2,20]]"]):
-        code, err = command(*SMALL, "data=file", "data.path=a", *starts)
-        assert code == 1 and "different models or samples" in err
+        _, err = command(*SMALL, "data=file", "data.path=a", *starts, code=1)
+        assert "different models or samples" in err
 
 
 def test_a_schedulers_time_out_is_an_interruption(command, tmp_path, monkeypatch):
@@ -147,8 +128,8 @@ def test_a_schedulers_time_out_is_an_interruption(command, tmp_path, monkeypatch
         raise utils.UncompletedJobError("Job not requeued because: timed-out too many times.")
 
     monkeypatch.setattr(jobs, "study", timed_out)
-    code, err = command(*SMALL)
-    assert code == 143 and "torchddc: interrupted" in err and "error:" not in err
+    _, err = command(*SMALL, code=143)
+    assert "torchddc: interrupted" in err and "error:" not in err
     record = json.loads(next(tmp_path.rglob("run.json")).read_text())
     assert record["error"] == "The job did not finish."
 
