@@ -14,6 +14,7 @@ __all__ = [
     "DataWarning",
     "FirstStageWarning",
     "FitWarning",
+    "GridWarning",
     "ModelError",
     "OptionError",
     "SizeError",
@@ -51,7 +52,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """The data hold something that the model rules out, though the likelihood does not use it."""
+    """The data may be misread, or lack or hold something that the model does not expect."""
 
 
 class WeightWarning(UserWarning):

@@ -236,11 +236,11 @@ def test_a_lasting_read_error_leaves_the_part_in_place(place, part, tmp_path, mo
 def test_a_rival_that_replaces_a_damaged_part_keeps_its_work(
     rival_first, part, tmp_path, monkeypatch
 ):
-    rows, read = pd.read_parquet(part).assign(seconds=1.0), store._read_part
+    rows, read = pd.read_parquet(part).assign(seconds=1.0), store.read_part
     part.write_bytes(b"cut")
 
     def rival():
-        monkeypatch.setattr(store, "_read_part", read)
+        monkeypatch.setattr(store, "read_part", read)
         store.Store(tmp_path, DESIGN).add(rows)
 
     def raced(path):
@@ -252,7 +252,7 @@ def test_a_rival_that_replaces_a_damaged_part_keeps_its_work(
         finally:
             rival()
 
-    monkeypatch.setattr(store, "_read_part", raced)
+    monkeypatch.setattr(store, "read_part", raced)
     store.Store(tmp_path, DESIGN)
     assert store.Store(tmp_path, DESIGN).done == {0, 1}
 

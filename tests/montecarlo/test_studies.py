@@ -179,3 +179,19 @@ def test_the_progress_bar_counts_samples_only_when_asked(capsys, monkeypatch):
     assert capsys.readouterr().err == ""
     ddc.monte_carlo(plain.small_bus(), ddc.NFXP(), progress=True, **design)
     assert "2/4" in capsys.readouterr().err
+
+
+def test_a_fixed_parameter_that_the_start_does_not_name_is_held_at_the_truth():
+    design = {"theta": {"theta11": 120.0}, "replications": 2, "start": {"RC": 3.0}}
+    named, stated = (study(fixed=own, **design) for own in (["theta11"], {"theta11": 120.0}))
+    close(named["estimate"], stated["estimate"])
+
+
+def test_what_is_hidden_counts_in_every_agent_of_a_stored_study(tmp_path):
+    def hiding(first):
+        return lambda panel: panel.hide("state", where=(panel.agent >= first) & (panel.period == 1))
+
+    for first in (55, 58):
+        design = {"agents": 60, "periods": 3, "replications": 1, "unobserved": hiding(first)}
+        study(plain.random_model(states=3), store=tmp_path, **design)
+    assert len(list(tmp_path.iterdir())) == 2

@@ -5,6 +5,8 @@ import signal
 import pytest
 import torch
 
+from tests import own, plain
+from torchddc.montecarlo.identity import estimator_data
 from torchddc.numerics import fusion, tensors, torch_internals
 
 
@@ -55,3 +57,16 @@ def test_a_signal_while_compiling_is_not_a_broken_compiler(monkeypatch):
     with pytest.raises(TimedOutError):
         fusion.Fusion(True, torch.device("cuda"))(torch.exp, {}, torch.ones(2))
     assert not fusion.Fusion.broken
+
+
+def test_a_signal_is_not_a_point_where_a_criterion_is_undefined():
+    model = plain.small_bus()
+
+    class Interrupted(own.Likelihood):
+        def criterion(self, fitted, theta, panel):
+            if not bool((theta == model.defaults).all()):
+                interrupted()
+            return super().criterion(fitted, theta, panel)
+
+    with pytest.raises(TimedOutError):
+        estimator_data(Interrupted(), model, model.defaults, 3)

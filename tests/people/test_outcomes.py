@@ -110,3 +110,10 @@ def test_missing_and_impossible_values():
         ddc.simulate(billed(lambda m: D.VonMises(m, 1.0)), model.defaults, agents=2, periods=2)
     with pytest.raises(ValueError, match="scale"):  # torch's own checks are as they were
         D.Normal(0.0, -1.0)
+
+
+def test_counts_are_not_cut_off_in_silence(monkeypatch):
+    monkeypatch.setattr("torchddc.numerics.quantiles.MOST_COUNTS", 20)
+    model = billed(lambda mean: D.Poisson(mean + 50))
+    with pytest.raises(ModelError, match="its counts reach 20"):
+        ddc.simulate(model, model.defaults, agents=2, periods=2)

@@ -21,7 +21,7 @@ from torchddc.numerics.memory import capacity
 from torchddc.numerics.tensors import resolve_device
 from torchddc.version import __version__
 
-ROW = "{:<16} {:>8} {:>11} {:>8} {:>9}  {}"
+ROW = "{:<17} {:>8} {:>11} {:>8} {:>9}  {}"
 
 
 def _parser() -> argparse.ArgumentParser:

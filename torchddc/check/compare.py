@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torchddc.check.cases import Case, Work
 from torchddc.numerics.memory import in_chunks
-
-CPU = torch.device("cpu")
+from torchddc.numerics.tensors import CPU
 
 
 @dataclass

@@ -12,7 +12,7 @@ from hydra.utils import get_object
 from torchddc import Normal, datasets
 from torchddc.cli.arguments import edges
 from torchddc.cli.config import FOLDER, Config, find_own_modules, group_keys
-from torchddc.cli.value_types import conformed
+from torchddc.cli.value_types import conformed, is_ours
 from torchddc.data.files import read_panel
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_count, check_name
@@ -64,12 +64,8 @@ def _annotations(target: Any) -> dict[str, Any]:
         if name in hints and own.kind is not own.VAR_KEYWORD
     }
     # The built-in models with normal shocks pass their other options on.
-    passes = _is_ours(target) and "shocks" in parameters and "shocks" not in found
+    passes = is_ours(target) and "shocks" in parameters and "shocks" not in found
     return _annotations(Normal) | found if passes else found
-
-
-def _is_ours(target: Any) -> bool:
-    return str(getattr(target, "__module__", "")).startswith("torchddc.")
 
 
 def _node(key: str, node: Any, target: Any = None) -> Any:
@@ -90,7 +86,7 @@ def _node(key: str, node: Any, target: Any = None) -> Any:
     hints = {} if target is None else _annotations(target)
     return {
         name: conformed(
-            f"{key}.{name}", _node(f"{key}.{name}", value), hints.get(name, Any), _is_ours(target)
+            f"{key}.{name}", _node(f"{key}.{name}", value), hints.get(name, Any), is_ours(target)
         )
         for name, value in node.items()
     }

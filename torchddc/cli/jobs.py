@@ -49,20 +49,8 @@ def study(config: Config, device: torch.device, folder: Path, alone: bool) -> st
         raise OptionError(
             "counterfactual, changes and bootstrap need data to estimate from. Add data=file."
         )
-    options = {
-        key: config[key]
-        for key in (
-            "agents",
-            "periods",
-            "start",
-            "fixed",
-            "covariance",
-            "seed",
-            "memory",
-            "chunk_size",
-            "unobserved",
-        )
-    }
+    design = ("agents", "periods", "start", "fixed", "covariance", "seed", "unobserved")
+    options = {key: config[key] for key in (*design, "memory", "chunk_size")}
     results = monte_carlo(
         build_model(config),
         build_estimators(config),
@@ -136,6 +124,10 @@ def estimation(config: Config, device: torch.device, folder: Path, alone: bool) 
     """Fit each estimator to the data. Returns what failed, if anything did."""
     if config["theta"]:
         raise OptionError("theta is the truth of a simulation. With data, give start or fixed.")
+    if config["unobserved"]:
+        raise OptionError(
+            "unobserved hides variables in a simulation. With data, give data.unobserved."
+        )
     model, estimators = build_model(config).to(device), build_estimators(config)
     starts = _starts(config, model)
     # Mistakes in the counterfactual show before the time is spent.

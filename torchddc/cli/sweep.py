@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 
 from torchddc.cli.jobs import RESULTS, publish
+from torchddc.montecarlo.store import ROW
+from torchddc.montecarlo.summary import design_columns
 
 RECORD = "run.json"
 # Keys that change no result, or that the results already show in a column.
@@ -54,12 +56,6 @@ def report_sweep(folder: Path, jobs: list[tuple[Path, dict[str, Any]]]) -> None:
         for i, key in enumerate(keys):
             frames[-1].insert(i, f"{key} option" if key in frames[-1] else key, own[key])
     results = pd.concat(frames, ignore_index=True)
-    design = [
-        name
-        for name in results.columns
-        if name
-        not in ("estimate", "std_error", "log_likelihood", "status", "iterations", "seconds")
-    ]
-    results = results.drop_duplicates(design, ignore_index=True)
+    results = results.drop_duplicates([*design_columns(results), *ROW, "truth"], ignore_index=True)
     results.to_parquet(folder / RESULTS, index=False)
     publish(results, folder, jobs[0][1]["config"]["figures"])

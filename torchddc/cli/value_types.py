@@ -36,8 +36,9 @@ def _base(kind: Any) -> Any:
     return get_origin(kind) or kind
 
 
-def _is_ours(kind: Any) -> bool:
-    return isinstance(kind, type) and kind.__module__.startswith("torchddc.")
+def is_ours(target: Any) -> bool:
+    """Whether a class or a function is torchddc's own."""
+    return str(getattr(target, "__module__", "")).startswith("torchddc.")
 
 
 def _fits(value: Any, kind: Any) -> bool:
@@ -50,7 +51,7 @@ def _fits(value: Any, kind: Any) -> bool:
     if base in WORDS:
         plain = list if base in LISTS else dict if base in MAPPINGS else base
         return type(value) is (str if base is os.PathLike else plain)
-    return not _is_ours(base) and base is not range
+    return not (isinstance(base, type) and is_ours(base)) and base is not range
 
 
 def _converted(value: Any, bases: list[Any]) -> list[Any]:

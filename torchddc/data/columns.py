@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Container
 from typing import Any, NoReturn
 
 import numpy as np
@@ -14,13 +15,19 @@ from torchddc.errors import DataError, unknown
 Column = str | int
 MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", "#N/A", "<NA>"]
 # Text that is safe to read as a number: "007" is an identifier of its own.
-WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})([.,]0{1,2})?")
+INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+WHOLE = re.compile(rf"({INTEGER.pattern})([.,]0{{1,2}})?")
 
 
 def plain(name: object) -> str:
     """A name in a standard letter case and spacing, for comparisons."""
     text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
     return re.sub(r"[\s_]+", "_", text.strip().casefold())
+
+
+def unused(name: str, taken: Container[Any]) -> str:
+    """``name``, with as many underscores after it as set it apart from those ``taken``."""
+    return unused(name + "_", taken) if name in taken else name
 
 
 def is_position(name: object) -> bool:

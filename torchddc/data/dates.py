@@ -44,9 +44,8 @@ def _date_steps(
     dates = _parse_dates(column, codes, text)
     steps = _exact_steps(dates)
     times = dates.to_numpy().astype("datetime64[s]")
-    sampled = agents <= agents.max() * (
-        SAMPLED_ROWS / len(agents)
-    )  # a few agents usually settle it
+    # A few agents usually settle it.
+    sampled = agents <= agents.max() * (SAMPLED_ROWS / len(agents))
     before, after = _neighbours(agents[sampled], codes[sampled], times)
     if len(before) and (steps[after] - steps[before] == 1).mean() >= 1 / 3:
         return steps
@@ -124,30 +123,15 @@ def _calendars(times: np.ndarray, usual: float) -> Iterator[np.ndarray]:
 def _parse_dates(column: pd.Series, codes: np.ndarray, text: pd.Series) -> pd.Series:
     remedy = "Write dates as 2024-01-31, or number the periods 0, 1, 2, ..."
     parts = text.str.extract(r"^(\d{1,2})([./-])(\d{1,2})[./-](\d{4}|\d{2})(?:[ T].*)?$")
-    day_first = False
-    if parts[0].notna().all():
-        first, second = parts[0].astype(int), parts[2].astype(int)
-        if (
-            first.max() <= 12
-            and second.max() <= 12
-            and (first != second).any()
-            and (parts[1] != ".").all()
-        ):
-            refuse(
-                column,
-                (first != second).to_numpy()[codes],
-                "may have the day or the month first",
-                remedy,
-            )
-        day_first = bool(second.max() <= 12)
-        wrong = (second if day_first else first) > 12
-        if wrong.any():
-            refuse(
-                column,
-                wrong.to_numpy()[codes],
-                "has its day and month in another order than other rows",
-                remedy,
-            )
+    first, second, alike = parts[0].astype(float), parts[2].astype(float), parts[0].notna().all()
+    # If all dates are written so, a day above 12 or points between the numbers show the order.
+    shown = alike and ((first > 12) | (second > 12) | (parts[1] == ".")).any()
+    if not shown and (doubtful := (first <= 12) & (second <= 12) & (first != second)).any():
+        refuse(column, doubtful.to_numpy()[codes], "may have the day or the month first", remedy)
+    day_first = bool(alike and second.max() <= 12)
+    if alike and not day_first and (first > 12).any():
+        fault = "has its day and month in another order than other rows"
+        refuse(column, (first > 12).to_numpy()[codes], fault, remedy)
     text = text.str.replace(r"(?<=:\d\d)(Z|[+-]\d\d:?\d\d)$", "", regex=True)
     dates = pd.to_datetime(text, errors="coerce", format="mixed", dayfirst=day_first)
     unread = dates.isna() | ~text.str.contains(r"\d{4}|\d+\D+\d+\D+\d+")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchddc.data import weights
-from torchddc.data.columns import WHOLE, plain
+from torchddc.data.columns import INTEGER, plain
 from torchddc.data.hidden import partly_observed
 from torchddc.data.panel import Panel, describe
 from torchddc.data.records import EncodedPanel
@@ -173,7 +173,7 @@ def _within(
 
 def _holds_names(spec: Specification, panel: Panel, raw: EncodedPanel) -> bool:
     """Whether numbers in the data are choices' names, such as hours of "0" and "40", not places."""
-    places = {int(n): i for i, n in enumerate(spec.choices) if n.isdigit() and WHOLE.fullmatch(n)}
+    places = {int(n): i for i, n in enumerate(spec.choices) if INTEGER.fullmatch(n)}
     if all(number == place for number, place in places.items()):
         return False
     seen = (raw.choice if raw.present is None else raw.choice[raw.present]).unique().tolist()

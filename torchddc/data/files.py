@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchddc.data.binary_files import READERS
 from torchddc.data.columns import Column, complete, find_column, numbers, refuse
-from torchddc.data.kinds import STREAMS, UNREAD, kind_of, require_memory, unpacked
+from torchddc.data.kinds import STREAMS, UNREAD, file_kind, require_memory, unpacked
 from torchddc.data.panel import OwnFrame, Panel
 from torchddc.data.players import choice_columns
 from torchddc.data.request import Request
@@ -22,9 +21,8 @@ from torchddc.data.text_files import read_text
 from torchddc.data.wide import lengthen
 from torchddc.errors import DataError, DDCError, OptionError, check_name
 from torchddc.numerics.entry import public
-from torchddc.numerics.tensors import as_tensor
+from torchddc.numerics.tensors import CPU, as_tensor
 
-CPU = torch.device("cpu")
 DEEPEST_ARCHIVE = 3
 
 
@@ -39,7 +37,7 @@ class Hints:
 
 def _read(path: Path, request: Request, hints: Hints, depth: int = 0) -> pd.DataFrame:
     """A file's table. ``attrs`` tell its kind, and its decimal mark if that is known."""
-    kind, decimal = kind_of(path), hints.decimal
+    kind, decimal = file_kind(path), hints.decimal
     if kind in UNREAD:
         raise DataError(f"{path.name} is of the kind {kind}, which is not read. {UNREAD[kind]}")
     if kind == "zip" or kind in STREAMS:
@@ -134,6 +132,15 @@ def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame[~empty]
 
 
+def _binned(column: pd.Series, edges: Any, gaps: bool) -> np.ndarray:
+    """``bin_states``, which may keep ``gaps`` as NaN."""
+    if not gaps:
+        return bin_states(column, edges)
+    found, seen = np.full(len(column), np.nan), column.notna().to_numpy()
+    found[seen] = bin_states(column[seen], edges)
+    return found
+
+
 @public
 def read_panel(
     path: str | os.PathLike[str],
@@ -211,10 +218,10 @@ def read_panel(
     table = _table(path, request, Hints(sheet, encoding, decimal))
     attrs, table.attrs = table.attrs, {}
     if wide:
-        others = [name for name in (*extra, weight, replication) if name is not None]
-        table, agent, period = lengthen(table, agent, period, choice, states, others)
+        others = [*extra, weight, replication]
+        table, agent, period = lengthen(table, agent, period, choice, state, unobserved, others)
     if bins is not None:
-        table[states[0]] = bin_states(table[states[0]], bins)
+        table[states[0]] = _binned(table[states[0]], bins, gaps=bool(unobserved))
     panel = Panel.from_frame(
         table,
         agent=agent,

@@ -15,6 +15,7 @@ from torchddc.model.compiled.state_space import NamedSpace, nearest_code
 from torchddc.numerics.tensors import FLOAT
 from torchddc.solution.closed_form.implicit import offered
 
+# The pairs of a cell and a distinct record that are compared at once.
 AT_ONCE = 2**24
 
 
@@ -51,13 +52,11 @@ def _recorded(
                 "factor, and list those with gaps as unobserved. A column may be wholly empty."
             )
         return {name: own.to(FLOAT) for name, own in variables.items()}
-    given, hidden, found = (
-        {plain(name): name for name in variables},
-        set(map(plain, unobserved)),
-        {},
-    )
+    given, hidden = {plain(name): name for name in variables}, set(map(plain, unobserved))
+    found = {}
+    covariates = spec.covariates.names if spec.covariates else ()  # already found to be complete
     for name in unobserved:
-        if plain(name) not in map(plain, space.names):
+        if plain(name) not in map(plain, (*space.names, *covariates)):
             raise DataError(f"In unobserved: {unknown('state variable', name, space.names)}")
     for name in space.names:
         if plain(name) in given:
@@ -92,11 +91,9 @@ def partly_observed(
         own.to(spec.device) for own in distinct_rows([c.nan_to_num(0.5) for c in columns])
     )
     cell = torch.full_like(first, -1)
+    allowed = spec.among_alive(offered(spec, None, 1).expand(raw.choices, space.cells, 1), False)
     for t in columns[0][first].unique().tolist():
         span = space.span(t)
-        allowed = spec.among_alive(
-            offered(spec, None, 1).expand(raw.choices, space.cells, 1), False
-        )
         for some in (
             (columns[0][first] == t).nonzero().squeeze(1).split(1 + AT_ONCE // space.sizes[t])
         ):

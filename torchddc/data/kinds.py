@@ -11,10 +11,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import torch
-
 from torchddc.errors import DataError, check_name
 from torchddc.numerics.memory import require
+from torchddc.numerics.tensors import CPU
 
 MEMORY_REMEDY = "Keep only the columns that the model needs, or split the sample."
 # The bytes that each kind of file starts with. The first match counts.
@@ -22,7 +21,7 @@ SIGNATURES = {
     "Parquet": rb"PAR1",
     "Feather": rb"ARROW1",
     "Excel": rb"\xd0\xcf\x11\xe0",
-    "Stata": rb"<stata_dta>",
+    "Stata": rb"<stata_dta>|[\x66-\x73][\1\2]\x01",  # or an older version, 102 to 115
     "R": rb"RD[XAB][23]\r?\n|[XB]\n[\0\2\3]{4}|A\r?\n[23]\r?\n\d",
     "MATLAB 7.3": rb"MATLAB 7\.3 MAT|MATLAB 7.{0,110}HDF5",
     "MATLAB": rb"MATLAB \d\.\d MAT",
@@ -72,7 +71,7 @@ UNREAD = {
 
 def require_memory(path: Path, size: float) -> None:
     """Refuse to read a file that would take ``size`` bytes, if the machine has fewer."""
-    require(size, torch.device("cpu"), f"Reading {path.name}", MEMORY_REMEDY)
+    require(size, CPU, f"Reading {path.name}", MEMORY_REMEDY)
 
 
 def _kind(start: bytes, name: str) -> str:
@@ -82,7 +81,7 @@ def _kind(start: bytes, name: str) -> str:
     return SUFFIXES.get(Path(name).suffix.lower(), "text") if b"\0" in start[:16] else "text"
 
 
-def kind_of(path: Path) -> str:
+def file_kind(path: Path) -> str:
     """A key of ``SIGNATURES`` or ``UNREAD``, or "text", which may be gzipped."""
     with open(path, "rb") as file:
         kind = _kind(file.read(512), path.name)

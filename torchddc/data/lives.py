@@ -1,8 +1,8 @@
 """Simulated agents, period by period.
 
-The generators take the programmes ``members``, each agent's ``kind`` [n, B] among them, and the
-agents' first ``cell`` and ``values`` [n, B]. Each period they yield arrays [n, B]: the ``cell``,
-the ``choice`` and any outcomes.
+A ``Cohort`` holds the programmes ``members``, each agent's ``kind`` [n, B] among them, and the
+agents' first ``cell`` and ``values`` [n, B]. Each period adds arrays [n, B] to their history: the
+``cell``, the ``choice`` and any outcomes.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchddc.data.records import variables_at
 from torchddc.data.walk import walked
 from torchddc.errors import ModelError
 from torchddc.model.compiled.batch import Members
@@ -64,8 +65,7 @@ def _settled(spec: Specification, cohort: Cohort) -> Cohort:
     check_solved(solved.converged)
     mass = settled(spec, solved, spec.initial.unsqueeze(1).expand_as(solved.value))
     cell = pick(cumulate(mass.unflatten(1, (-1, types)).mT), cohort.kind, cohort.settling)
-    values = {name: own.view_as(cell) for name, own in spec.space.variables(cell.flatten()).items()}
-    return cohort._replace(cell=cell, values=values)
+    return cohort._replace(cell=cell, values=variables_at(spec.space, cell))
 
 
 def _stacked(steps: Iterable[Period]) -> Period:
@@ -138,8 +138,7 @@ def _outcomes(spec: Specification, cohort: Cohort, history: Period, draws: Strea
         rows = column.flatten(0, 1).T
         return rows if len(rows) == 1 else rows.repeat_interleave(types, 0)
 
-    x = {name: own.view_as(cell) for name, own in spec.space.variables(cell.flatten()).items()}
-    x = {name: flat(history.get(f"x {name}", own)) for name, own in x.items()}
+    x = {n: flat(history.get(f"x {n}", own)) for n, own in variables_at(spec.space, cell).items()}
     choice = flat(
         history["choice"] if spec.alive is None else history["choice"].where(spec.alive[cell], -1)
     )
@@ -153,7 +152,7 @@ def _outcomes(spec: Specification, cohort: Cohort, history: Period, draws: Strea
 
 
 def lives(spec: Specification, cohort: Cohort, periods: int, draws: Streams) -> Period:
-    """What the generators yield, for all periods [T, n, B], with the outcome equations' draws."""
+    """The cohort's history [T, n, B], with the outcome equations' draws."""
     cohort = cohort if cohort.settling is None else _settled(spec, cohort)
     if spec.space.real:
         history = _stacked(_real_valued(spec, cohort, periods, draws))

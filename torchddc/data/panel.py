@@ -47,8 +47,8 @@ class Panel:
         choices: In a game, each player's choice numbers [..., R] by name. The agents are then
             markets, and ``choice`` is the first player's.
         variables: The state's columns [..., R] by name.
-        outcomes: Other columns [..., R] by name, NaN where missing. The likelihood reads ``wage``
-            and ``increment``.
+        outcomes: Other columns [..., R] by name, NaN where missing. The likelihood reads ``wage``,
+            ``increment``, ``ended`` and those of the model's outcome equations.
         weight: Each record's weight [..., R], or None. A record of weight 0 is left out.
         weight_kind: ``"frequency"``, ``"sampling"``, or None if it was not stated.
         ids: Each agent's own identifier.
@@ -144,14 +144,7 @@ class Panel:
         hidden = tuple(named_columns(unobserved))
         if wide:
             others = [*named_columns(outcomes).values(), weight, replication]
-            frame, agent, period = lengthen(
-                frame,
-                agent,
-                period,
-                choice,
-                list(named_columns(state).values()),
-                [name for name in others if name is not None],
-            )
+            frame, agent, period = lengthen(frame, agent, period, choice, state, unobserved, others)
 
         def get(name: Any) -> pd.Series:
             return columns.find_column(frame, name)
@@ -251,6 +244,8 @@ class Panel:
     def to_frame(self, *, labels: bool | None = None) -> pd.DataFrame:
         """The records as a long data frame; a batch is flattened into ``replication``.
 
+        A column whose name is taken, as by a state variable called ``weight``, gets an underscore.
+
         Args:
             labels: Whether choices are given by name. By default, if they were read as text.
         """
@@ -261,16 +256,14 @@ class Panel:
             found["replication"] = np.arange(samples).repeat(len(agent))
         found["agent"] = np.tile(agent if self.ids is None else self.ids[agent], samples)
         found["period"] = np.tile(self.period.cpu().numpy(), samples)
-        own = self._observed and self.state is not None
-        batched = {"state": self.state, **({} if own else self.variables)}
-        batched |= {
-            **(self.choices or {"choice": self.choice}),
-            **self.outcomes,
-            "weight": self.weight,
-        }
-        found |= {
-            name: t.detach().flatten().cpu().numpy() for name, t in batched.items() if t is not None
-        }
+        variables = {} if self._observed and self.state is not None else self.variables
+        chosen = self.choices or {"choice": self.choice}
+        groups = {"state": self.state}, variables, chosen, self.outcomes, {"weight": self.weight}
+        for group in groups:
+            for name, own in group.items():
+                if own is not None:
+                    name = name if group is chosen else columns.unused(name, {*found, *chosen})
+                    found[name] = own.detach().flatten().cpu().numpy()
         if self.choices:
             found |= named_choices(self, found, labels)
         elif self._source.get("text") if labels is None else labels:
@@ -278,7 +271,9 @@ class Panel:
                 raise OptionError("These choices have no names. Give the model choices=[...].")
             found["choice"] = pd.Categorical.from_codes(found["choice"], pd.Index(self.labels))
         frame = pd.DataFrame(found)
-        return frame if self.weight is None else frame[frame["weight"] > 0].reset_index(drop=True)
+        if self.weight is None:
+            return frame
+        return frame[(self.weight > 0).flatten().cpu().numpy()].reset_index(drop=True)
 
     @public
     def hide(self, names: str | Sequence[str] = (), *, where: Any = None) -> Self:
@@ -292,7 +287,16 @@ class Panel:
         missing = as_tensor(
             True if where is None else where, "where", self.choice.device, torch.bool
         )
-        missing = missing.expand_as(self.choice)
+        shape = self.choice.shape
+        if missing.ndim > len(shape) or any(
+            given not in (1, own)
+            for given, own in zip(missing.shape[::-1], shape[::-1], strict=False)
+        ):
+            raise OptionError(
+                f"where must have one entry for each record, {list(shape)}, not "
+                f"{list(missing.shape)}. Build it from the panel, as in panel.period == 2."
+            )
+        missing = missing.expand(shape)
         for name in hidden:
             check_name("state variable", name, own)
             own[name] = own[name].double().masked_fill(missing, math.nan)

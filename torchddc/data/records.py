@@ -19,6 +19,11 @@ from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT
 
 
+def variables_at(space: StateSpace, cell: Tensor) -> dict[str, Tensor]:
+    """The state variables in each ``cell``, in its shape."""
+    return {name: own.view_as(cell) for name, own in space.variables(cell.flatten()).items()}
+
+
 @dataclass(frozen=True, eq=False)
 class EncodedPanel:
     """R records for each of P samples.
@@ -157,11 +162,7 @@ class EncodedPanel:
 
     def variables(self, space: StateSpace) -> dict[str, Tensor]:
         """Each record's state [P, R] as users' functions see it, but for covariates."""
-        if self.points is not None:
-            return self.points.values
-        return {
-            n: own.view_as(self.cell) for n, own in space.variables(self.cell.flatten()).items()
-        }
+        return variables_at(space, self.cell) if self.points is None else self.points.values
 
     def timetable(self, space: StateSpace) -> Tensor:
         """Each agent's record [agents, T] in each period, or -1.

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchddc.data.columns import find_column, plain
 from torchddc.errors import OptionError
 from torchddc.model.compiled.initial import (
     first_states,
@@ -86,29 +87,28 @@ def _from_model(spec: Specification, initial: Any, uniform: Tensor, draws: Strea
 
 def starts(spec: Specification, initial: Any, uniform: Tensor, draws: Streams) -> Starts:
     """The starts of n agents, from ``uniform`` [n, 1]. A data frame has one row for each agent of
-    a replication; what it lacks of the state is drawn, if that is all or is the same for all.
+    a replication; it may lack a variable that starts the same for all. If it has only covariates,
+    the states are drawn.
     """
     if not isinstance(initial, pd.DataFrame):
         return _from_model(spec, initial, uniform, draws)
-    names, covariates = (
-        spec.space.names or ("state",),
-        spec.covariates.names if spec.covariates else (),
-    )
+    names = spec.space.names or ("state",)
+    covariates = spec.covariates.names if spec.covariates else ()
+    present, samples = set(map(plain, initial.columns)), len(uniform) // len(initial)
     given = {
-        name: as_tensor(initial[name], f"initial[{name!r}]", spec.device).repeat(
-            len(uniform) // len(initial)
+        name: as_tensor(find_column(initial, name), f"initial[{name!r}]", spec.device).repeat(
+            samples
         )
         for name in (*names, *covariates)
-        if name in initial
+        if plain(name) in present
     }
     found = _from_model(spec, None, uniform, draws)
     some = any(name in given for name in names)
     possible = spec.space.variables((spec.initial > 0).nonzero().squeeze(1))
-    lacking = [
-        n
-        for n in names
-        if n not in given and (some or not covariates) and len(possible[n].unique()) > 1
-    ]
+    if some:
+        lacking = [n for n in names if n not in given and len(possible[n].unique()) > 1]
+    else:
+        lacking = [] if covariates else list(names)
     if lacking := [*lacking, *(name for name in covariates if name not in given)]:
         raise OptionError(f"initial lacks the columns {', '.join(lacking)}. Add them.")
     if not all(bool(column.isfinite().all()) for column in given.values()):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchddc.data.columns import plain
-from torchddc.data.records import EncodedPanel
+from torchddc.data.records import EncodedPanel, variables_at
 from torchddc.errors import DataError, DataWarning, warn
 from torchddc.model.compiled.points import Points, points_at
 from torchddc.model.compiled.specification import Specification
@@ -57,8 +57,7 @@ def recorded_points(
     space = spec.space
     assert spec.law is not None and isinstance(space, NamedSpace)
     # A record that is left out takes the values of a cell, which mean nothing but are valid.
-    own = dict(space.variables(records.cell.flatten()).items())
-    own = {name: column.view_as(records.cell) for name, column in own.items()}
+    own = variables_at(space, records.cell)
     for name in space.real:
         given, grid = values[name].to(FLOAT), space.levels[name]
         records.refuse(~given.isfinite(), name, lambda p, r: "the value is not finite. Correct it.")

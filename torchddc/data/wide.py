@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchddc.data import columns
 from torchddc.data.columns import Column, plain
+from torchddc.data.roles import Columns, named_columns
 from torchddc.errors import DataError, DataWarning, OptionError, warn
 
 
@@ -59,8 +60,9 @@ def lengthen(
     agent: Column | None,
     period: Column | None,
     choice: Column | Mapping[str, Column],
-    states: Sequence[Column],
-    others: Sequence[Column],
+    state: Columns,
+    unobserved: str | Sequence[str] | None,
+    others: Sequence[Column | None],
 ) -> tuple[pd.DataFrame, Column, Column]:
     """One row for each agent and period, and the names of its agent and period columns.
 
@@ -69,7 +71,10 @@ def lengthen(
     """
     if frame.columns.nlevels > 1:  # as DataFrame.pivot gives them
         frame = frame.set_axis(["_".join(map(str, name)).rstrip("_") for name in frame], axis=1)
-    game = isinstance(choice, Mapping)
+    game, states = isinstance(choice, Mapping), list(named_columns(state).values())
+    hidden = [
+        own for name, own in named_columns(state).items() if name in named_columns(unobserved)
+    ]
     choice, *rivals = choice.values() if isinstance(choice, Mapping) else [choice]
     chosen = _family(frame, choice)
     if not chosen:
@@ -84,7 +89,7 @@ def lengthen(
         period = None
     varying, constant = {choice: chosen}, {}
     needed = [choice, *rivals, *states, *([] if period is None else [period])]
-    for name in [*needed[1:], *others]:
+    for name in [*needed[1:], *(own for own in others if own is not None)]:
         family = _family(frame, name)
         if name in rivals and not family:
             raise DataError(f"With wide=True, {name!r} needs numbered columns, as {choice!r} has.")
@@ -105,7 +110,7 @@ def lengthen(
             )
         varying[name] = family
 
-    # A period with no choice and no state is a gap. One with only some of them is a fault.
+    # A period with no choice and no state is a gap. Otherwise only a hidden state may be empty.
     vital = [name for name in varying if name in (choice, *rivals, *states)]
     parts = []
     for number in chosen:
@@ -115,7 +120,7 @@ def lengthen(
         for name, family in varying.items():
             if number in family:
                 column = family[number].iloc[rows]
-                if name in blank and blank[name][rows].any():
+                if name in blank and name not in hidden and blank[name][rows].any():
                     remedy = "Fill it in, or empty that period's choice and states."
                     columns.refuse(column, blank[name][rows], "is missing", remedy)
                 # A game's last choices are states, and may be names.
@@ -132,11 +137,7 @@ def lengthen(
         long[name] = column.array.take(rows)
     steps = long.pop(" number")
     if agent is None:
-        long[agent := _unused("agent", long)] = rows
+        long[agent := columns.unused("agent", long)] = rows
     if period is None:
-        long[period := _unused("period", long)] = steps
+        long[period := columns.unused("period", long)] = steps
     return long.set_axis(frame.index.take(rows)), agent, period
-
-
-def _unused(name: str, frame: pd.DataFrame) -> str:
-    return _unused(name + "'", frame) if name in frame.columns else name

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +82,7 @@ def rust_bus_frame(
         folder: Where the original ``.asc`` files are. By default they are downloaded once.
         groups: Rust's groups, from 1 to 8.
     """
-    chosen = [groups] if isinstance(groups, int) else list(groups)
+    chosen = list(groups) if isinstance(groups, Iterable) else [groups]
     if not chosen or len(set(chosen)) < len(chosen):
         raise OptionError("groups must list one or more of the groups 1 to 8, each once.")
     buses = []

@@ -112,6 +112,14 @@ def _check_finite(what: str, theta: Tensor, model: Model) -> None:
         raise OptionError(f"{what} must hold finite numbers, and {name!r} is NaN or infinite.")
 
 
+def _start(model: Model, truth: Tensor, start: Any, fixed: Fixed) -> Any:
+    """``start``, with the true value of each ``fixed`` parameter that it does not name."""
+    if not isinstance(start, Mapping):
+        return truth if start is None else start
+    held = [fixed] if isinstance(fixed, str) else list(fixed or ())
+    return {name: truth[k] for k, name in enumerate(model.names) if name in held} | dict(start)
+
+
 def cells_of(
     model: Model,
     theta: Any,
@@ -141,7 +149,7 @@ def cells_of(
         elif beta is not None:
             cell_model = model.replace(discount=float(beta))
         _check_finite("theta", truth, model)
-        starts, box = start_and_box(spec_of(cell_model), truth if start is None else start, fixed)
+        starts, box = start_and_box(spec_of(cell_model), _start(model, truth, start, fixed), fixed)
         _check_finite("start and fixed", starts, model)
         fixed_names = [
             name for name, free in zip(model.names, box.free.tolist(), strict=True) if not free

@@ -31,8 +31,6 @@ from torchddc.model.model import Model, spec_of
 from torchddc.montecarlo.incidents import interruption
 from torchddc.numerics.draws import normal_draws
 from torchddc.numerics.entry import dispatching
-from torchddc.numerics.memory import out_of_memory
-from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.mover import Mover
 
@@ -41,6 +39,8 @@ BLOCK = 2**17
 DRAWS, LEAST_DRAWS = 2**19, 16
 SAMPLE_AGENTS = 50
 GOLDEN = (5**0.5 - 1) / 2
+# What a function may raise at a point far from the truth.
+UNDEFINED = (ArithmeticError, ValueError, RuntimeError)
 
 
 def plain_data(value: Any) -> Any:
@@ -151,6 +151,12 @@ def _probabilities(mover: Mover, device: torch.device) -> Iterator[Any]:
             yield rounded(stage.expect(2 + torch.cat([states.square().sin(), states], 1)))
 
 
+def _raise_if_interrupted(error: Exception) -> None:
+    """A signal or a fault of the machine says nothing of the function that was running."""
+    if interruption(error) is not None:
+        raise error
+
+
 def _wobble(theta: Tensor) -> Tensor:
     """Arbitrary numbers between -1 and 1, one for each parameter."""
     return torch.arange(1, len(theta) + 1, dtype=FLOAT, device=theta.device).sin()
@@ -192,10 +198,8 @@ def _description(spec: Specification, theta: Tensor) -> Iterator[Any]:
                 spec,
                 (theta + step).clamp(spec.parameters.lower, spec.parameters.upper).unsqueeze(0),
             )
-        except (ArithmeticError, ValueError, RuntimeError) as error:
-            raise_if_signal(error)
-            if out_of_memory(error):
-                raise
+        except UNDEFINED as error:
+            _raise_if_interrupted(error)
             yield "not defined"
 
 
@@ -223,9 +227,8 @@ def _criterion_values(estimator: Estimator, model: Model, theta: Tensor, panel: 
         point = (theta + step).clamp(spec.parameters.lower, spec.parameters.upper)
         try:
             found.append(criterion.terms(point.unsqueeze(0)))
-        except (ArithmeticError, ValueError, RuntimeError) as error:
-            if out_of_memory(error):
-                raise
+        except UNDEFINED as error:
+            _raise_if_interrupted(error)
             found.append(torch.full_like(found[0], torch.nan))
     return torch.cat(found)
 
@@ -256,18 +259,17 @@ def estimator_data(estimator: Estimator, model: Model, theta: Tensor, periods: i
                 found = _criterion_values(estimator, model, theta, panel)
         values = digest(plain_data(rounded(found)))
     except Exception as error:  # the study itself will report it
-        if interruption(error) is not None:
-            raise
+        _raise_if_interrupted(error)
         values = "not defined"
     return options | {"values": values, "criterion": estimator._describe()[1]}
 
 
 @torch.no_grad()
 def observation_digest(
-    observe: Callable[[Panel], Panel], model: Model, theta: Tensor, periods: int
+    observe: Callable[[Panel], Panel], model: Model, theta: Tensor, agents: int, periods: int
 ) -> str:
-    """What ``observe`` leaves of a small sample."""
-    panel = observe(simulate(model, theta, agents=SAMPLE_AGENTS, periods=periods, replications=1))
+    """What ``observe`` leaves of one sample, of the study's own size."""
+    panel = observe(simulate(model, theta, agents=agents, periods=periods, replications=1))
     columns = [panel.weight, *panel.variables.values(), *panel.outcomes.values()]
     return digest(
         plain_data(

@@ -190,7 +190,8 @@ def monte_carlo(
         replications: Their number, or the range of their numbers that this call is to do.
         theta: The true parameters. By default ``model.defaults``.
         start: One start [K] or several [n, K]. By default the truth.
-        fixed: As for ``estimate``.
+        fixed: As for ``estimate``. A parameter that neither this nor ``start`` gives a value is
+            held at the truth.
         covariance: As for ``estimate``.
         seed: A replication's random numbers depend only on this and on its number.
         store: A folder that keeps each chunk's results, from which the same design resumes.
@@ -249,9 +250,9 @@ def monte_carlo(
         seed=seed,
         unobserved=unobserved,
     )
-    frames, hidden = [], None if progress is None else not progress
+    frames, quiet = [], None if progress is None else not progress
     with tqdm(
-        total=len(cells) * len(replications), unit="sample", disable=hidden, delay=1, leave=False
+        total=len(cells) * len(replications), unit="sample", disable=quiet, delay=1, leave=False
     ) as bar:
         for cell in cells:
             design = {
@@ -266,11 +267,13 @@ def monte_carlo(
                 }
                 if unobserved:
                     design["unobserved"] = observation_digest(
-                        cell.observed, cell.model, cell.truth, cell.periods
+                        cell.observed, cell.model, cell.truth, cell.agents, cell.periods
                     )
             tasks = []
             for label, estimator in estimators.items():
-                identity = store and estimator_data(estimator, cell.model, cell.truth, cell.periods)
+                identity = None
+                if store is not None:
+                    identity = estimator_data(estimator, cell.model, cell.truth, cell.periods)
                 results = Store(store, design | {"label": label, "estimator": identity})
                 tasks.append(_Task(cell, label, estimator, results, replications))
             budget = None if memory is None else min(memory * 1e9, capacity(model.device))

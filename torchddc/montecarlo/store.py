@@ -25,10 +25,10 @@ from torchddc.montecarlo.parts import (
     DamagedError,
     UnreadableError,
     list_parts,
+    read_part,
     set_aside,
     write_part,
 )
-from torchddc.montecarlo.parts import read_part as _read_part
 from torchddc.numerics.entry import public
 from torchddc.numerics.storage import PathLike, atomic
 
@@ -60,7 +60,7 @@ def slug(text: str) -> str:
 def _usable(path: Path) -> pd.DataFrame | None:
     """A part's rows, or None if its replications must be run again."""
     try:
-        return _read_part(path)
+        return read_part(path)
     except UnreadableError as error:
         warn(f"{error} It is left in place, and its replications are run again.")
     except DamagedError:
@@ -76,7 +76,10 @@ def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 class Store:
-    """The results of one estimator on one ``design``; in memory only if there is no ``root``."""
+    """The results of one estimator on one ``design``; in memory only if there is no ``root``.
+
+    ``done`` holds the replications that were found on disk when it was opened.
+    """
 
     def __init__(self, root: PathLike | None, design: Mapping[str, Any]) -> None:
         self._design = design
@@ -100,7 +103,6 @@ class Store:
                     file.write(json.dumps(manifest, indent=1).encode())
             write_part(self.folder, frame)
         self._parts.append(frame)
-        self.done.update(frame["replication"].unique().tolist())
 
     def results(self, numbers: range, failures: list[pd.DataFrame]) -> pd.DataFrame:
         """The rows of these replications, with ``failures`` for those that have none."""
@@ -113,7 +115,7 @@ def read_store(folder: PathLike) -> pd.DataFrame:
     """Every result in a store, as ``monte_carlo`` returns them. ``design`` names its folder."""
     root, frames = Path(folder).expanduser(), []
     for design in sorted({path.parent for path in root.rglob("part-*.parquet")}):
-        if parts := [part for part in map(_read_part, list_parts(design)) if part is not None]:
+        if parts := [part for part in map(read_part, list_parts(design)) if part is not None]:
             frames.append(_joined(parts))
             frames[-1].insert(0, "design", design.name)
     if not frames:

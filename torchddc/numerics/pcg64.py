@@ -48,7 +48,7 @@ def _seed_words(seed: int, job: int, numbers: range) -> np.ndarray:
     return np.stack(words, 1).astype("<u4").view("<u8")
 
 
-def first_states(seed: int, job: int, numbers: range) -> tuple[np.ndarray, np.ndarray]:
+def stream_starts(seed: int, job: int, numbers: range) -> tuple[np.ndarray, np.ndarray]:
     """The states and increments [n] of ``draws.generator(seed, job, n)``, as Python's integers."""
     words = _seed_words(seed, job, numbers).astype(object).T
     increment = (words[2] << 65 | words[3] << 1 | 1) & MASK
@@ -107,7 +107,7 @@ class Uniforms:
     """
 
     def __init__(self, seed: int, job: int, numbers: range, device: torch.device) -> None:
-        self._state, increment = first_states(seed, job, numbers)
+        self._state, increment = stream_starts(seed, job, numbers)
         self._stride = (self._state * (MULTIPLIER - 1) + increment) & MASK
         self._device = device
         self.drawn = 0
@@ -138,7 +138,7 @@ class CompiledUniforms:
     """The same streams on the CPU, by a compiled loop."""
 
     def __init__(self, seed: int, job: int, numbers: range) -> None:
-        halves = [(own >> 64, own & (2**64 - 1)) for own in first_states(seed, job, numbers)]
+        halves = [(own >> 64, own & (2**64 - 1)) for own in stream_starts(seed, job, numbers)]
         self._streams = np.stack([*halves[0], *halves[1]], 1).astype(np.uint64)
         self.drawn = 0
 

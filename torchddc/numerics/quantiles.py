@@ -1,6 +1,5 @@
 """Quantiles of ``torch.distributions``, so that every draw comes from one uniform number."""
 
-import itertools
 from collections.abc import Callable
 
 import torch
@@ -33,9 +32,8 @@ def quantile(ask: Ask, uniform: Tensor, name: str) -> Tensor:
     except NotImplementedError:
         kind = kinds[0]
     if kind.support is not None and kind.support.is_discrete:
-        return _by_counting(
-            ask, uniform, kind.param_shape[-1] if isinstance(kind, Categorical) else MOST_COUNTS
-        )
+        last = kind.param_shape[-1] - 1 if isinstance(kind, Categorical) else None
+        return _by_counting(ask, uniform, last, name)
     for cls, (label, arguments) in BY_SCIPY.items():
         if isinstance(kind, cls):
             return _by_scipy(ask, uniform, label, arguments)
@@ -45,18 +43,21 @@ def quantile(ask: Ask, uniform: Tensor, name: str) -> Tensor:
     )
 
 
-def _by_counting(ask: Ask, uniform: Tensor, most: int) -> Tensor:
-    """Add up the probabilities of 0, 1, 2, ..."""
+def _by_counting(ask: Ask, uniform: Tensor, last: int | None, name: str) -> Tensor:
+    """Add up the probabilities of 0, 1, 2, ..., up to the ``last`` value if there is one."""
     found, left = torch.zeros_like(uniform), uniform
-    for count in itertools.count():
-        if count == most - 1:
-            break
+    for count in range(MOST_COUNTS if last is None else last):
         left = left - ask(
             lambda own, value: own.log_prob(value).exp(), torch.full_like(uniform, count)
         )
         if not bool((left > 1e-14).any()):
             break
         found = found + (left > 1e-14)
+    if last is None and bool((left > 1e-14).any()):
+        raise ModelError(
+            f"The outcome {name!r} cannot be simulated: its counts reach {MOST_COUNTS:,}. Use "
+            "larger units, or write a subclass with icdf."
+        )
     return torch.where(left.isnan(), torch.nan, found)
 
 

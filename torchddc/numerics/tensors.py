@@ -19,6 +19,7 @@ from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.torch_internals import is_transformed, untransformed
 
 FLOAT = torch.float64
+CPU = torch.device("cpu")
 Shape = tuple[int, ...]
 
 
