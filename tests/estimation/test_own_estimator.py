@@ -252,7 +252,7 @@ def test_a_first_stage_without_a_derivative_warns():
             return super().first_stage(model, panel).detach()
 
     with pytest.warns(FirstStageWarning, match="no derivative in panel.weight"):
-        ddc.estimate(*bus(), Mine())
+        assert "not corrected for error in the first stage" in str(ddc.estimate(*bus(), Mine()))
 
 
 @pytest.mark.parametrize(

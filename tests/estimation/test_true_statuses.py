@@ -213,3 +213,33 @@ def test_rounding_errors_between_separate_classes_do_not_hold_up_the_search(esti
     panel = ddc.simulate(model, model.defaults, agents=300, periods=6, replications=20)
     expected = ddc.estimate(model.replace(discount=1 - 1e-5), panel)
     same_fit(ddc.estimate(model, panel, estimator), expected, 1e-3)
+
+
+def test_a_flat_first_step_hides_no_failure_and_no_arbitrary_estimate():
+    """No record shows a move from the last state, where ``back`` decides where keeping leads."""
+
+    def transitions(p):
+        up, back, zero = p["up"].sigmoid(), p["back"].sigmoid(), 0 * p["up"]
+        keep = [1 - up, up, zero, up, 1 - up, zero, back, zero, 1 - back]
+        return torch.stack(keep + [zero + 1, zero, zero] * 3).view(2, 3, 3)
+
+    model = ddc.Model(
+        parameters={"cost": 1.0, "up": 0.0, "back": 0.0},
+        utility=ddc.Linear(
+            np.tile([[0.0], [-1.0]], (3, 1, 1)),
+            offset=np.outer(range(3), [-1, 0]),
+            parameters=["cost"],
+        ),
+        transitions=transitions,
+        discount=0.9,
+    )
+
+    def fit(first_state, replaced):
+        states = [[0, 1, 0, 0, 1, 1], [first_state, 0, 1, 0, 0, 1]]
+        choices = [[0, 0, 0, 0, 0, 0], [replaced, 0, replaced, replaced, 0, 0]]
+        panel = ddc.Panel.from_tensors(states, choices)
+        return ddc.estimate(model, panel, ddc.NFXP(transitions="parameters"))
+
+    assert fit(0, 0).status == ddc.Status.NO_FINITE_MAXIMUM and fit(0, 0).params.isnan().all()
+    assert fit(0, 1).identified.tolist() == [True, True, False]
+    assert fit(2, 1).identified.tolist() == [False, True, False]

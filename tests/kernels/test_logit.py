@@ -18,6 +18,7 @@ from torchddc.estimation.likelihood.closed_form.in_lanes import LikelihoodInLane
 from torchddc.estimation.options import Run
 from torchddc.estimation.results.diagnosis import Diagnosis, _Regular
 from torchddc.model.compiled.linear_terms import linear_terms
+from torchddc.numerics import compiled
 from torchddc.numerics.compiled import torch_only
 from torchddc.numerics.compiled_search import fastest_search
 from torchddc.numerics.optimizer import Evaluation, Needed, maximise
@@ -229,6 +230,27 @@ def test_whole_fits(build, estimator, kind, monkeypatch):
         torch.testing.assert_close(
             getattr(found, name), getattr(wanted, name), rtol=1e-6, atol=1e-8
         )
+
+
+@pytest.mark.parametrize("by_period", [False, True])
+def test_a_whole_fit_is_the_same_on_one_thread_and_on_two(by_period, monkeypatch):
+    model, estimator, samples = BUS, ddc.NFXP(transitions="increments"), 1000
+    if by_period:
+        model, estimator, samples = ddc.models.bus_engine(states=9000), ddc.NFXP(), 1
+        start = np.full(9000, 1 / 9000)
+        model = model.replace(horizon=3, initial=start, parameters={"RC": 2.0, "theta11": 0.4})
+    panel = ddc.simulate(
+        model, model.defaults, agents=40_000 // samples, periods=3, replications=samples
+    )
+    fits, shared, helpers = [], [], compiled._helpers
+    monkeypatch.setattr(compiled, "_helpers", lambda *args: shared.append(1) or helpers(*args))
+    for threads in (1, 2):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        fits.append(ddc.estimate(model, panel[:], estimator))
+        assert bool(shared) == (threads == 2) and fits[-1].converged.double().mean() > 0.9
+    for name in ("status", "iterations", "last_params", "covariances", "_table_errors"):
+        one, two = (getattr(fit, name) for fit in fits)
+        torch.testing.assert_close(one, two, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7])

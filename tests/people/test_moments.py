@@ -210,3 +210,15 @@ def test_what_moments_refuse():
     ]:
         with pytest.raises(OptionError, match=message):
             ddc.estimate(model, panel, **options)
+
+
+def test_a_group_is_as_large_as_its_frequency_weights_say():
+    model = machine(6, parameters={"wear": 0.6, "cost": 2.0})
+    frame = sample(model, 9).to_frame()
+    thrice = pd.concat([frame.assign(agent=frame["agent"] + 9 * n) for n in range(3)])
+    panels = (
+        ddc.Panel.from_frame(frame.assign(w=3), state=["x"], weight="w", weight_kind="frequency"),
+        ddc.Panel.from_frame(thrice, state=["x"]),
+    )
+    weighted, expanded = (ddc.estimate(model, panel, ddc.SimulatedMoments()) for panel in panels)
+    close_in_units(weighted.params, expanded.params, expanded.std_errors, 1e-4)

@@ -13,6 +13,13 @@ from torchddc.estimation.first_stage.transitions import TRANSITION_STAGES
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
+from torchddc.estimation.results.covariance import (
+    KINDS,
+    OWN_STAGE,
+    ROBUST,
+    TRANSITIONS,
+    FirstStages,
+)
 from torchddc.estimation.results.criteria import LIKELIHOOD, OWN_CRITERION
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model
@@ -107,6 +114,15 @@ class Estimator:
     def _two_step(self) -> bool:
         """Whether the estimate depends on a first stage other than the transitions'."""
         return type(self).first_stage is not Estimator.first_stage
+
+    def _first_stages(self) -> FirstStages:
+        """What the estimate takes as given, and the kinds of covariance that count its error."""
+        found: FirstStages = {}
+        if self.transitions is not None:
+            found[TRANSITIONS] = tuple(KINDS) if self.transitions == "parameters" else ROBUST
+        if type(self).first_stage is not Estimator.first_stage:
+            found[OWN_STAGE] = ROBUST
+        return found
 
     @property
     def _aggregate(self) -> bool:

@@ -17,6 +17,7 @@ from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.mixture import outer
 from torchddc.estimation.maximum import Inverter, Maximiser, Maximum
 from torchddc.estimation.problem import Problem
+from torchddc.estimation.results.covariance import OWN_STAGE, REDONE
 from torchddc.estimation.results.diagnosis import SINGULAR
 from torchddc.numerics import derivatives
 from torchddc.numerics.linalg import eigh, rescale, solve_positive, unit_scale
@@ -253,7 +254,10 @@ def maximise_criterion(estimator: Any, problem: Problem, options: Optimizer) -> 
         final = objective(search.theta, problem.everyone, everything)
 
     def reweigh(problem: Problem, maximiser: Maximiser) -> Tensor:
-        return maximiser(_criterion_of(estimator, problem).total, search.theta)
+        criterion = _criterion_of(estimator, problem)
+        if not all(found.requires_grad for found in criterion.first):
+            problem.first_stages[OWN_STAGE] = REDONE
+        return maximiser(criterion.total, search.theta)
 
     return CriterionMaximum(
         search, objective, reweigh, options.tolerance, estimator=estimator, final=final

@@ -128,6 +128,7 @@ class _Batch:
             saved=run.checkpoint is not None,
             resume=monitor.resume(spec.device),
             remarks=remarks,
+            first_stages=estimator._first_stages(),
         )
 
     def _check(self, spec: Specification, records: EncodedPanel, box: Box) -> list[str]:
@@ -214,7 +215,9 @@ class _Batch:
         diagnosis = diagnose(maximum.search, final, box, maximum.tolerance)
         earlier = None if first is None else first.error(maximum.curvature(final), diagnosis)
         found = covariances(problem, maximum, final, diagnosis, self.kind, earlier)
-        diagnosis = diagnosis if first is None else first.judged(diagnosis)
+        diagnosis = (
+            diagnosis if first is None else first.judged(maximum.curvature(final), diagnosis)
+        )
         if maximum.noise is not None:
             extra = found["hessian"] @ maximum.noise @ found["hessian"]
             found = {kind: matrix + extra for kind, matrix in found.items()} | {
@@ -279,6 +282,7 @@ class _Batch:
             _sample=problem.sample.view(shape),
             _declared_member=None if declared is None else declared.view(shape),
             _table_errors=errors,
+            _first_stages=problem.first_stages,
             seconds=time.perf_counter() - began,
             model=problem.model,
             **found,

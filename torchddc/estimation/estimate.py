@@ -6,9 +6,7 @@ from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import FREQUENCY, SAMPLING
-from torchddc.errors import (
-    OptionError,
-)
+from torchddc.errors import OptionError
 from torchddc.estimation.base import Estimator
 from torchddc.estimation.driver import fit_records
 from torchddc.estimation.estimators.nfxp import NFXP
@@ -45,8 +43,6 @@ def estimate(
     types. ``SimulatedMoments`` matches moments, and can do with aggregate data. For a ``Game``
     the default is ``EPL``, and ``CCP`` and ``NPL`` serve too.
 
-    For a ``Game`` the default is ``EPL``, and ``NPL`` and ``CCP`` serve too.
-
     A search that fails raises no error. The fit prints FAILED with the cause and a remedy,
     ``fit.converged`` is False, and its ``params`` are NaN. ``Status`` lists the causes.
 
@@ -60,8 +56,9 @@ def estimate(
         fixed: Parameters that are not estimated: names, which stay at their start, or a dictionary
             of values, which may be batches.
         covariance: ``"hessian"``, ``"bhhh"``, ``"bhhh_agent"``, ``"sandwich"`` or ``"cluster"``.
-            Only the last two account for first stages. The default is the sandwich for a two-step
-            estimator or sampling weights, BHHH for a simulated likelihood, and else the Hessian.
+            Only the last two are corrected for every first stage; the printout says which count.
+            The default is the sandwich for a two-step estimator or sampling weights, BHHH for a
+            simulated likelihood, clustering for moments, and else the Hessian.
             In a game it is ``"information"`` for EPL and for NPL at convergence.
         chunk_size: The most members to fit at once. By default, what a memory budget allows.
         progress: Whether to print the search's progress. By default, for a long fit on a terminal.

@@ -52,6 +52,8 @@ class Problem:
         saved: Whether that state is written to a checkpoint.
         resume: A state from which a single search continues.
         remarks: What a reader of the estimates should know. Estimators add to it.
+        first_stages: The kinds of covariance that count each first stage. An estimator amends it
+            on finding that one has no derivative.
     """
 
     model: Model
@@ -67,6 +69,7 @@ class Problem:
     saved: bool = False
     resume: State | None = None
     remarks: list[str] = field(default_factory=list)
+    first_stages: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def spec(self) -> Specification:

@@ -17,7 +17,13 @@ from torchddc.estimation.estimators.npl import NPL
 from torchddc.estimation.first_stage.choices import smoother
 from torchddc.estimation.monitor import Monitor
 from torchddc.estimation.options import Run, start_and_box
-from torchddc.estimation.results.covariance import KINDS, ROBUST, check_weights
+from torchddc.estimation.results.covariance import (
+    CHOICE_PROBABILITIES,
+    KINDS,
+    REDONE,
+    ROBUST,
+    check_weights,
+)
 from torchddc.estimation.results.criteria import LIKELIHOOD, PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.diagnosis import Diagnosis, diagnose
 from torchddc.estimation.results.fit import Fit
@@ -104,6 +110,7 @@ class _Batch:
         self.source = member_index(starts, shape, rules.device)
         self.steps = getattr(estimator, "steps", 1)
         self.staged = self.steps is not None and not isinstance(estimator, EPL)
+        self.first_stages = estimator._first_stages() if self.staged else {}
         self.length = self._chunk_length()
         self.primitives = Primitives(rules, self.box)
         self.monitor = Monitor(run.progress, None, {})
@@ -129,7 +136,10 @@ class _Batch:
 
     def _first_stage(self, members: slice, counts: Tensor) -> Tensor:
         if self.given is None:
-            return first_policy(self.game, self.rules, self.estimator.ccp, counts)
+            found = first_policy(self.game, self.rules, self.estimator.ccp, counts)
+            if counts.requires_grad and not found.requires_grad:
+                self.first_stages[CHOICE_PROBABILITIES] = REDONE
+            return found
         return some(self.given, self.source[members]).expand_as(counts)
 
     def _fit(self, begin: int, end: int) -> dict[str, Tensor]:
@@ -219,8 +229,6 @@ class _Batch:
                     f"No equilibrium was found near the fitted probabilities{where(lost)}, so "
                     "counterfactuals have none to follow. EPL() ends at one."
                 )
-        if self.staged and self.given is not None:
-            said.append("The standard errors take the given probabilities as the true ones.")
         return said
 
     def collect(self, chunks: list[dict[str, Tensor]], began: float) -> Fit:
@@ -245,6 +253,7 @@ class _Batch:
             weight_kind=self.records.weight_kind,
             remarks=tuple(self._remarks(found)),
             _sample=self.sample.view(shape),
+            _first_stages=self.first_stages,
             seconds=time.perf_counter() - began,
             model=self.game,  # type: ignore[arg-type]
             **found,

@@ -12,8 +12,7 @@ from torchddc.kernels.bellman import Block, Lanes, find_adjoint, find_slopes, fi
 from torchddc.kernels.chain import Array, Factors, Moves, Split, gather, scatter
 from torchddc.kernels.compiler import in_place, inner
 from torchddc.kernels.lanes import LANES, lane, load, select, some, splat, store
-
-METRIC, INFORMATION, HESSIAN, OUTER = range(4)
+from torchddc.kernels.matrices import HESSIAN, INFORMATION, METRIC, OUTER
 
 
 class Design(NamedTuple):
@@ -48,7 +47,7 @@ class Members(NamedTuple):
 
 class Results(NamedTuple):
     """Zeros to be filled: ``value`` [b], NaN where the torch code must judge, ``gradient`` [b, K]
-    and the first few of the ``matrices`` [4, b, K, K].
+    and the first few ``matrices`` [m, b, K, K], up to the outer product.
 
     Unless ``crossed`` [b, K, slots] is empty, it gets the expected product of the scores in the
     parameters and in the chances.

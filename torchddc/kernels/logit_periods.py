@@ -13,10 +13,10 @@ import numpy as np
 from torchddc.kernels.chain import Array
 from torchddc.kernels.compiler import in_place, inner
 from torchddc.kernels.lanes import LANES, exp, load, log, maximum, select, some, splat, store, total
+from torchddc.kernels.matrices import HESSIAN
 from torchddc.kernels.payoffs import Terms
 
 GROUP = 32
-HESSIAN = 2
 GRADIENT, SIZE, SIZE_RULED_OUT, BY_DISCOUNT = range(4)
 
 
@@ -61,9 +61,9 @@ class Room(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """With a sum in each lane: the lower triangles [m, K, K] of an ``Evaluation``'s metric,
-    information, hessian, outer and ruled_out; and ``vectors`` [4, K]: the gradient, the size of the
-    scores' terms in the first and the last of those, and the Hessian's row for a free discount.
+    """With a sum in each lane: the lower triangles [m, K, K] of the first few ``MATRICES``; and
+    ``vectors`` [4, K]: the gradient, the size of the scores' terms in the metric and in ruled_out,
+    and the Hessian's row for a free discount.
     """
 
     matrices: Array
@@ -209,6 +209,7 @@ def _add_up(
                 store(vectors, (SIZE, k), load(vectors, (SIZE, k)) + possible * own * own)
                 entry = SIZE_RULED_OUT, k
                 store(vectors, entry, load(vectors, entry) + ruled_out * own * own)
+            # One weight for each of the MATRICES.
             weights = possible, visits * chance, (adjoint - visits) * chance, taken, ruled_out
             for m in range(len(matrices)):
                 for j in range(size if recorded or m == HESSIAN else 0):

@@ -284,6 +284,12 @@ def spec_of(model: Model | Composite) -> Specification:
     return model._spec
 
 
+def describe_cell(spec: Specification, cell: int) -> str:
+    """One cell in words, for a message."""
+    columns = state_columns(spec, slice(cell, cell + 1))
+    return ", ".join(f"{name}={column[0]}" for name, column in columns.items())
+
+
 def state_columns(spec: Specification, cells: slice | Tensor = slice(None)) -> dict[str, Any]:
     """The columns that identify cells in a data frame."""
     space = spec.space

@@ -18,6 +18,7 @@ from torchddc.estimation.likelihood.closed_form.fastest import choice_likelihood
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
 from torchddc.estimation.maximum import Maximiser, Maximum, Reweighting
 from torchddc.estimation.problem import Problem
+from torchddc.estimation.results.covariance import CHOICE_PROBABILITIES, REDONE, ROBUST, FirstStages
 from torchddc.estimation.results.criteria import PSEUDO_LIKELIHOOD
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.entry import public
@@ -60,12 +61,20 @@ class FromCCPs(BuiltIn):
     def _two_step(self) -> bool:
         return smoother(self.ccp) is not None and self._describe()[1] == PSEUDO_LIKELIHOOD
 
+    def _first_stages(self) -> FirstStages:
+        found = super()._first_stages()
+        if self._describe()[1] == PSEUDO_LIKELIHOOD:
+            found[CHOICE_PROBABILITIES] = () if smoother(self.ccp) is None else ROBUST
+        return found
+
     def _first_policy(self, problem: Problem) -> Tensor:
         """The first-stage choice probabilities [A, N, B]."""
         spec, stage = problem.spec, smoother(self.ccp)
         if stage is not None:
             allowed = without_penalised_choices(spec, problem.start[0], problem.box.free)
             policy = stage._estimate(problem.model, allowed, problem.counts)
+            if problem.counts.requires_grad and not policy.requires_grad:
+                problem.first_stages[CHOICE_PROBABILITIES] = REDONE
             return self._completed(problem, policy) if self._two_step else policy
         table, batch = by_choice(spec, self.ccp, "ccp")
         if batch:

@@ -93,7 +93,7 @@ def _round(
     everyone = torch.arange(policy.shape[-1], device=theta.device)
     local = linearise(spec.population.programmes(theta), everyone)
     posterior = Posterior(spec, theta, problem.records, local)
-    now = posterior.completed(theta, local, Needed(information=True))
+    now = posterior.expected_terms(theta, local, Needed(information=True))
     assert now.information is not None and now.metric is not None
     direction = ascent(theta, now.gradient, None, now.information + 1e-12 * now.metric, box)
     distance = (direction * now.gradient).sum(1)

@@ -17,7 +17,7 @@ from torchddc.estimation.likelihood.closed_form.engine import require_counts
 from torchddc.estimation.maximum import Maximiser, Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.model import state_columns
+from torchddc.model.model import describe_cell
 from torchddc.numerics.entry import public
 from torchddc.solution.closed_form.finite_dependence import (
     OnePeriodAhead,
@@ -78,10 +78,7 @@ class FiniteDependence(FromCCPs):
         if good := [a for a, fault in faults.items() if not bool(fault.any())]:
             return max(good, key=lambda a: float(records.counts[a].sum()))
         best = min(faults, key=lambda a: int(faults[a].sum()))
-        cell = int(faults[best].nonzero()[0])
-        where = ", ".join(
-            f"{n}={v[0]}" for n, v in state_columns(spec, slice(cell, cell + 1)).items()
-        )
+        where = describe_cell(spec, int(faults[best].nonzero()[0]))
         raise ModelError(
             "FiniteDependence needs a choice that is always available, and that ends the problem "
             f"or renews the state. {'None does: for example, ' * (self.choice is None)}"
@@ -120,13 +117,10 @@ class FiniteDependence(FromCCPs):
             problem.remarks.append(
                 "The choices of a period that no records follow serve only the first stage."
             )
-        leaving = second.counts.sum(0) * offered(spec, None, 1).expand_as(policy)
+        available = offered(spec, None, 1).expand_as(policy)
+        leaving = second.counts.sum(0) * available
         reached = spec.among_alive((problem.mover or spec.dynamics.template).push(leaving)) > 0
-        if bool(
-            (
-                reached & (policy[choice] == 0) & offered(spec, None, 1).expand_as(policy)[choice]
-            ).any()
-        ):
+        if bool((reached & (policy[choice] == 0) & available[choice]).any()):
             raise DataError(
                 f"The first stage gives {spec.choices[choice]!r} the probability 0 in a state that "
                 "the records lead to, so it cannot be inverted. Use ccp='logit', or NFXP."

@@ -125,7 +125,7 @@ class SimulatedMoments(BuiltIn):
                 "transitions. With unobserved states or a batch of transitions, use NFXP."
             )
         for family in [] if callable(self.moments) else self._families:
-            check_family(spec, family, [] if self._aggregate else ["", *records.outcomes])
+            check_family(spec, family, None if self._aggregate else records.outcomes)
 
     def _member_bytes(self, spec: Specification, records: EncodedPanel) -> float:
         found = self._moments(spec, records.select(records.agent[:1]))
@@ -152,9 +152,7 @@ class SimulatedMoments(BuiltIn):
         if callable(self.moments):
             return OwnMoments(spec, design, self, self.moments)
         if design is not None:
-            groups = [
-                groups_in(spec, family, design.data, design.weight) for family in self._families
-            ]
+            groups = [groups_in(spec, family, design) for family in self._families]
             return ReadyMade(spec, design, self, groups, None, exact)
         return ReadyMade(spec, None, self, *self._targeted(spec), exact)
 

@@ -120,12 +120,14 @@ class FirstStep:
             problem, start=search.theta, box=dataclasses.replace(box, free=box.free & ~own)
         )
 
+    def _loading(self, curvature: Tensor, second: Diagnosis) -> Tensor:
+        """The derivatives [B, K, K] of all estimates in this step's."""
+        return self._own.diag().to(curvature) - second.invert(curvature) @ (curvature * self._own)
+
     def error(self, curvature: Tensor, second: Diagnosis) -> Earlier:
         """What this step adds to the covariances of a second with this ``curvature`` [B, K, K]."""
         assert self._final.hessian is not None and self._final.outer is not None
-        loading = self._own.diag().to(curvature) - second.invert(curvature) @ (
-            curvature * self._own
-        )
+        loading = self._loading(curvature, second)
         inverse = self._diagnosis.invert(-self._final.hessian)
 
         def influence() -> Tensor:
@@ -136,12 +138,18 @@ class FirstStep:
         outer = self._diagnosis.invert(self._final.outer)
         return Earlier(loading @ inverse @ loading.mT, loading @ outer @ loading.mT, influence)
 
-    def judged(self, second: Diagnosis) -> Diagnosis:
-        """The verdict on both steps: a failure of the first is the fit's."""
+    def judged(self, curvature: Tensor, second: Diagnosis) -> Diagnosis:
+        """The verdict on both steps. The worse failure is the fit's, and an estimate that moves
+        with a parameter which the first step cannot identify is not identified either.
+        """
         first = self._diagnosis
+        flat, converged = first.status == Status.NOT_IDENTIFIED, second.status == Status.CONVERGED
+        of_second = (first.status == Status.CONVERGED) | (flat & ~converged)
+        moves = self._loading(curvature, second).abs() > 0
+        arbitrary = (moves & ~first.identified.unsqueeze(1)).any(2)
         return dataclasses.replace(
             second,
-            status=torch.where(first.status == Status.CONVERGED, second.status, first.status),
-            identified=first.identified & second.identified,
+            status=torch.where(of_second, second.status, first.status),
+            identified=first.identified & second.identified & ~arbitrary,
             at_bound=first.at_bound | second.at_bound,
         )

@@ -6,7 +6,7 @@ from torchddc.data.records import EncodedPanel
 from torchddc.errors import FirstStageWarning, warn
 from torchddc.estimation.first_stage.transitions import Estimate, mover_of, tables_of
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.model import state_columns
+from torchddc.model.model import describe_cell
 
 
 def review_transitions(spec: Specification, records: EncodedPanel, found: Estimate) -> list[str]:
@@ -77,9 +77,7 @@ def _unseen_end(spec: Specification, records: EncodedPanel, found: Estimate) -> 
     count, sample = lost.sum(0).max(0)
     if float(count) < 10:
         return None
-    cell = int(lost[:, sample].argmax())
-    columns = state_columns(spec, slice(cell, cell + 1))
-    where = ", ".join(f"{name}={column[0]}" for name, column in columns.items())
+    where = describe_cell(spec, int(lost[:, sample].argmax()))
     return (
         f"The model expects {float(count):,.0f} moves into states that nobody leaves, such as "
         f"{where}, and no record shows one, so their estimated probability is 0. If the records "

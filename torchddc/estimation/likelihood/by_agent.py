@@ -4,13 +4,12 @@ import functools
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
-import torch
 from torch import Tensor
 
 from torchddc.estimation.likelihood.base import Likelihood
-from torchddc.estimation.likelihood.mixture import outer
 from torchddc.estimation.maximum import Inverter, Maximiser, Maximum
 from torchddc.estimation.problem import Problem
+from torchddc.estimation.results.covariance import sum_of_squares
 from torchddc.numerics.optimizer import Evaluation, Optimizer
 from torchddc.numerics.steps import Box
 
@@ -26,8 +25,7 @@ class AgentMaximum(Maximum):
 
     def evaluate(self, problem: Problem, hessian: bool) -> tuple[Evaluation, Box]:
         final, box = super().evaluate(problem, hessian)
-        scores, copies = self.scores(), problem.records.copies
-        final.outer = outer(torch.where(copies > 0, 1 / copies, 0.0), scores)
+        final.outer = sum_of_squares(self.scores(), problem.records.copies)
         return final, box
 
     def influence(self, problem: Problem, invert: Inverter, inverse_hessian: Tensor) -> Tensor:

@@ -12,10 +12,11 @@ from torchddc.estimation.likelihood.by_agent import maximise_by_agent
 from torchddc.estimation.likelihood.closed_form.counts import choice_terms
 from torchddc.estimation.likelihood.compiled_filter import CompiledFilter, covers
 from torchddc.estimation.likelihood.filter import Filter
-from torchddc.estimation.likelihood.mixture import first_design, outer, share_terms
+from torchddc.estimation.likelihood.mixture import first_design, share_terms
 from torchddc.estimation.likelihood.rows import filter_bytes, unit_bytes
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
+from torchddc.estimation.results.covariance import sum_of_squares
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics import derivatives
 from torchddc.numerics.compiled import serves
@@ -42,8 +43,9 @@ class FilteredLikelihood(Likelihood):
 
     def check(self, records: EncodedPanel) -> None:
         spec = self.spec
-        require_closed_form(spec, "The filter for unobserved states", "Use those.")
-        assert records.partial is not None and records.agent_weight is not None
+        require_closed_form(spec, "The filter for unobserved states", "Use one of those.")
+        assert records.partial is not None
+        _ = records.agent_weight  # refuses weights that change within an agent
         x = spec.space.variables(spec.space.sample(1))
         for name in spec.population.reads(x) & set(spec.space.names or ("state",)):
             own = records.partial.get(name)
@@ -145,9 +147,7 @@ class _FilteredObjective:
         found.hessian = hessian
         if any(needed):
             weight = records.agent_weight
-            found.information = found.outer = outer(
-                torch.where(weight > 0, 1 / weight, 0.0), scores
-            )
+            found.information = found.outer = sum_of_squares(scores, weight)
             per_record = found.outer / (
                 weight.sum(1).view(-1, 1, 1) * len(records.agent) / records.agents
             )

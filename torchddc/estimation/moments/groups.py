@@ -1,13 +1,13 @@
 """The rows of ready-made moments, and their sums over records."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchddc.errors import DataError, OptionError, check_name
-from torchddc.estimation.moments.design import PRESENT, Table, column
+from torchddc.estimation.moments.design import PRESENT, Design, Table, column
 from torchddc.estimation.moments.families import Family, Means, Variances
 from torchddc.model.compiled.covariates import distinct_rows
 from torchddc.model.compiled.specification import Specification
@@ -97,8 +97,8 @@ class Groups:
         return pd.DataFrame(columns)
 
 
-def check_family(spec: Specification, family: Family, outcomes: Sequence[str]) -> None:
-    """Refuse names that the model lacks, or that are not among the data's ``outcomes``."""
+def check_family(spec: Specification, family: Family, outcomes: Collection[str] | None) -> None:
+    """Refuse names that the model lacks, or that a panel lacks among its ``outcomes``."""
     covariates = spec.covariates.names if spec.covariates else ()
     whole = [name for name in spec.space.names if name not in spec.space.real]
     for key in family._keys[: len(family._keys) - (family._keys[-1:] == ("last",))]:
@@ -113,14 +113,15 @@ def check_family(spec: Specification, family: Family, outcomes: Sequence[str]) -
             *["wage"] * bool(spec.payoffs.paid),
         ]
         modelled += ["ended"] * (spec.alive is not None)
-        known = [name for name in modelled if name in outcomes or not outcomes]
+        known = [name for name in modelled if outcomes is None or name in outcomes]
         check_name(
             "recorded outcome or variable", family.name, ("state", *spec.space.names, *known)
         )
 
 
-def groups_in(spec: Specification, family: Family, data: Table, weight: Tensor) -> Groups:
-    """The groups that have enough records in the ``data`` [P, agents, T]."""
+def groups_in(spec: Specification, family: Family, design: Design) -> Groups:
+    """The groups that have enough records in the data, each counted as often as its frequency."""
+    data, weight = design.data, design.weight
     used = data[PRESENT] > 0
     used = used & (column(spec, data, "last") >= 0) if "last" in family._keys else used
     used = used & column(spec, data, family.name).isfinite() if isinstance(family, Means) else used
@@ -128,7 +129,9 @@ def groups_in(spec: Specification, family: Family, data: Table, weight: Tensor) 
     values = weight.new_zeros(1, 0)
     if columns and len(columns[0]):
         number, first = (own.to(spec.device) for own in distinct_rows(columns))
-        values = torch.stack(columns, 1)[first[number.bincount() >= FEWEST]]
+        copies = (design.copies.unsqueeze(2) * used).sum_to_size(used.shape)[used]
+        counts = copies.new_zeros(len(first)).index_add_(0, number, copies)
+        values = torch.stack(columns, 1)[first[counts >= FEWEST]]
     if not bool(used.any()) or len(values) == 0:
         raise DataError(f"No group of the {family._label} has {FEWEST} records. Use wider groups.")
     groups = Groups(spec, family, values)

@@ -18,6 +18,7 @@ from torchddc.errors import ModelError, OptionError
 from torchddc.estimation.moments.design import PRESENT, Design, Table, simulated
 from torchddc.estimation.moments.exact import Expectations
 from torchddc.estimation.moments.groups import FEWEST, Groups
+from torchddc.estimation.results.covariance import sum_of_squares
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.draws import RESAMPLING, generator
 from torchddc.numerics.memory import chunk_length, in_chunks
@@ -188,15 +189,13 @@ class ReadyMade(Moments):
         enough = torch.cat([count.flatten(1) for count in counts], 1) >= FEWEST
         self.observed = _ratios([(own * weight).sum(1) for own in sums]).where(enough, torch.nan)
         # A share near 0 would otherwise get a huge weight from its own small variance.
-        rough, pooled = (self._data.square() * self._per_copy(design.copies)).sum(1), []
+        per_copy = torch.where(design.copies > 0, 1 / design.copies, 0.0).unsqueeze(2)
+        rough, pooled = (self._data.square() * per_copy).sum(1), []
         for count, own in zip(counts, rough.split([c[0].numel() for c in counts], 1), strict=True):
             count = count.flatten(1)
             usual = (own * count**2).sum(1, keepdim=True) / count.sum(1, keepdim=True)
             pooled.append((own * count**2 + POOLING * usual) / ((count + POOLING) * count))
         self.variances = torch.cat(pooled, 1)
-
-    def _per_copy(self, copies: Tensor) -> Tensor:
-        return torch.where(copies > 0, 1 / copies, 0.0).unsqueeze(2)
 
     def _weight(self, sample: int, like: Tensor) -> Tensor:
         if self._design is None:
@@ -242,7 +241,7 @@ class ReadyMade(Moments):
         if design is None:
             return self.given + model.mT @ model
         error = self._data[samples % len(self._data)] - model
-        return (error * self._per_copy(design.copies[samples % len(design.copies)])).mT @ error
+        return sum_of_squares(error, design.copies[samples % len(design.copies)])
 
 
 def _picked(agents: Tensor, table: Table) -> Table:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,7 @@ from torchddc.numerics.storage import PathLike, read_archive, write_archive
 from torchddc.transitions.operators import ByPeriod, Increments, Kronecker, Sparse
 
 KIND, VERSION = "torchddc fit", 3
-# Version 3 added these. A fit without them is written as version 2, which older releases open.
+# Version 3 added these. A fit without them is written as version 2.
 GAME_FIELDS = ("equilibrium", "stability")
 
 # The only objects that a file can ask for, each with the arguments that rebuild it.
@@ -53,7 +54,9 @@ class _NotData(Exception):
 
 
 def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
-    if hasattr(value, "shape") and not isinstance(value, float):
+    if isinstance(value, np.generic):
+        value = value.item()
+    if hasattr(value, "shape"):
         name = f"array_{len(tensors)}"
         tensors[name] = (
             value if isinstance(value, Tensor) else torch.tensor(value.__array__().copy())

@@ -23,13 +23,18 @@ KINDS = {
     "hessian": "Hessian",
     "bhhh": "outer product of scores (BHHH)",
     "bhhh_agent": "outer product of agents' scores (BHHH)",
-    "sandwich": "sandwich, with first stages",
-    "cluster": "clustered by agent, with first stages",
+    "sandwich": "sandwich",
+    "cluster": "clustered by agent",
     "bootstrap": "bootstrap over agents",
     "information": "expected information, with the equilibrium's response",
 }
 # These count the first stages, and hold for sampling weights.
 ROBUST = ("sandwich", "cluster", "bootstrap")
+# A first stage that has no derivative counts only where it is estimated anew.
+REDONE = ("bootstrap",)
+# The names of first stages. Fits store them, each with the kinds that count its error.
+TRANSITIONS, CHOICE_PROBABILITIES, OWN_STAGE = "transitions", "choice probabilities", "first stage"
+FirstStages = dict[str, tuple[str, ...]]
 
 
 def check_weights(kind: str, weight_kind: str | None) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchddc.errors import warn
 from torchddc.model.compiled.grid_fit import grid_faults
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.model import state_columns
+from torchddc.model.model import describe_cell
 from torchddc.numerics.compiled import array, serves
 from torchddc.numerics.linalg import cholesky, eigh, rescale, unit_scale
 from torchddc.numerics.optimizer import Evaluation, Search
@@ -225,10 +225,7 @@ def report_infinite_utility(spec: Specification, theta: Tensor) -> None:
     bad = bad if spec.available is None else bad & spec.available[:, cells]
     if bool(bad.any() & theta.isfinite().all()):
         choice, cell = bad.nonzero()[0].tolist()
-        where = ", ".join(
-            f"{name}={column[0]}"
-            for name, column in state_columns(spec, slice(cell, cell + 1)).items()
-        )
+        where = describe_cell(spec, cell)
         warn(
             f"At the start, the utility of choice {spec.choices[choice]} is not finite at {where}. "
             "Correct the function or the start, or mark that choice as unavailable there."

@@ -14,7 +14,15 @@ from torch import Tensor
 from torchddc.errors import FitWarning, OptionError, check_name, warn
 from torchddc.estimation.first_stage.transition_error import TableError
 from torchddc.estimation.results.archive import read_fit, write_fit
-from torchddc.estimation.results.covariance import KINDS, check_weights
+from torchddc.estimation.results.covariance import (
+    CHOICE_PROBABILITIES,
+    KINDS,
+    ROBUST,
+    TRANSITIONS,
+    FirstStages,
+    check_weights,
+)
+from torchddc.estimation.results.criteria import PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.printout import parts, printout
 from torchddc.model.derived import before_first_stage, with_members, with_transitions
 from torchddc.model.model import Model, spec_of
@@ -137,6 +145,8 @@ class Fit:
     # The part [..., K, K] of each covariance that the estimator's own simulation adds.
     _simulation: Tensor | None = None
     _table_errors: tuple[TableError, ...] = ()
+    # Each first stage, and the kinds of covariance that count its error.
+    _first_stages: FirstStages = dataclasses.field(default_factory=dict)
     # What a file keeps of a model that it cannot hold.
     _signature: Signature | None = None
     model: _FittedModel = _FittedModel()
@@ -366,4 +376,10 @@ def load(path: PathLike, *, device: Any = "cpu") -> Fit:
 
 def _from_file(**fields: Any) -> Fit:
     fields["_table_errors"] = tuple(TableError(*e) for e in fields.get("_table_errors", ()))
+    if "remarks" not in fields:  # version 1 does not name its first stages
+        had = {
+            TRANSITIONS: fields.get("transitions") is not None,
+            CHOICE_PROBABILITIES: fields["criterion"] == PSEUDO_LIKELIHOOD,
+        }
+        fields["_first_stages"] = {name: ROBUST for name in had if had[name]}
     return Fit(**fields)

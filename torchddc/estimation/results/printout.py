@@ -33,10 +33,15 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
 
 
 def covariance_label(fit: Any) -> str:
-    """Where a fit's standard errors come from."""
+    """Where a fit's standard errors come from, and which first stages they count."""
     if fit.criterion == MOMENT_CRITERION and not bool(fit.observations.any()):
         return "from the targets' covariance"
-    return KINDS[fit.covariance_kind]
+    kind, stages = fit.covariance_kind, fit._first_stages
+    said = [KINDS[kind] if fit.equilibrium is None else KINDS[kind].replace("agent", "market")]
+    for verb, counted in ("corrected", True), ("not corrected", False):
+        if names := [name for name, kinds in stages.items() if (kind in kinds) == counted]:
+            said.append(f"{verb} for error in the {' and '.join(names)}")
+    return ", ".join(said)
 
 
 def printout(fit: Any) -> str:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from torchddc.estimation.likelihood.closed_form.compiled import MATRICES, CompiledLikelihood, Found
+from torchddc.estimation.likelihood.closed_form.compiled import CompiledLikelihood, Found
 from torchddc.estimation.problem import Problem
+from torchddc.kernels.matrices import HESSIAN, METRIC, RULED_OUT
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.compiled import LANES, aligned, array, in_parallel, in_whole_vectors
 from torchddc.transitions.mover import Mover
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 # The states of a period are summed in so many parts, however many threads there are.
 PARTS = 4
-RULED_OUT = MATRICES.index("ruled_out")
 
 
 def _table(rows: int, columns: int) -> np.ndarray:
@@ -106,7 +106,7 @@ class LikelihoodByPeriod(CompiledLikelihood):
         self, member: "Member", mover: Mover, records: tuple[np.ndarray, ...], wanted: int
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The log-likelihood, and the matrices and vectors of ``Sums``."""
-        from torchddc.kernels.logit_periods import GROUP, HESSIAN, Sums, forward
+        from torchddc.kernels.logit_periods import GROUP, Sums, forward
 
         size, value, adjoint = self._width - 1, np.zeros(PARTS), np.zeros(mover.stage(0).states)
         matrices = np.zeros((PARTS, wanted, size, size, LANES))
@@ -128,14 +128,13 @@ class LikelihoodByPeriod(CompiledLikelihood):
             in_parallel(functools.partial(work, period, np.array_split(chosen, count)), count)
             adjoint = onward.sum(0) if onward.size else np.zeros(stage.targets)
             if onward.size and not isinstance(stage, SparseMover):
-                adjoint = array(stage.push(torch.from_numpy(adjoint).view(self._choices, -1, 1)))[
-                    :, 0
-                ]
+                mass = torch.from_numpy(adjoint).view(self._choices, -1, 1)
+                adjoint = array(stage.push(mass))[:, 0]
         lower = matrices.sum((0, -1))
         return value.sum(), lower + np.tril(lower, -1).transpose(0, 2, 1), vectors.sum((0, -1))
 
     def _one(self, theta: np.ndarray, number: int, out: Found, own: int) -> None:
-        from torchddc.kernels.logit_periods import HESSIAN, Member
+        from torchddc.kernels.logit_periods import Member
 
         problem, place, wanted = self.problem, self.discount_place, len(out.matrices)
         discount = self.discount if place is None else float(theta[place])
@@ -145,16 +144,17 @@ class LikelihoodByPeriod(CompiledLikelihood):
         )
         mover = problem.mover.select(torch.tensor([number]))
         records = self._records(int(problem.sample[number]))
-        value, matrices, (gradient, *sizes, row) = self._forward(member, mover, records, wanted)
+        value, matrices, vectors = self._forward(member, mover, records, wanted)
+        gradient, size, size_ruled_out, row = vectors
         if wanted:
             # A parameter that shifts all choices alike leaves only rounding errors.
-            felt = (
-                matrices[::RULED_OUT].diagonal(0, 1, 2)
-                > 1e-20 * np.array(sizes)[: 1 + (wanted > RULED_OUT)]
-            )
-            kept = felt[np.arange(wanted) // RULED_OUT]
-            matrices, gradient = matrices * kept[:, None] * kept[:, :, None], gradient * felt[0]
-            matrices[::RULED_OUT] /= self._choices * records[1].sum()
+            felt = matrices[METRIC].diagonal() > 1e-20 * size
+            gradient, count = gradient * felt, self._choices * records[1].sum()
+            matrices[:RULED_OUT] *= np.outer(felt, felt)
+            matrices[METRIC] /= count
+        if wanted > RULED_OUT:
+            felt = matrices[RULED_OUT].diagonal() > 1e-20 * size_ruled_out
+            matrices[RULED_OUT] = matrices[RULED_OUT] * np.outer(felt, felt) / count
         if wanted > HESSIAN and place is not None:
             matrices[HESSIAN, place] += row
             matrices[HESSIAN, :, place] += row

@@ -1,18 +1,16 @@
 """What the compiled forms of the logit likelihood share."""
 
-import functools
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood, Lineariser
+from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
 from torchddc.estimation.problem import Problem
+from torchddc.kernels.matrices import INFORMATION, MATRICES, RULED_OUT
 from torchddc.numerics.compiled import array
 from torchddc.numerics.optimizer import Evaluation, Needed
-
-MATRICES = ("metric", "information", "hessian", "outer", "ruled_out")
 
 
 class Found(NamedTuple):
@@ -35,52 +33,49 @@ class CompiledLikelihood(ChoiceLikelihood):
     matrices: ClassVar[int]  # how many of the ``MATRICES`` the kernel can give
 
     def __init__(self, problem: Problem, policy: Tensor | None) -> None:
-        self.problem, self.policy, self._last = problem, policy, None
-        self._complete: tuple[np.ndarray, Found] | None = None
+        super().__init__(problem, policy)
+        self._kept: tuple[np.ndarray, Found] | None = None  # each member's point and results
         spec = problem.spec
         free = isinstance(spec.discount, str)
         self.discount_place = spec.parameters.declared.index(spec.discount) if free else None
         self.discount = float(spec.discounting.factor(problem.start[:1]))
 
-    @functools.cached_property
-    def linearise(self) -> Lineariser:  # type: ignore[override]
-        """For those who want the solution itself."""
-        return ChoiceLikelihood(self.problem, self.policy).linearise
-
     def evaluate(self, theta: np.ndarray, members: np.ndarray, out: Found) -> None:
         """Fill ``out`` for the ``members`` [b] at ``theta`` [b, K]."""
         raise NotImplementedError
 
+    def _evaluate_and_keep(self, theta: np.ndarray, members: np.ndarray) -> Found:
+        """Every matrix, of which a copy is kept."""
+        self.evaluate(theta, members, out := Found.zeros(self.matrices, *theta.shape))
+        if self._kept is None:
+            shape = self.problem.start.shape
+            self._kept = np.full(shape, np.nan), Found.zeros(self.matrices, *shape)
+        points, kept = self._kept
+        points[members], kept.value[members] = theta, out.value
+        kept.gradient[members], kept.matrices[:, members] = out.gradient, out.matrices
+        return out
+
     def _found(self, theta: np.ndarray, members: np.ndarray, needed: Needed) -> Found:
-        """Standard errors want every matrix, usually where each member's search has just been."""
         if not (needed.outer or needed.hessian):
-            self.evaluate(theta, members, out := Found.zeros(2 * needed.information, *theta.shape))
+            wanted = INFORMATION + 1 if needed.information else 0
+            self.evaluate(theta, members, out := Found.zeros(wanted, *theta.shape))
             return out
-        shape = self.problem.start.shape
-        if len(members) == shape[0]:
-            new = np.True_ if self._complete is None else (self._complete[0] != theta).any(1)
-            if new.all():
-                self.evaluate(theta, members, out := Found.zeros(self.matrices, *shape))
-                self._complete = theta.copy(), out
-                return Found(*map(np.copy, out))
-        if self._complete is None:
-            self._complete = np.full(shape, np.nan), Found.zeros(self.matrices, *shape)
-        points, known = self._complete
+        if self._kept is None or not all(needed):
+            return self._evaluate_and_keep(theta, members)
+        # Standard errors want everything, usually where each member's search has just been.
+        points, kept = self._kept
         if (new := (points[members] != theta).any(1)).any():
-            some, out = members[new], Found.zeros(self.matrices, new.sum(), theta.shape[1])
-            self.evaluate(theta[new], some, out)
-            points[some], known.value[some], known.gradient[some] = theta[new], *out[:2]
-            known.matrices[:, some] = out.matrices
-        return Found(known.value[members], known.gradient[members], known.matrices.take(members, 1))
+            self._evaluate_and_keep(theta[new], members[new])
+        return Found(kept.value[members], kept.gradient[members], kept.matrices.take(members, 1))
 
     def release(self) -> None:
-        self._last = self._complete = None
+        self._kept = None
 
     def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
         out = self._found(array(theta), array(members, np.int64), needed)
         found = Evaluation(torch.from_numpy(out.value), torch.from_numpy(out.gradient))
         for name, matrix in zip(MATRICES, out.matrices, strict=False):
             setattr(found, name, torch.from_numpy(matrix))
-        if found.ruled_out is not None and not (all(needed) and out.matrices[-1].any()):
+        if found.ruled_out is not None and not (all(needed) and out.matrices[RULED_OUT].any()):
             found.ruled_out = None
         return found

@@ -1,5 +1,6 @@
 """The likelihood and pseudo-likelihood of counts, with analytic derivatives, for the optimiser."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
@@ -207,19 +208,25 @@ class ChoiceLikelihood:
         guess: Tensor | None = None,
         valuation: Valuation = Linearisation,
     ) -> None:
-        self.problem = problem
-        self.linearise = Lineariser(
+        self.problem, self.policy = problem, policy
+        self._paths, self._guess, self._valuation = paths, guess, valuation
+        self._counts: Tensor | None = None  # those of the members that are still searching
+        self._last: tuple[Tensor, Linearisation] | None = None
+
+    @functools.cached_property
+    def linearise(self) -> Lineariser:
+        """The model at trial points. The compiled forms need it only for the solution itself."""
+        problem = self.problem
+        return Lineariser(
             problem.spec,
             problem.mover,
-            policy,
+            self.policy,
             len(problem.sample),
-            paths=paths,
-            guess=guess,
+            paths=self._paths,
+            guess=self._guess,
             points=problem.records.points if problem.data.points else None,
-            valuation=valuation,
+            valuation=self._valuation,
         )
-        self._counts = problem.counts
-        self._last: tuple[Tensor, Linearisation] | None = None
 
     def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
         whole = len(members) == len(self.problem.sample)
@@ -251,7 +258,9 @@ class ChoiceLikelihood:
         return None
 
     def _terms(self, local: Linearisation, members: Tensor, needed: Needed) -> Evaluation:
-        if len(members) != self._counts.shape[-1]:
+        if len(members) == len(self.problem.sample):
+            self._counts = self.problem.counts
+        elif self._counts is None or len(members) != self._counts.shape[-1]:
             self._counts = take(self.problem.counts, members)
         return choice_terms(local, self._counts, needed)
 

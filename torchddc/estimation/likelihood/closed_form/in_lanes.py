@@ -11,6 +11,7 @@ from torchddc.estimation.likelihood.closed_form.compiled import CompiledLikeliho
 from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
 from torchddc.estimation.likelihood.rows import unit_bytes
 from torchddc.estimation.problem import Problem
+from torchddc.kernels.matrices import INFORMATION, OUTER
 from torchddc.model.compiled.affine import Term
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.tracing import remembered
@@ -75,7 +76,7 @@ class LikelihoodInLanes(CompiledLikelihood):
     then judges that member.
     """
 
-    matrices = 4
+    matrices = OUTER + 1
 
     def __init__(
         self, problem: Problem, policy: Tensor | None, listing: Listing, utility: Utility
@@ -180,9 +181,10 @@ class LikelihoodInLanes(CompiledLikelihood):
     def crossed_scores(self, theta: Tensor) -> tuple[Tensor, list[Tensor]] | None:
         if self.policy is not None or self.problem.stage != "increments":
             return None  # only for increments are the chances the first stage's own table
-        out = Found.zeros(2, *theta.shape)
+        out = Found.zeros(INFORMATION + 1, *theta.shape)
         crossed = np.zeros((*theta.shape, len(self._listing.chances)))
         self._run(array(theta), np.arange(len(theta)), out, crossed)
         if np.isnan(out.value).any():
             return None
-        return torch.from_numpy(out.matrices[1]), [torch.from_numpy(crossed[..., :-1].copy())]
+        information = torch.from_numpy(out.matrices[INFORMATION])
+        return information, [torch.from_numpy(crossed[..., :-1].copy())]

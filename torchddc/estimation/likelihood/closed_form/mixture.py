@@ -93,7 +93,7 @@ class Posterior:
             theta
         )
 
-    def completed(self, theta: Tensor, local: Linearisation, needed: Needed) -> Evaluation:
+    def expected_terms(self, theta: Tensor, local: Linearisation, needed: Needed) -> Evaluation:
         """``expected`` with its derivatives."""
         spec, embedding = self._spec, self._spec.population.embedding(theta)
         known = choice_terms(local, self._counts, Needed(True, all(needed), needed.hessian))
@@ -163,7 +163,7 @@ class MixtureLikelihood:
         local = self._linearise(spec.population.programmes(theta), places.flatten())
         moves = MoveTerms(self._moves, local.live.mover, local.theta) if self._moves else None
         posterior = Posterior(spec, theta, records, local, moves)
-        found = posterior.completed(theta, local, needed)
+        found = posterior.expected_terms(theta, local, needed)
         found.value, found.latent = posterior.terms.sum(1), True
         if needed.outer or needed.hessian:
             mixed = mix(spec, theta, records, *by_record(local, records, len(theta), moves))
