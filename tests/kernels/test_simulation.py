@@ -119,7 +119,6 @@ def test_values_alone_give_the_samples_of_the_whole_table(name, monkeypatch):
     model = FINITE[name]()
     expected = sample(model)
     monkeypatch.setattr(engine, "LARGEST_TABLE", 0)
-    assert model._spec.statewise
     assert torch.equal(sample(model), expected)
 
 

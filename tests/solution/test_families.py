@@ -337,3 +337,19 @@ def test_the_default_first_stage_follows_a_probit_into_rare_states():
     best, fit = ddc.estimate(model, panel), ddc.estimate(model, panel, ddc.CCP())
     close_in_units(fit.params.mean(0), best.params.mean(0), best.std_errors.mean(0), 0.3)
     close_in_units(fit.std_errors.mean(0), best.std_errors.mean(0), best.std_errors.mean(0), 0.2)
+
+
+@pytest.mark.parametrize("horizon", [None, 3])
+def test_a_probit_state_in_which_both_choices_are_infinitely_bad_has_no_solution(horizon):
+    income = torch.arange(3.0).log()
+    model = ddc.Model(
+        parameters={"taste": 1.0},
+        choices=["rest", "work"],
+        utility=lambda p: {"rest": p["taste"] * income, "work": 2 * income},
+        transitions=torch.ones(2, 3, 3) / 3,
+        shocks=ddc.Probit(),
+        discount=0.9,
+        horizon=horizon,
+    )
+    with pytest.warns(ddc.errors.ConvergenceWarning):
+        assert not ddc.solve(model, model.defaults).converged

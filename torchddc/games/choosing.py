@@ -13,22 +13,21 @@ from torchddc.model.shocks.closed_form import Distribution
 class Choosing:
     """The formulas of ``shocks`` of scale 1, for arrays whose second axis is the choice.
 
-    The family is the ``logit`` or else the probit. Some formulas are written out here, which saves
+    The family is the logit or else the probit. Some formulas are written out here, which saves
     copying the arrays into another order.
     """
 
     shocks: Distribution
-    logit: bool
 
     def log_ccp(self, values: Tensor) -> Tensor:
         """The log probability of each choice."""
-        if self.logit:
+        if self.shocks.is_logit:
             return values.log_softmax(1)
         return self.shocks.log_ccp(values.movedim(1, 0)).movedim(0, 1)
 
     def ccp(self, values: Tensor) -> Tensor:
         """The probability of each choice."""
-        if self.logit:
+        if self.shocks.is_logit:
             return values.softmax(1)
         return self.shocks.ccp(values.movedim(1, 0)).movedim(0, 1)
 
@@ -48,7 +47,7 @@ class Choosing:
 
     def log_slopes(self, values: Tensor, ccp: Tensor) -> Tensor:
         """The derivative [B, A, A - 1, ...] of each log probability in each of the ``leads``."""
-        if self.logit:
+        if self.shocks.is_logit:
             identity = torch.eye(ccp.shape[1], dtype=ccp.dtype, device=ccp.device)
             return identity[:, 1:, None, None] - ccp[:, None, 1:]
         # The probit's are Mills' ratios, through erfcx so that they stay exact in the tails.

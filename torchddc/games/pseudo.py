@@ -53,7 +53,7 @@ class PseudoLikelihood:
         share = self._visits / self._visits.sum((2, 3), keepdim=True)
         self.metric = (self._leads * share.unsqueeze(1)).flatten(2) @ self._leads.flatten(2).mT
         self._compiled = None
-        if choosing.logit and serves(counts, *index):
+        if choosing.shocks.is_logit and serves(counts, *index):
             self._compiled = compiled.Logit(counts, index.values, self._leads)
 
     @functools.cached_property

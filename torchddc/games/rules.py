@@ -18,7 +18,6 @@ from torchddc.model.compiled.randomness import check_not_random
 from torchddc.model.model import Model, spec_of
 from torchddc.model.parameters import ByName, Named, over_batch
 from torchddc.model.shocks.closed_form import ClosedForm
-from torchddc.model.shocks.logit import Logit
 from torchddc.numerics.held import read
 from torchddc.numerics.memory import out_of_memory, require
 from torchddc.numerics.tensors import FLOAT
@@ -69,7 +68,7 @@ class Rules:
         self._utility, self._home = promoted(utility), self.device
         self.shocks = cast(ClosedForm, shell.shocks)
         formulas = self.shocks._distribution(self.choices, torch.as_tensor)
-        self.choosing = Choosing(formulas, isinstance(self.shocks, Logit))
+        self.choosing = Choosing(formulas)
         self.markov = dict(shell.states.markov) if shell.states else {}
         try:
             self._probe()

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchddc.errors import ModelError, check_count
 from torchddc.model.shocks.base import POSITIVE, Number, Role, checked_number
 from torchddc.model.states import Markov
+from torchddc.numerics.draws import normal_density
 from torchddc.numerics.entry import public
 from torchddc.numerics.held import followed
 from torchddc.numerics.tensors import FLOAT, as_tensor
@@ -33,13 +34,9 @@ def _check(points: int, persistence: Any, sd: Any, width: float = 1.0) -> None:
             raise ModelError(f"{name} must be positive and finite, not {float(value)}.")
 
 
-def _density(z: Tensor) -> Tensor:
-    return (-(z**2) / 2).exp() / math.sqrt(2 * math.pi)
-
-
 def _excess(z: Tensor) -> Tensor:
     """E (z + e)+ for a standard normal e."""
-    return z * torch.special.ndtr(z) + _density(z)
+    return z * torch.special.ndtr(z) + normal_density(z)
 
 
 def _narrowed(mean: Tensor, sd: Tensor) -> Tensor:
@@ -56,7 +53,7 @@ def _narrowed(mean: Tensor, sd: Tensor) -> Tensor:
     def improved(guess: Tensor, gap: Tensor, wanted: Tensor) -> Tensor:
         z = gap / guess.unsqueeze(1)
         error = 2 * guess * _excess(z).sum(1) - wanted
-        return (guess - error / (2 * _density(z).sum(1) + 1e-12)).clamp(min=NARROWEST)
+        return (guess - error / (2 * normal_density(z).sum(1) + 1e-12)).clamp(min=NARROWEST)
 
     guess = sd.detach().clamp(NARROWEST, 1)
     for _ in range(7):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchddc.errors import OptionError
 from torchddc.model.compiled.build import Placement
-from torchddc.model.model import Model, spec_of
+from torchddc.model.model import SPATIAL, Model, spec_of
 from torchddc.model.parameters import Parameter
 from torchddc.model.states import Markov
 from torchddc.numerics.tensors import Shape, flatten_batch
@@ -99,15 +99,7 @@ class _BatchOfChains(Model):
         self._spec.dynamics.batch = self._batch
 
     def replace(self, **changes: Any) -> Self:
-        if changes.keys() & {
-            "states",
-            "choices",
-            "available",
-            "horizon",
-            "terminal",
-            "ended",
-            "shocks",
-        }:
+        if changes.keys() & {*SPATIAL, "shocks"}:
             raise OptionError(
                 "This model has the Markov matrices of a batch of fits, so its states and shocks "
                 "cannot be changed. Pick one member, as in fit[0].model."

@@ -40,6 +40,8 @@ NAMED_ADVICE = (
     "Use torch.where, clamp, &, | and ~ for if, max, and, or and not; x[name] == 1 as a "
     "condition; and x[name].long() as an index."
 )
+# The arguments that decide which named states can be reached.
+SPATIAL = frozenset({"states", "choices", "available", "horizon", "terminal", "ended"})
 
 
 def _held(name: str, value: Any) -> Any:
@@ -213,7 +215,7 @@ class Model:
         changed = copy.copy(self)
         changed._hold(changes)
         placement = self._placement
-        spatial = {"states", "choices", "available", "horizon", "terminal", "ended"}
+        spatial = SPATIAL
         if self.states is not None and not self.states._only_matrices:
             spatial |= {"parameters", "types"}  # their defaults show which moves are possible
         if changes.keys() & spatial or not self._seal.intact:

@@ -1,5 +1,7 @@
 """Random numbers that are the same on every device, and draws from discrete distributions."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -40,6 +42,11 @@ def pick_from(chances: Tensor, uniform: Tensor) -> Tensor:
     """One of J outcomes [B, n], from their ``chances`` [B, n, J] and ``uniform`` [n, B or 1]."""
     sums = chances.cumsum(2)
     return (sums[..., :-1] <= uniform.T.unsqueeze(2) * sums[..., -1:]).sum(2)
+
+
+def normal_density(z: Tensor) -> Tensor:
+    """The density of a standard normal draw."""
+    return (-z.square() / 2).exp() / math.sqrt(2 * math.pi)
 
 
 def to_normal(uniform: Tensor) -> Tensor:

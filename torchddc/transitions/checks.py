@@ -60,7 +60,7 @@ def check_rows(
         refuse(
             off,
             f"sum to {float(sums[off][0]):.8g}, not 1. Correct that row, over the last axis of "
-            "[A, S, S]; to let agents leave the model, add an absorbing state.",
+            "[A, S, S]; to let agents leave the model, add a state that has ended.",
         )
     for i, tensor in enumerate(mover.probabilities):
         if bool((tensor < 0).any()):

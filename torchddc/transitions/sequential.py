@@ -19,10 +19,8 @@ from torchddc.transitions.dense import DenseMover
 from torchddc.transitions.iterative import KrylovSystem
 from torchddc.transitions.mover import Mover, System
 from torchddc.transitions.separate import SeparateBlocks, block_costs
-from torchddc.transitions.sparse import SparseMover
+from torchddc.transitions.sparse import LARGEST_DENSE, SparseMover
 from torchddc.transitions.stack import Stack
-
-LARGEST_DENSE = 1500
 
 
 class Step(NamedTuple):

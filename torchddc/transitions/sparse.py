@@ -21,8 +21,11 @@ from torchddc.transitions.listing import COMPILED_FROM, CompiledSystem, Listing,
 from torchddc.transitions.mover import Mover, System
 from torchddc.transitions.separate import SeparateBlocks, block_costs
 
+# Up to this many states, a system without structure is solved with the full matrices.
 LARGEST_DENSE = 1500
+# The states in each diagonal block of the stronger preconditioner.
 JACOBI = 64
+# Up to this many numbers, one look-up of all next states is faster than one for each slot.
 ONE_GATHER = 2**15
 
 # Transitions that depend on parameters or data are rebuilt often, with the same few patterns.

@@ -17,15 +17,16 @@ from torchddc.model.compiled.discounting import Discounting
 from torchddc.model.compiled.dynamics import Dynamics, NamedMoves, checked_mover, is_function
 from torchddc.model.compiled.enumeration import Enumeration, enumerate_states
 from torchddc.model.compiled.initial import declared_starts, initial_distribution
-from torchddc.model.compiled.law import SAMPLE, alive_in
+from torchddc.model.compiled.law import alive_in
 from torchddc.model.compiled.outcomes import OutcomeEquations
 from torchddc.model.compiled.parameter_space import ParameterSpace
 from torchddc.model.compiled.payoffs import Payoffs, by_cell, on_device, terminal_value
 from torchddc.model.compiled.population import Population
 from torchddc.model.compiled.promotion import promoted
-from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import StateSpace
+from torchddc.model.compiled.statewise_checks import check_functions, check_law
 from torchddc.model.parameters import COVARIATE, ByName, check_distinct_names
 from torchddc.model.utility import Linear
 from torchddc.numerics.held import followed
@@ -137,8 +138,9 @@ def enumerate_model(model: Any) -> Enumeration:
     )
     probes = torch.stack([own.defaults + wobble, own.defaults - wobble]).clamp(own.lower, own.upper)
     near = torch.cat([population.some(probe[None]) for probe in probes])
+    defaults = population.some(own.defaults[None])
     try:
-        return enumerate_states(model, own.declared, population.some(own.defaults[None]), near)
+        enumeration = enumerate_states(model, own.declared, defaults, near)
     except ModelError as error:
         for name in model.states._covariates:
             if f"Unknown state variable {name!r}" in str(error):
@@ -148,6 +150,8 @@ def enumerate_model(model: Any) -> Enumeration:
                     "nor set it. Give it a grid if it moves, or else whole numbers in initial."
                 ) from None
         raise
+    check_law(model, enumeration, population, defaults[0])
+    return enumeration
 
 
 class _Layout(NamedTuple):
@@ -262,6 +266,7 @@ def build(model: Any, placement: Placement) -> Specification:
     check_not_random("covariates", lambda: [population.design(space.variables(first))])
     if model.horizon is None and not spec.discounting.single:
         _check_impatience(spec, probe)
+    check_functions(model, spec, probe, home)
     model.shocks._check(spec)
     return spec
 

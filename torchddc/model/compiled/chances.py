@@ -13,7 +13,7 @@ from torch import Tensor
 from torchddc.errors import ModelError
 from torchddc.model.compiled.payoffs import on_device
 from torchddc.model.compiled.promotion import promoted
-from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import nearest_code
 from torchddc.model.parameters import ByName, Named, over_batch
 from torchddc.model.states import States
@@ -97,10 +97,11 @@ class Chances:
         # By choice: the variables that are read, one state [V + 1] for each row with its period
         # last, and which next values are possible there.
         self._read: list[list[int] | None] = [None for _ in choices]
-        self._states = [torch.zeros(len(law.names) + 1, 0, dtype=torch.int32) for _ in choices]
+        self.row_states = [torch.zeros(len(law.names) + 1, 0, dtype=torch.int32) for _ in choices]
         self._possible = [torch.zeros(0, self.count, dtype=torch.bool) for _ in choices]
 
-    def _x(self, states: Tensor, device: torch.device = CPU) -> Named:
+    def x(self, states: Tensor, device: torch.device = CPU) -> Named:
+        """The variables of ``states`` [V + 1, n]."""
         return on_device(self._law.variables(states[:-1], states[-1]), device)
 
     def _in_blocks(self, states: Tensor) -> Sequence[Tensor]:
@@ -126,7 +127,7 @@ class Chances:
 
     def _probe(self, states: Tensor, choice: int) -> tuple[Tensor, list[int]]:
         """Which next values [n, values] are possible in new ``states``, and what is read there."""
-        x, possible = self._x(states), torch.zeros(states.shape[1], self.count, dtype=torch.bool)
+        x, possible = self.x(states), torch.zeros(states.shape[1], self.count, dtype=torch.bool)
         for i, vector in enumerate(self._probes):
             p = ByName(self._parameters, vector)
             found = self.chances(p, x, choice, states.shape[1]).detach()
@@ -144,7 +145,7 @@ class Chances:
         bad = ~((found.sum(1) - 1).abs() <= ROW_TOLERANCE) | (found < 0).any(1)
         if bool(bad.any()):
             row = int(bad.nonzero()[0])
-            x, shown = self._x(states[:, row : row + 1]), [f"{v:.6g}" for v in found[row].tolist()]
+            x, shown = self.x(states[:, row : row + 1]), [f"{v:.6g}" for v in found[row].tolist()]
             where = ", ".join(f"{name}={float(x[name]):g}" for name in x)
             raise ModelError(
                 f"The chances of {self.name!r} after {self._law.choices[choice]} in the state "
@@ -154,13 +155,13 @@ class Chances:
 
     def rows(self, states: Tensor, choice: int) -> tuple[Tensor, Tensor]:
         """The row code and the context of each of ``states`` [V + 1, n]. New rows are added."""
-        read, known = self._read[choice], self._states[choice]
+        read, known = self._read[choice], self.row_states[choice]
         if read is None:
-            sample = states[:, torch.arange(256) * states.shape[1] // 256]
+            sample = states[:, torch.arange(SAMPLE) * states.shape[1] // SAMPLE]
             read = self._read[choice] = self._probe(sample, choice)[1]
-            p, x = ByName(self._parameters, self._probes[-1]), self._x(sample)
+            p, x = ByName(self._parameters, self._probes[-1]), self.x(sample)
             check_not_random(
-                f"The chances of {self.name!r}", lambda: [self.chances(p, x, choice, 256)]
+                f"The chances of {self.name!r}", lambda: [self.chances(p, x, choice, SAMPLE)]
             )
         both, nothing = torch.cat([known, states], 1), torch.zeros(known.shape[1] + states.shape[1])
         number, entry = numbered([nothing, *both[read]])
@@ -176,7 +177,7 @@ class Chances:
                     f"The chances of {self.name!r} read other variables in some states than in "
                     "others. Use torch.where in place of if."
                 )
-            self._states[choice] = torch.cat([known, added], 1)
+            self.row_states[choice] = torch.cat([known, added], 1)
             self._possible[choice] = torch.cat([self._possible[choice], *(p for p, _ in probed)])
             entry[new] = known.shape[1] + torch.arange(added.shape[1])
         row, choices = entry[number[known.shape[1] :]], len(self._read)
@@ -202,8 +203,8 @@ class Chances:
 
         def single(p: ByName) -> tuple[Tensor]:
             parts = [
-                self.chances(p, self._x(states, theta.device), choice, states.shape[1])
-                for choice, own in enumerate(self._states)
+                self.chances(p, self.x(states, theta.device), choice, states.shape[1])
+                for choice, own in enumerate(self.row_states)
                 for states in self._in_blocks(own)
                 if states.shape[1]
             ]
@@ -228,6 +229,6 @@ class Chances:
         matrix = matrix.reshape(len(matrix), -1, self.count, self.count)
         parts = [
             matrix[:, choice % matrix.shape[1], states[self.variable].long().to(matrix.device)]
-            for choice, states in enumerate(self._states)
+            for choice, states in enumerate(self.row_states)
         ]
         return torch.cat(parts, 1).permute(1, 2, 0).contiguous()

@@ -10,8 +10,9 @@ from torchddc.errors import ModelError, check_every_name
 from torchddc.model.compiled.parameter_space import ParameterSpace
 from torchddc.model.compiled.payoffs import function_device, off_zero, on_device
 from torchddc.model.compiled.promotion import promoted
-from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import Cells, StateSpace
+from torchddc.model.compiled.statewise import is_statewise
 from torchddc.model.parameters import ByName, Named, over_batch
 from torchddc.numerics.held import followed
 from torchddc.numerics.tensors import as_tensor
@@ -47,10 +48,11 @@ class Discounting:
         entries = declared.values() if isinstance(declared, Mapping) else [declared]
         self.reads = {entry for entry in entries if isinstance(entry, str)}
         self._fixed = self.single and not self.reads and not followed(declared)
+        self._statewise = True  # as in ``Payoffs``
         if isinstance(declared, Mapping):
             self._by_choice(declared)
         if callable(declared):
-            cells = space.sample(256)
+            cells = space.sample(SAMPLE)
 
             def call(device: torch.device) -> None:
                 self._device = device
@@ -59,6 +61,10 @@ class Discounting:
 
             call(function_device(call, space.device, home))
             check_not_random("discount", lambda: [self.at(off_zero(probe).expand(2, -1), cells)])
+            p = ByName(parameters.declared, off_zero(probe).to(self._device))
+            self._statewise = is_statewise(
+                lambda some: self._table(p, some), space.cells, space.device
+            )
         if not self.single and bool(self.at(probe.unsqueeze(0), slice(None)).isnan().any()):
             raise ModelError(
                 "A discount factor is negative or not finite at the default parameters. Correct it."
@@ -109,10 +115,12 @@ class Discounting:
             rows = [self._parameters.read(own, theta) for own in self._by_choice(declared)]
             factor = self._checked(torch.stack(torch.broadcast_tensors(*rows), 1).unsqueeze(2))
         else:
+            given = cells if self._statewise else slice(None)
             (factor,) = over_batch(
-                lambda p: (self._table(p, cells),),
+                lambda p: (self._table(p, given),),
                 self._parameters.declared,
                 theta.to(self._device),
             )
-            factor = self._checked(factor.to(self._space.device))
+            factor = factor.to(self._space.device)
+            factor = self._checked(factor if self._statewise else factor[..., cells])
         return factor if self._alive is None else torch.where(self._alive[cells], factor, 0.0)

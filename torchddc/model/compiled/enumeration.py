@@ -183,7 +183,13 @@ def _infinite(law: Law, cell_bytes: float) -> Enumeration:
         )
     law.check_not_random(known, 0)
     allowed, moves = _period(law, known, 0)
-    mover = moves.mover(distinct(list(torch.cat([known, moves.reached], 1)))[1][count:], count)
+    grown, place = distinct(list(torch.cat([known, moves.reached], 1)))
+    if grown.shape[1] > count:
+        raise ModelError(
+            "Where a state leads depends on which other states the model's functions are given. "
+            "Treat each entry of x separately, with a fixed number for x[name].max() or its like."
+        )
+    mover = moves.mover(place[count:], count)
     if not law.chains.tables:
         own = mover.sparse()
         mover = SparseMover(own.index.long(), own.row, own.weight, count).without_repeats()

@@ -12,13 +12,12 @@ from torchddc.model.compiled.chains import Chains
 from torchddc.model.compiled.chances import CPU, Chances, numbered
 from torchddc.model.compiled.grid_checks import warn_if_outside
 from torchddc.model.compiled.payoffs import on_device
-from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
 from torchddc.model.compiled.text_comparison import refusing_text
 from torchddc.model.parameters import ByName, Named, named_variables
 from torchddc.numerics.tensors import as_tensor
 
-SAMPLE = 256
 # Up to this many combinations of the Markov variables' next values are written out.
 BRANCHES = 64
 LARGEST_BLOCK = 400

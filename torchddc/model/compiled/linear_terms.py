@@ -81,7 +81,7 @@ class _Coder:
 def _find(spec: Specification) -> "Terms | None":
     space, constant = spec.space, len(spec.parameters.declared)
     length = max(1, BLOCK // max(len(spec.choices), constant // 4)) if space.names else space.cells
-    if length < space.cells and not spec.statewise:
+    if length < space.cells and not spec.payoffs.statewise:
         return None
     coder, first = None, None
     for begin in range(0, space.cells, length):

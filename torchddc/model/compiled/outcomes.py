@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from torchddc.errors import ModelError, unknown
 from torchddc.model.compiled.payoffs import function_device, off_zero
 from torchddc.model.compiled.promotion import promoted
-from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import StateSpace
 from torchddc.model.parameters import ByName, Named, over_points
 from torchddc.numerics.held import constant
@@ -45,7 +45,7 @@ class OutcomeEquations:
         self._functions = {name: promoted(function) for name, function in declared.items()}
         self._names, self._choices, self._probe = names, choices, probe.unsqueeze(0)
         self.give: dict[str, list[int]] = {}
-        x = {name: own.unsqueeze(0) for name, own in space.variables(space.sample(256)).items()}
+        x = {name: own.unsqueeze(0) for name, own in space.variables(space.sample(SAMPLE)).items()}
 
         def call(device: torch.device) -> None:
             self._device = device

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
 from torchddc.model.compiled.affine import Affine, Term, Trace
-from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import Cells, StateSpace
+from torchddc.model.compiled.statewise import is_statewise
 from torchddc.model.compiled.tracing import Traced, is_unchanging, remembered, traced
 from torchddc.model.parameters import ByName, Named, over_batch, over_points
 from torchddc.model.utility import Linear
@@ -91,8 +92,8 @@ class Payoffs:
         self._available, self._device = available, space.device
         self._declared: tuple[Tensor, Tensor | None] | None = None
         self._probe = probe
-        # Whether some cells cost less than all of them.
-        self.by_cells = bool(space.names) and not isinstance(utility, Linear)
+        # Functions that read all states together are given them all, whichever cells are wanted.
+        self.statewise = True
         self.paid: list[int] = []
         if isinstance(utility, Linear):
             self._places = _feature_places(utility, names, others)
@@ -121,8 +122,14 @@ class Payoffs:
             call(function_device(call, space.device, home))
         if not isinstance(utility, Linear) or log_wages is not None:
             what = "utility" if log_wages is None else "utility or log_wages"
-            point, cells = off_zero(probe).unsqueeze(0), space.sample(256)
+            point, cells = off_zero(probe).unsqueeze(0), space.sample(SAMPLE)
             check_not_random(what, lambda: [self.at(point, cells)])
+            if space.names:
+                self.statewise = is_statewise(
+                    lambda some: self.at(point, some), space.cells, space.device
+                )
+        # Whether some cells cost less than all of them.
+        self.by_cells = bool(space.names) and not isinstance(utility, Linear) and self.statewise
 
     def _linear_parts(self, utility: Linear) -> tuple[Tensor, Tensor | None]:
         def stacked(table: Tensor, what: str, extra: Sequence[int]) -> Tensor:
@@ -267,7 +274,7 @@ class Payoffs:
         table = by_cell(cast(Tensor, found), space, len(self._choices), what)
         return list(table[cells].T)
 
-    def single(self, p: Named, x: Named, cells: Cells, shape: Sequence[int]) -> Tensor:
+    def _single(self, p: Named, x: Named, cells: Cells, shape: Sequence[int]) -> Tensor:
         """All payoffs [A + W, *shape] for one ``p``."""
         return torch.stack(self._rows_for(p, x, cells, shape))
 
@@ -288,19 +295,21 @@ class Payoffs:
         if isinstance(self._utility, Linear):
             parts.append(self._linear(theta)[:, cells].permute(2, 0, 1))
         if not parts or self._log_wages is not None:
-            x = self._x(cells)
+            given = cells if self.statewise else slice(None)
+            x = self._x(given)
             shape = next(iter(x.values())).shape
             (found,) = over_batch(
-                lambda p: (self.single(p, x, cells, shape),), self._names, theta.to(self._device)
+                lambda p: (self._single(p, x, given, shape),), self._names, theta.to(self._device)
             )
-            parts.append(found.to(self._space.device))
+            found = found.to(self._space.device)
+            parts.append(found if self.statewise else found[..., cells])
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
     def at_points(self, theta: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """Utility [A, n, B] where the named variables have real ``values`` [B or 1, n]."""
 
         def single(p: Named, x: Named) -> Tensor:
-            return self.single(p, x, slice(None), next(iter(values.values())).shape[1:])
+            return self._single(p, x, slice(None), next(iter(values.values())).shape[1:])
 
         found = over_points(single, self._names, theta.to(self._device), values)
         return found.to(self._space.device).permute(1, 2, 0)

@@ -12,6 +12,8 @@ from torchddc.model.compiled.text_comparison import refusing_text
 from torchddc.numerics.closures import agree
 from torchddc.numerics.tensors import as_list
 
+# A function is tried on so many states.
+SAMPLE = 256
 # Draws can coincide, so a function that touches a global generator is called many more times.
 REPEATS, REPEATS_IF_SUSPECT = 2, 200
 

@@ -17,13 +17,12 @@ from torchddc.model.compiled.initial import declared_starts, is_paired
 from torchddc.model.compiled.law import Law
 from torchddc.model.compiled.outcomes import OutcomeEquations
 from torchddc.model.compiled.parameter_space import ParameterSpace
-from torchddc.model.compiled.payoffs import Payoffs, off_zero
+from torchddc.model.compiled.payoffs import Payoffs
 from torchddc.model.compiled.population import Population
 from torchddc.model.compiled.state_space import NamedSpace, StateSpace
 from torchddc.model.parameters import Parameter
 from torchddc.model.present_bias import PresentBias
 from torchddc.model.shocks.base import Shocks
-from torchddc.numerics.closures import agree
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,22 +84,6 @@ class Specification:
     def probes(self) -> Tensor:
         """A few programmes [n, K0] at the default parameters."""
         return self.population.some(self.parameters.defaults[None])
-
-    @functools.cached_property
-    def statewise(self) -> bool:
-        """Whether payoffs and discount factors may be found a few cells at a time. They may not if
-        a function reads all states together, as in ``x["age"] - x["age"].mean()``.
-        """
-        point, cells = off_zero(self.probes[:1]), self.space.sample(256)
-
-        def at(some: Tensor) -> Tensor:
-            discount = self.discounting.at(point, some).expand(-1, -1, len(some))
-            return torch.cat([self.payoffs.at(point, some), discount], 1)
-
-        places = (0, len(cells) // 2, len(cells) - 1)
-        with torch.no_grad():
-            together, alone = at(cells), [at(cells[i].repeat(2))[..., 0] for i in places]
-        return agree([together[..., i] for i in places], alone, 1e-9)
 
     @property
     def covariates(self) -> Covariates | None:

@@ -44,7 +44,6 @@ class Shocks(abc.ABC):
 
     _engine: ClassVar[str]
     _label: ClassVar[str]
-    _is_logit: ClassVar[bool] = False  # the one closed form that compiled kernels know
     _needs_names: ClassVar[bool] = False  # whether the choices must be named
     _pays_wages: ClassVar[bool] = False  # whether a choice's shock can be inside a log wage
 

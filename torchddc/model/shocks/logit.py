@@ -40,7 +40,7 @@ class Logit(ClosedForm):
 
     scale: Number = 1.0
 
-    _label, _is_logit = "logit", True
+    _label = "logit"
 
     def __post_init__(self) -> None:
         if isinstance(self.scale, Mapping):

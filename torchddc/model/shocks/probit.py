@@ -18,6 +18,7 @@ from torch import Tensor
 from torchddc.errors import ModelError
 from torchddc.model.shocks.base import Number
 from torchddc.model.shocks.closed_form import ClosedForm, Distribution
+from torchddc.numerics.draws import normal_density
 from torchddc.numerics.entry import public
 
 
@@ -58,10 +59,6 @@ class Probit(ClosedForm):
         return _NormalDifference()
 
 
-def _density(x: Tensor) -> Tensor:
-    return (-x.square() / 2).exp() / math.sqrt(2 * math.pi)
-
-
 def _log_cdf(x: Tensor) -> Tensor:
     """log N(x). Far in the lower tail, the derivative of torch's ``log_ndtr`` overflows."""
     below = x < 0
@@ -72,14 +69,17 @@ def _log_cdf(x: Tensor) -> Tensor:
 
 class _NormalDifference(Distribution):
     def _leads(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each choice's lead over the other, the values with 0 if unavailable, and where one is."""
-        barred = values == -torch.inf
+        """Each choice's lead over the other, the values with 0 if unavailable, and where one is.
+
+        If both are minus infinity they stay so, and the results are NaN.
+        """
+        barred = (values == -torch.inf) & (values.flip(0) > -torch.inf)
         finite = values.masked_fill(barred, 0)
         return finite - finite.flip(0), finite, barred.any(0)
 
     def emax(self, values: Tensor) -> Tensor:
         lead, finite, forced = self._leads(values)
-        free = (finite * torch.erfc(-lead / math.sqrt(2))).sum(0) / 2 + _density(lead[0])
+        free = (finite * torch.erfc(-lead / math.sqrt(2))).sum(0) / 2 + normal_density(lead[0])
         return torch.where(forced, finite.sum(0), free)
 
     def log_ccp(self, values: Tensor) -> Tensor:
@@ -89,6 +89,6 @@ class _NormalDifference(Distribution):
     def expected_shock(self, ccp: Tensor) -> Tensor:
         rarer = torch.where(ccp[0] < ccp[1], ccp[0], ccp[1])
         certain = rarer < 1e-100  # beyond this, the second derivative of N^-1 overflows
-        return _density(torch.special.ndtri(rarer.masked_fill(certain, 0.5))).masked_fill(
+        return normal_density(torch.special.ndtri(rarer.masked_fill(certain, 0.5))).masked_fill(
             certain, 0
         )

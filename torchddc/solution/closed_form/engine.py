@@ -43,7 +43,7 @@ class ClosedFormEngine(Engine):
     ) -> tuple[Rule, Mover]:
         spec, count = self.spec, self.spec.population.count
         numbers = len(spec.choices) * spec.space.cells
-        if spec.space.horizon is not None and numbers > LARGEST_TABLE and spec.statewise:
+        if spec.space.horizon is not None and numbers > LARGEST_TABLE:
             values = PeriodValues(spec, theta, mover)
             check_solved(values.solved)
             return _at_visited_cells(values, count, draws.uniform(periods)), values.mover
