@@ -60,7 +60,7 @@ def breakdown(p, x, choice):
     return [centred(x).sigmoid(), 1 - centred(x).sigmoid()]
 
 
-PRICE = {"initial": {"price": 0.0}, "markov": {"price": ddc.AR1(persistence=0.5, sd=0.2, points=3)}}
+PRICE = {"initial": {"price": 0.0}, "markov": {"price": ddc.AR1(persistence=0.5, sd=0.2, points=7)}}
 PEOPLE = {"covariates": {"size": [0.5, 1.5, 4.0]}}
 REFUSED = [
     ("chances", {"initial": {"down": 0}, "markov": {"down": ddc.Markov([0, 1], breakdown)}}),
@@ -125,3 +125,26 @@ def test_a_fast_varying_variable_is_seen_at_any_size(count):
 
     assert is_statewise(last, count, "cpu")
     assert not is_statewise(lambda some: last(some) - last(some).mean(), count, "cpu")
+
+
+@pytest.mark.parametrize("shocks", [NORMAL, ddc.Logit()])
+def test_a_function_may_change_its_own_x_in_place(shocks):
+    def build(plus_one):
+        normal = shocks is NORMAL
+        real = {
+            "outcomes": {"bill": lambda p, x: Normal(plus_one(x["age"]), 1.0)},
+            **PRICE,
+        }
+        return machine(
+            move=lambda x, a: {"age": plus_one(x["age"]) if a == "keep" else x["age"]},
+            available=lambda x: {"replace": plus_one(x["age"]) > 1},
+            utility=lambda p, x: {"keep": -p["wear"] * plus_one(x["age"])},
+            shocks=shocks,
+            horizon=4,
+            **({"log_wages": lambda p, x: {"keep": 0.1 * x["age"]}} if normal else real),
+        )
+
+    models = build(lambda age: age.add_(1)), build(lambda age: age + 1)
+    panels = [ddc.simulate(own, own.defaults, agents=20) for own in models]
+    assert panels[0].to_frame().equals(panels[1].to_frame())
+    torch.testing.assert_close(*(ddc.log_likelihood(own, {}, panels[1]) for own in models))

@@ -90,6 +90,11 @@ class Named(Mapping[str, Tensor]):
         """The names that have been read."""
         return set(self._made)
 
+    def copied(self) -> "Named":
+        """Copies for one call of a user's function, which may change them in place."""
+        names = list(self)
+        return Named(self._what, names, lambda i: self[names[i]].clone())
+
     def __contains__(self, name: object) -> bool:
         return name in self._places
 
@@ -123,12 +128,12 @@ class ByName(Named):
         return super().seen | {COVARIATE + name for name in self.covariates.seen}
 
     def with_covariates(self, x: Named) -> Named:
-        """The states ``x``, with each covariate as one more variable."""
-        names, shape = [*x, *self.covariates], x._read(0).shape
+        """The states ``x``, ``copied``, with each covariate as one more variable."""
+        names, shape, own = [*x, *self.covariates], x._read(0).shape, x.copied()
         return Named(
             "state variable",
             names,
-            lambda i: x[names[i]] if i < len(x) else self.covariates[names[i]].expand(shape),
+            lambda i: own[names[i]] if i < len(x) else self.covariates[names[i]].expand(shape),
         )
 
 

@@ -168,7 +168,7 @@ class RealValuedMoves(Moves):
         law, shape = self._spec.law, self._records.cell.shape
         assert law is not None
         after = {name: own.flatten().cpu() for name, own in self._after.items()}
-        law.ends(x := named_variables(after))
+        law.ends(x := named_variables(after).copied())
         names, found = sorted(x.seen & set(law.states.markov)), []
         for places in itertools.product(*(range(len(law.levels[name])) for name in names)):
             own = dict(zip(names, places, strict=True))

@@ -55,7 +55,7 @@ def chance_function(states: States, name: str, values: Tensor, choices: Sequence
     declared = states.markov.get(name)
 
     def lottery(p: ByName, x: Named, choice: str) -> Tensor:
-        changes = states.move(x, choice) if states.move else {}
+        changes = states.move(x.copied(), choice) if states.move else {}
         value = changes[name] if name in changes else x[name]
         value = as_tensor(value, "move", p.vector.device).reshape(-1)
         return interpolation_chances(value, values.to(value))

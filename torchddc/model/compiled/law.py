@@ -11,7 +11,6 @@ from torchddc.errors import ModelError, unknown
 from torchddc.model.compiled.chains import Chains
 from torchddc.model.compiled.chances import CPU, Chances, numbered
 from torchddc.model.compiled.grid_checks import warn_if_outside
-from torchddc.model.compiled.payoffs import on_device
 from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
 from torchddc.model.compiled.text_comparison import refusing_text
@@ -166,7 +165,7 @@ class Law:
     def available(self, x: Named, alive: Tensor) -> Tensor:
         """Which choices [A, n] are available. None is after the end."""
         allowed = alive.repeat(len(self.choices), 1)
-        found = self.allow(x) if self.allow else {}
+        found = self.allow(x.copied()) if self.allow else {}
         for choice, mask in _by_name("available", found, "choice", self.choices):
             allowed[choice] &= as_tensor(mask, "available", alive.device, torch.bool)
         stuck = (alive & ~allowed.any(0)).nonzero()
@@ -190,7 +189,7 @@ class Law:
 
     def changes(self, x: Named, choice: str) -> list[tuple[int, Any]]:
         """What ``move`` sets, by the variable's place."""
-        found = self.states.move(x, choice) if self.states.move else {}
+        found = self.states.move(x.copied(), choice) if self.states.move else {}
         changes = _by_name("move", found, "state variable", self.names)
         for i, _ in changes:
             self._moving.add(self.names[i])
@@ -248,7 +247,7 @@ def alive_in(ended: Any, x: Named, count: int, real: Sequence[str] = ()) -> Tens
     device = next(iter(x.values())).device
     if ended is None:
         return torch.ones(count, dtype=torch.bool, device=device)
-    fresh = on_device(x, device)
+    fresh = x.copied()
     with refusing_text():
         found = as_tensor(ended(fresh), "What ended returns", device)
     if found.shape not in ((), (count,)) or not bool(((found == 0) | (found == 1)).all()):

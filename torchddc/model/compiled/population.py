@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
-from torchddc.model.parameters import Named, Parameter, named_variables
+from torchddc.model.parameters import Named, Parameter
 from torchddc.model.types import Types
 from torchddc.numerics.draws import pick_from
 from torchddc.numerics.steps import Box
@@ -161,7 +161,7 @@ class LatentTypes(Population):
 
     def design(self, x: Named) -> Tensor:
         like = next(iter(x.values()))
-        found = {"constant": 1.0, **(self._covariates(x) if self._covariates else {})}
+        found = {"constant": 1.0, **(self._covariates(x.copied()) if self._covariates else {})}
         for name in self.regressors:
             if name not in found:
                 raise ModelError(unknown("type covariate", name, found))
@@ -169,7 +169,7 @@ class LatentTypes(Population):
         return torch.stack([column.expand_as(like) for column in columns], -1)
 
     def reads(self, x: Named) -> set[str]:
-        fresh = named_variables({**x})
+        fresh = x.copied()
         if self._covariates:
             self._covariates(fresh)
         return fresh.seen

@@ -73,7 +73,7 @@ class _Promotion(TorchFunctionMode):
 
 
 def promoted(function: Any) -> Any:
-    """A function of ``p`` that runs by these rules, and finds its covariates in ``x``.
+    """A function of ``p`` that runs by these rules, and gets its own ``x`` with any covariates.
 
     Anything else is returned as it is."""
     if not callable(function):
@@ -81,8 +81,9 @@ def promoted(function: Any) -> Any:
     inner: Callable[..., Any] = function
 
     def run(p: Any, *others: Any) -> Any:
-        if others and p.covariates:
-            others = (p.with_covariates(others[0]), *others[1:])
+        if others:
+            x = others[0]
+            others = (p.with_covariates(x) if p.covariates else x.copied(), *others[1:])
         with _Promotion(p):
             return inner(p, *others)
 

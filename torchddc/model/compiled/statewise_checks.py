@@ -95,7 +95,7 @@ def check_law(model: Any, found: Enumeration, people: Population, probe: Tensor)
                 _check_chances(table, choice, _declared(model, probe), people)
 
     def moves(x: Named) -> dict[str, Any]:
-        return {choice: states.move(x, choice) for choice in model.choices}
+        return {choice: states.move(x.copied(), choice) for choice in model.choices}
 
     periods, alive = len(space.sizes), found.available.any(0)
     left = periods - (space.horizon is not None and found.beyond is None)
