@@ -97,6 +97,9 @@ def check_law(model: Any, found: Enumeration, people: Population, probe: Tensor)
     def moves(x: Named) -> dict[str, Any]:
         return {choice: states.move(x.copied(), choice) for choice in model.choices}
 
+    def among(cells: Tensor, some: Tensor) -> Named:
+        return space.variables(cells[some])
+
     periods, alive = len(space.sizes), found.available.any(0)
     left = periods - (space.horizon is not None and found.beyond is None)
     for what, function, stop in [
@@ -109,7 +112,7 @@ def check_law(model: Any, found: Enumeration, people: Population, probe: Tensor)
         widest = space.span(max(range(stop), key=space.sizes.__getitem__))
         cells = space.numbers(slice(0, space.offsets[stop]) if space.real else widest)
         cells = cells[alive[cells]]
-        if not _separately(function, lambda some, c=cells: space.variables(c[some]), len(cells)):
+        if not _separately(function, functools.partial(among, cells), len(cells)):
             if space.real:
                 raise ModelError(_message(what, "the real values of records and simulations too"))
             warn(_message(what, "only those that one period reaches"))
