@@ -128,6 +128,7 @@ def check_declaration(model: Any) -> None:
 
 
 def check_discount(value: Any, model: Any) -> None:
+    """Refuse a discount factor at which the model's values cannot be finite."""
     try:
         number = float(value.detach() if isinstance(value, Tensor) else value)
     except (TypeError, ValueError, RuntimeError):

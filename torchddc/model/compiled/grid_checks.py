@@ -1,4 +1,4 @@
-"""Whether a grid still suits its variable."""
+"""Report values that lie beyond their variable's grid."""
 
 from torch import Tensor
 

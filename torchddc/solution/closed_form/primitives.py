@@ -163,6 +163,14 @@ def has_plain_bellman(spec: Specification) -> bool:
     )
 
 
+def has_logit_shocks(spec: Specification) -> bool:
+    """``Distribution.is_logit``, for the model's shocks."""
+    formulas = require_closed_form(spec, "This")._distribution(
+        spec.choices, lambda entry: spec.parameters.read(entry, spec.probes)
+    )
+    return formulas.is_logit
+
+
 def is_bilinear(spec: Specification) -> bool:
     """Whether they enter through ``payoffs.features`` and the discount factor alone."""
     return has_plain_bellman(spec) and spec.payoffs.features is not None

@@ -9,9 +9,8 @@ from torchddc.estimation.likelihood.closed_form.in_lanes import LikelihoodInLane
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.linear_terms import linear_terms
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.shocks.logit import Logit
 from torchddc.numerics.compiled import serves
-from torchddc.solution.closed_form.primitives import has_plain_bellman
+from torchddc.solution.closed_form.primitives import has_logit_shocks, has_plain_bellman
 from torchddc.transitions.listing import listing_of
 from torchddc.transitions.mover import Mover
 
@@ -28,7 +27,7 @@ def _compilable(spec: Specification, records: EncodedPanel, mover: Mover | None)
         return False
     if not (has_plain_bellman(spec) and spec.discounting.uniform):
         return False
-    return isinstance(spec.shocks, Logit)
+    return has_logit_shocks(spec)
 
 
 def goes_by_period(spec: Specification, records: EncodedPanel, mover: Mover | None) -> bool:
