@@ -59,7 +59,9 @@ def learning(folder, seed, scale):
         "Full": ddc.estimate(model, panel, ddc.NFXP(likelihood="full"), start=start),
         "Two-step": ddc.estimate(model, panel, ddc.NFXP(transitions="parameters"), start=start),
     }
-    free = analysis.counterfactual(model, fits["Full"], parameters={"switch": 0}, draws=64)
+    free = analysis.counterfactual(
+        model, fits["Full"], parameters={"switch": 0}, means=["tries"], draws=64
+    )
     bands = {
         "baseline": 100 * free.baseline.share_path[:, "sales"],
         "free to switch": 100 * free.changed.share_path[:, "sales"],
@@ -127,8 +129,12 @@ def chains(folder, seed, scale):
             - p[size]
             - p["entry"] * (last == 0)
             - p["refit"] * ((last > 0) & (last != k))
+            - 1000 * ((last == 3) & (k < 3))  # a large store may close, but cannot shrink
             for k, size in enumerate(sizes, 1)
         }
+
+    def stores(k):
+        return lambda x: sum(x["last_" + player] == k for player in players)
 
     costs = {"small": 0.6, "medium": 1.1, "large": 2.0, "entry": 2.5, "refit": 1.5}
     game = ddc.Game(
@@ -142,17 +148,13 @@ def chains(folder, seed, scale):
     sample = ddc.simulate(game, game.defaults, agents=500 * scale, periods=10, seed=seed)
     frame = sample.to_frame(labels=True)[["agent", "period", "people", *players]]
     frame = through_a_file(frame, folder / "towns.csv")
-    lasts = {f"last_{player}": frame.groupby("agent")[player].shift() for player in players}
-    panel = ddc.Panel.from_frame(
-        frame.assign(**lasts).dropna(),
-        state=["people", *lasts],
-        choice={player: player for player in players},
-    )
+    panel = ddc.Panel.from_frame(frame, state="people", choice={name: name for name in players})
     fits = {"EPL": ddc.estimate(game, panel), "NPL": ddc.estimate(game, panel, ddc.NPL())}
     tax = analysis.counterfactual(
         game,
         fits["EPL"],
         parameters=lambda p: {"large": p["large"] + 1},
+        means={f"{size} stores": stores(k) for k, size in enumerate(sizes, 1)},
         initial={"people": 2, "last_north": "none", "last_south": "none"},
         periods=10,
         draws=32,

@@ -11,7 +11,7 @@ import torch
 import torchddc as ddc
 from docs import names
 from tests.games.plain_games import Plain, population, random_game
-from tests.plain import array, close, close_relative
+from tests.plain import array, close, close_in_units, close_relative
 from torchddc.cli import main
 
 
@@ -54,17 +54,68 @@ def test_a_changed_game_its_paths_and_its_bands(fitted):
         return game.utility(p, x, taken, player) - 0.3 * x["last_p0"] * taken[player]
 
     changes = {"utility": taxed, "discount": 0.8}
-    found = ddc.analysis.counterfactual(game, fit, changes=changes, initial=4, periods=3, draws=128)
+    means = {"large": lambda x: sum(x[f"last_{player}"] == 2 for player in game.players)}
+    found = ddc.analysis.counterfactual(
+        game, fit, changes=changes, means=means, initial=4, periods=3, draws=128
+    )
     plain, ccp = Plain(game.replace(**changes), fit.params), array(found.changed.ccp.estimate)
     close(plain.phi(ccp), ccp, 1e-8)
     third = np.linalg.matrix_power(plain.motion(ccp), 2)[4]
     close(found.changed.share_path.estimate[2], third @ ccp)
+    close(
+        found.changed.mean_paths["large"].estimate[2],
+        found.changed.share_path.estimate[1, :, 2].sum(),
+    )
+    close(
+        found.to_frame()["difference"].iloc[-1], found.difference.shares.estimate[:, 2].sum(), 1e-6
+    )
     out = game.state_frame().filter(like="last").to_numpy().T == 0
     close(found.changed.mean_paths["entries"].estimate[2], (third * out * (1 - ccp[..., 0])).sum())
     delta = ddc.analysis.delta_method(fit, lambda p: ddc.solve(fit.model, p).value[:, 4])
     close(found.baseline.welfare.estimate, delta.estimate, 1e-8)
     close_relative(found.baseline.welfare.std_error, delta.std_error, 0.05)
     assert found.to_frame()["std_error"].notna().all() and "<table>" in found._repr_html_()
+
+
+def test_kinds_of_market_that_never_change_keep_their_initial_shares():
+    game = ddc.models.five_firms(firms=1).replace(markov={"size": ddc.Markov([1, 3], np.eye(2))})
+    towns = pd.DataFrame({"size": [1, 1, 1, 3], "last_1": 0})
+    found = ddc.analysis.counterfactual(
+        game, game.defaults, initial=towns, means="size", periods=60
+    )
+    close(found.baseline.means["size"].estimate, 1.5, 1e-6)
+    close(found.baseline.shares.estimate, found.baseline.share_path.estimate[-1], 1e-6)
+
+
+@pytest.mark.parametrize("shocks", [ddc.Logit(), ddc.Probit()])
+def test_a_penalty_bans_a_choice(shocks):
+    free = ddc.models.five_firms(firms=2).replace(shocks=shocks)
+
+    def banning(cost):  # no entry at one size, which the first stage's logit cannot express
+        def profit(p, x, taken, player):
+            banned = (x["size"] == 3) & (x[f"last_{player}"] == 0)
+            return {"in": free.utility(p, x, taken, player)["in"] - cost * banned}
+
+        return free.replace(utility=profit)
+
+    games = banning(100), banning(1e4)
+    panel = ddc.simulate(games[0], free.defaults, agents=1000, periods=4)
+    for estimator in (ddc.CCP(), ddc.NPL(steps=2) if isinstance(shocks, ddc.Probit) else ddc.EPL()):
+        mild, huge = (ddc.estimate(game, panel, estimator) for game in games)
+        close_in_units(huge.params, free.defaults, huge.std_errors, 3.5)
+        close(
+            [huge.params.tolist(), huge.std_errors.tolist()],
+            [mild.params.tolist(), mild.std_errors.tolist()],
+            1e-5,
+        )
+    found = ddc.analysis.counterfactual(free, free.defaults, changes=games[1])
+    close(found.changed.ccp.estimate, ddc.solve(games[0], free.defaults).ccp, 1e-6)
+    for too_much in (
+        lambda: banning(1e10),
+        lambda: ddc.analysis.counterfactual(free, free.defaults, parameters={"ec": [1, 1e10]}),
+    ):
+        with pytest.raises(ddc.errors.ModelError, match=r"costs 1e\+10 times .* To ban"):
+            too_much()
 
 
 def test_elasticities_match_differences():
@@ -106,8 +157,12 @@ def test_goodness_of_fit(fitted):
 @pytest.mark.real_device
 def test_the_figures_have_a_part_for_each_player(fitted):
     game, panel, fit = fitted
-    assert len(ddc.report.plot_values(game, fit, by="z").axes[0].lines) == 2
-    assert ddc.report.plot_ccp(game, fit, panel).axes[5].get_ylabel().endswith("c2,\nplayer p1")
+    (values,), last = ddc.report.plot_values(game, fit).axes, ddc.report.plot_ccp(game, fit, panel)
+    assert len(values.lines) == 2 and values.get_xlabel() == last.axes[5].get_xlabel() == "z"
+    assert (last.axes[5].get_title(), last.axes[5].get_ylabel()) == (
+        "player p1",
+        "probability of c2",
+    )
 
 
 def test_every_public_function_of_a_model_serves_a_game_or_refuses_it_by_name():

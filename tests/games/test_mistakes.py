@@ -1,5 +1,7 @@
 """Reading markets' records, and the errors for bad games, data and options."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,7 +63,8 @@ def test_every_spelling_of_the_choices_gives_the_same_likelihood(sample, kind, t
         ({}, {"choice": "a"}, "lacks the choices of the player 'a'"),
         ({}, {"choice": {"a": "a", "bb": "b"}}, "Did you mean 'b'"),
         ({}, {"choice": {"a": "a", "b": "other"}}, "Unknown column 'other'"),
-        ({}, {"state": ["size", "last_a"]}, "lacks the state variables last_b"),
+        ({}, {"state": ["size", "last_a"], "agent": None}, "lacks the state variables last_b"),
+        ({"b": 2}, {"state": "size"}, "In row 4 .* column 'b': choice 2"),
         ({}, {"unobserved": "size"}, "must all be observed"),
         ({"b": 2}, {}, "In row 4 .* column 'b': choice 2"),
         ({"b": np.nan}, {}, "In row 4, column 'b', the value is missing"),
@@ -79,6 +82,33 @@ def test_bad_records_are_named(sample, edit, options, message):
         frame.loc[4, name] = 1 - frame.loc[4, name] if value == "flip" else value
     with pytest.raises(DataError, match=message):
         ddc.estimate(game, read(game, frame, **options))
+
+
+@pytest.mark.parametrize("kind", ["plain", "one given", "gaps", "weights", "samples", "no state"])
+def test_absent_last_choices_are_those_of_the_period_before(kind):
+    game = ddc.models.duopoly(equilibrium="i") if kind == "no state" else entry()
+    panel = ddc.simulate(game, game.defaults, agents=80, periods=4, replications=2, initial=0)
+    frame, options = panel.to_frame(labels=True).query("agent > 0 or period == 0"), {}
+    if kind == "samples":
+        frame, options = frame.query("agent < 70 + 9 * replication"), {"replication": "replication"}
+    else:
+        frame = frame.query("replication == 0")
+    if kind == "weights":
+        frame, options = frame.assign(w=1 + frame.agent % 3), {"weight": "w"}
+        options["weight_kind"] = "sampling"
+    known = frame.query("period > 0")
+    if kind == "gaps":
+        frame, known = (frame.query("agent != 5 or period != 1"), known.drop([21, 22]))
+    state = list(game.markov) + ["last_b"] * (kind == "one given")
+    with pytest.warns(DataWarning, match="1 records follow") if kind == "gaps" else nullcontext():
+        bare = read(game, frame.sample(frac=1, random_state=0), state=state, **options)
+        found = ddc.estimate(game, bare, covariance="cluster")
+    expected = ddc.estimate(game, read(game, known, **options), covariance="cluster")
+    for name in ("params", "std_errors", "log_likelihood", "observations"):
+        close(getattr(found, name), getattr(expected, name), 1e-6)
+    if kind == "plain":
+        tables = [ddc.analysis.goodness_of_fit(game, found, p) for p in (bare, read(game, known))]
+        pd.testing.assert_frame_equal(*tables)
 
 
 def test_gaps_are_allowed_and_forbidden_moves_are_reported(sample):
@@ -110,6 +140,11 @@ def test_gaps_are_allowed_and_forbidden_moves_are_reported(sample):
         ({"utility": lambda p, x, taken, player: taken["c"]}, "Unknown player 'c'"),
         ({"utility": lambda p, x, taken, player: {"inn": 1}}, "Did you mean 'in'"),
         ({"utility": lambda p, x, taken, player: torch.ones(4)}, "broadcasts to"),
+        ({"available": lambda x: {}}, "To ban a choice"),
+        (
+            {"utility": lambda p, x, taken, player: {"in": -torch.inf * x["last_b"]}},
+            "not finite at size=1.* To ban a choice",
+        ),
     ],
 )
 def test_a_bad_game_is_refused_when_it_is_built(changes, message):
@@ -126,7 +161,7 @@ def test_a_game_beyond_the_memory_is_refused_with_its_size(firms, size):
 def test_what_does_not_apply_is_refused_by_name(sample):
     (game, panel), bus = sample, plain.small_bus()
     buses = ddc.simulate(bus, bus.defaults, agents=2, periods=2)
-    infinite = entry(utility=lambda p, x, taken, player: taken[player].log())
+    infinite = entry(utility=lambda p, x, taken, player: (p["size"] * x["size"]).log())
     for error, message, work in [
         (
             ModelError,

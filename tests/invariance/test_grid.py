@@ -73,7 +73,10 @@ def test_a_counterfactual_that_changes_nothing_gives_zero(design):
     model, _, fit = fitted(design)
     forms = [(model, {"discount": model.discount}), (model, design.model()), (fit.model, fit.model)]
     for baseline, changes in forms:
-        found = analysis.counterfactual(baseline, fit, changes=changes, periods=2, draws=4)
+        means = {"first": lambda x: next(iter(x.values()))}
+        found = analysis.counterfactual(
+            baseline, fit, changes=changes, means=means, periods=2, draws=4
+        )
         assert len(bands(found.difference)) == len(bands(found.baseline))
         for gap, level in zip(bands(found.difference), bands(found.baseline), strict=True):
             exists = array(level.estimate.isfinite())  # some states are not reached in a period

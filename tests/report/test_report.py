@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import torchddc as ddc
+from gallery.latent_regime import latent_regime
+from gallery.retirement import retirement
 from tests import plain
 from tests.plain import close
 
@@ -105,3 +107,17 @@ def test_plots_draw_the_right_numbers(awkward):
     ]:
         close(figure.axes[0].lines[0].get_ydata(), expected)
         figure.savefig(io.BytesIO())
+
+
+def test_named_states_are_drawn_against_a_variable_or_the_period():
+    regime, ageing = latent_regime(states=4), retirement(horizon=3)
+    panel = ddc.simulate(regime, regime.defaults, agents=20, periods=5)
+    lives = ddc.simulate(ageing, ageing.defaults, agents=20)
+    for figure, label in [
+        (ddc.report.plot_ccp(regime, regime.defaults, panel), "x"),
+        (ddc.report.plot_ccp(regime, regime.defaults, panel.hide("x")), "bad"),
+        (ddc.report.plot_ccp(regime, regime.defaults, panel, by="state"), "state"),
+        (ddc.report.plot_ccp(ageing, ageing.defaults, lives), "period"),
+        (ddc.report.plot_values(ageing, ageing.defaults), "years"),
+    ]:
+        assert figure.axes[0].get_xlabel() == label and (figure.axes[0].get_xticks() % 1 == 0).all()

@@ -1,7 +1,7 @@
 """What agents do at given parameters, for any shocks and any population."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
@@ -16,7 +16,8 @@ from torchddc.transitions.mover import Mover
 class Behaviour:
     """The model solved at ``theta`` [B, K]. M is B times the number of types.
 
-    A ``mover`` with B members replaces the model's own transitions.
+    A ``mover`` with B members replaces the model's own transitions. ``of_states`` holds
+    functions of the state [N], whose means are found along with the outcome equations'.
 
     Attributes:
         value: [N, M]; NaN where the model cannot be solved.
@@ -29,7 +30,9 @@ class Behaviour:
         theta: Tensor,
         initial: Tensor | None = None,
         mover: Mover | None = None,
+        of_states: Mapping[str, Tensor] | None = None,
     ) -> None:
+        self._of_states = of_states or {}
         self.spec, self.count, own = spec, len(theta), spec.population.programmes(theta)
         if mover is not None:
             member = torch.arange(len(own), device=spec.device)
@@ -77,17 +80,17 @@ class Behaviour:
 
     @functools.cached_property
     def _means(self) -> dict[str, Tensor]:
-        equations = self.spec.outcomes
-        x = {name: own[None] for name, own in self.spec.space.variables(slice(None)).items()}
-        return (
-            {n: equations.means(n, self._programmes, x).permute(1, 2, 0) for n in equations.give}
-            if equations
-            else {}
-        )
+        """What a ``tally`` adds up, as tables that broadcast to [A, N, M]."""
+        found = {}
+        if equations := self.spec.outcomes:
+            x = {name: own[None] for name, own in self.spec.space.variables(slice(None)).items()}
+            for name in equations.give:
+                found[name] = equations.means(name, self._programmes, x).permute(1, 2, 0)
+        return found | {name: own[None, :, None] for name, own in self._of_states.items()}
 
     def tally(self, flow: Tensor, period: int) -> Tensor:
-        """The mass [1 + outcomes, A, B] that takes each choice in a ``flow`` [A, S, M], followed by
-        its total of each outcome.
+        """The mass [1 + means, A, B] that takes each choice in a ``flow`` [A, S, M], followed by
+        its total of each outcome equation and function of the state.
         """
         cells = self.spec.space.span(period)
         totals = [
@@ -100,10 +103,11 @@ class Behaviour:
         return tally[0] / tally[0].sum(0)
 
     def means(self, tally: Tensor) -> dict[str, Tensor]:
-        """Each outcome's mean [..., B] among those in a ``tally`` who have it."""
+        """Each mean [..., B] among those in a ``tally`` whose choice gives that outcome."""
         give = self.spec.outcomes.give if self.spec.outcomes else {}
         return {
-            n: own.sum(0) / tally[0][give[n]].sum(0) for n, own in zip(give, tally[1:], strict=True)
+            name: own.sum(0) / tally[0][give.get(name, slice(None))].sum(0)
+            for name, own in zip(self._means, tally[1:], strict=True)
         }
 
     @property

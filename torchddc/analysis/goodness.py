@@ -29,7 +29,7 @@ def _whole_paths(agents: Behaviour, records: EncodedPanel, mass: Tensor, column:
     ``mass`` [R, types] is each record's weight by type, and ``column`` [R] its place among C.
     """
     start = records.first_record[0][records.agent]
-    lag, first = records.period - records.period[start], records.cell[0][start]
+    lag, first = (records.period - records.period[start]).clamp(min=0), records.cell[0][start]
     if agents.spec.alive is not None:  # an agent with a record has not ended
         remains = [agents.spec.among_alive(torch.ones_like(agents.value))]
         for _ in range(int(lag.max())):

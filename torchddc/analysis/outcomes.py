@@ -13,6 +13,7 @@ from torch import Tensor
 from torchddc.analysis.band import Band
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Scenario
+from torchddc.analysis.state_means import tabulated
 from torchddc.errors import OptionError
 from torchddc.model.compiled.grid_fit import warn_of_grids
 from torchddc.numerics.memory import chunk_length, in_chunks, require
@@ -49,7 +50,8 @@ class Outcomes:
         path: The distribution of states in each period, [periods, S].
         remaining: The share of agents who have not ended, [periods]. The other shares and
             distributions are among these. In the long run, new agents replace those who end.
-        means: Each outcome equation's mean among those who have it, weighted as ``shares`` are.
+        means: By name, each outcome equation's mean among those who have it, and the ``means``
+            that were asked for. They are weighted as ``shares`` are.
         mean_paths: Those means in each period, [periods].
     """
 
@@ -88,28 +90,31 @@ class Counterfactual:
     difference: Outcomes
     groups: Mapping[Any, "Counterfactual"] | None = None
 
+    @property
+    def _rows(self) -> dict[str, list[str]]:
+        """The columns that name the table's shares, welfare and means."""
+        means = [f"mean of {name}" for name in self.difference.means or ()]
+        return {"quantity": [*(f"share of {choice}" for choice in self.choices), "welfare", *means]}
+
+    @property
+    def _notes(self) -> list[str]:
+        return []
+
     def to_frame(self) -> pd.DataFrame:
         """Shares, welfare and means, with the difference's band; by ``member`` and ``group``."""
-        names, columns = [f"share of {choice}" for choice in self.choices] + ["welfare"], {}
-        names += [f"mean of {name}" for name in self.difference.means or ()]
-        count = self.changed.welfare.estimate.numel()
-        if self.changed.welfare.estimate.ndim:
-            columns["member"] = np.arange(count).repeat(len(names))
-        columns["quantity"] = np.array(names * count)
-        parts = {
-            name: (getattr(self, name), "estimate")
-            for name in ("baseline", "changed", "difference")
-        }
+        rows, shares = self._rows, self.changed.shares.estimate
+        batch = shares.shape[: shares.ndim - self.baseline.shares.estimate.ndim]
+        count, length = math.prod(batch), len(rows["quantity"])
+        columns = {"member": np.arange(count).repeat(length)} if batch else {}
+        columns |= {name: np.array(own * count) for name, own in rows.items()}
+        parts = {n: (getattr(self, n), "estimate") for n in ("baseline", "changed", "difference")}
         parts |= {name: (self.difference, name) for name in ("std_error", "lower", "upper")}
         for name, (outcomes, part) in parts.items():
-            single = [
-                outcomes.welfare,
-                *((outcomes.means or {})[n] for n in self.difference.means or ()),
-            ]
-            table = torch.cat(
-                [getattr(outcomes.shares, part), *(getattr(b, part)[..., None] for b in single)], -1
-            )
-            columns[name] = table.reshape(-1, len(names)).expand(count, -1).flatten().cpu().numpy()
+            means = [outcomes.means[own] for own in self.difference.means or ()]
+            members = 1 if name == "baseline" else count
+            bands = outcomes.shares, outcomes.welfare, *means
+            table = torch.cat([getattr(band, part).reshape(members, -1) for band in bands], 1)
+            columns[name] = table.expand(count, -1).flatten().cpu().numpy()
         if not self.groups:
             return pd.DataFrame(columns)
         frames = {"all": pd.DataFrame(columns)} | {
@@ -118,22 +123,24 @@ class Counterfactual:
         return pd.concat(frames, names=["group"]).reset_index(level=0).reset_index(drop=True)
 
     def __repr__(self) -> str:
-        return self.to_frame().to_string(index=False, float_format="{:.5g}".format, na_rep="-")
+        table = self.to_frame().to_string(index=False, float_format="{:.5g}".format, na_rep="-")
+        return "\n".join([table, *self._notes])
 
     def _repr_html_(self) -> str:
         frame = self.to_frame()
         labels = list(frame.columns).index("quantity") + 1
         note = "The standard error and the band are those of the difference."
-        return display("Counterfactual", frame_rows(frame), note, labels=labels)
+        return display("Counterfactual", frame_rows(frame), note, *self._notes, labels=labels)
 
 
 def outcomes_of(
-    scenario: Scenario, start: Tensor | None, periods: int | None, by_state: bool
+    scenario: Scenario, start: Tensor | None, periods: int | None, by_state: bool, means: Any
 ) -> dict[str, Tensor]:
     """Each field of ``Outcomes``, with the batch axes of the scenario's parameters."""
     spec, theta = scenario.spec, scenario.theta
     batch, flat, space = tuple(theta.shape[:-1]), theta.reshape(-1, theta.shape[-1]), spec.space
     types = spec.population.axis
+    of_states = tabulated(spec, means, spec.outcomes.give if spec.outcomes else ())
     length = periods or space.horizon or 0
     if space.horizon is not None and length > space.horizon:
         raise OptionError(
@@ -154,7 +161,7 @@ def outcomes_of(
         warn_of_grids(spec, spec.population.programmes(point[None]))
 
     def work(begin: int, end: int) -> dict[str, Tensor]:
-        agents = Behaviour(spec, flat[begin:end], start, scenario.mover(begin, end))
+        agents = Behaviour(spec, flat[begin:end], start, scenario.mover(begin, end), of_states)
         own = (end - begin, *types)
         flow = agents.stationary() if space.horizon is None else None
         overall = agents.long_run() if flow is None else agents.tally(flow, 0)

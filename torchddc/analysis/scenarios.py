@@ -1,7 +1,7 @@
 """Counterfactuals, with bands from a batch of parameter draws."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -117,6 +117,7 @@ def counterfactual(
     changes: Mapping[str, Any] | Model | None = None,
     covariates: Callable[[pd.DataFrame], Any] | None = None,
     by: Any = None,
+    means: Sequence[str] | Mapping[str, Callable[..., Any]] | None = None,
     initial: Any = None,
     periods: int | None = None,
     by_state: bool = True,
@@ -148,6 +149,8 @@ def counterfactual(
             ``lambda frame: frame.assign(income=frame.income + 1)``.
         by: A covariate's name, or a function from their data frame to each person's group. The
             result's ``groups`` then has the comparison within each, by the baseline's covariates.
+        means: State variables whose means are wanted, or functions of ``x`` by name, as in
+            ``{"old": lambda x: x["age"] > 5}``. They join the table, ``means`` and ``mean_paths``.
         initial: Where agents start, in place of the model's own initial states. A state's number
             is its number in the baseline.
         periods: The length of the paths over time. By default the horizon, or no paths.
@@ -183,7 +186,8 @@ def counterfactual(
     if other.dynamics.batch or spec.choices != other.choices:
         raise OptionError("Both models need the same choices, and transitions without batch axes.")
     changed = changed._replace(theta=changed_parameters(spec, other, points, parameters))
-    options = _first_states(initial, spec, other), periods, by_state, level, isinstance(draws, int)
+    starts = _first_states(initial, spec, other)
+    options = starts, periods, by_state, means, level, isinstance(draws, int)
     groups = {
         label: _compared(
             baseline._replace(spec=spec.among(who)),
@@ -222,12 +226,13 @@ def _compared(
     starts: tuple[Tensor | None, Tensor | None],
     periods: int | None,
     by_state: bool,
+    means: Any,
     level: float,
     even: bool,
 ) -> Counterfactual:
     spec, other, points = baseline.spec, changed.spec, baseline.theta
-    before = outcomes_of(baseline, starts[0], periods, by_state)
-    after = outcomes_of(changed, starts[1], periods, by_state)
+    before = outcomes_of(baseline, starts[0], periods, by_state, means)
+    after = outcomes_of(changed, starts[1], periods, by_state, means)
     lost = (before["welfare"] + after["welfare"].reshape(len(points), -1).sum(1)).isnan()
     if bool(lost[0]):
         raise ModelError(

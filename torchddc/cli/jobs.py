@@ -178,12 +178,8 @@ def estimation(config: Config, device: torch.device, folder: Path, alone: bool) 
     first = next((fit for fit in fits.values() if fit.converged), None)
     if first is not None:
         if config["figures"]:
-            report.plot_ccp(
-                model,
-                first,
-                panel,
-                by="state" if spec_of(model).space.horizon is None else "period",
-            ).savefig(folder / "fit.png")
+            by = None if spec_of(model).space.horizon is None else "period"
+            report.plot_ccp(model, first, panel, by=by).savefig(folder / "fit.png")
         if config["counterfactual"] or config["changes"]:
             _counterfactual(config, model, first, folder)
     print(f"Results: {folder}", flush=True)

@@ -31,7 +31,7 @@ def check_columns(
         if isinstance(name, bool | list | dict) or (role == "choice" and name is None):
             game = " For a game, give choice={player: column, ...}." * (role == "choice")
             raise OptionError(f"{role} must be one column's name or position, not {name!r}.{game}")
-    if not named_columns(state) and not named_columns(unobserved):
+    if not (named_columns(state) or named_columns(unobserved) or isinstance(players, Mapping)):
         raise DataError("state must name at least one column.")
     check_name("wide", wide, (False, True))
     check_name("weight_kind", weight_kind, (None, "frequency", "sampling"))

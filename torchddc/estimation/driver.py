@@ -12,6 +12,7 @@ from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import SAMPLING
 from torchddc.errors import ModelError, OptionError, SizeError, check_count, check_name
 from torchddc.estimation.base import BuiltIn, Estimator
+from torchddc.estimation.first_stage.common_paths import review_common_paths
 from torchddc.estimation.first_stage.first_step import FirstStep, check_first_step
 from torchddc.estimation.first_stage.transition_checks import review_transitions
 from torchddc.estimation.first_stage.transition_error import TableError, independent_moves
@@ -160,6 +161,9 @@ class _Batch:
         free = {
             name for name, own in zip(spec.parameters.names, box.free.tolist(), strict=True) if own
         }
+        stage = self.estimator.transitions
+        if criterion == FULL_LIKELIHOOD or stage in ("parameters", "frequencies"):
+            said += review_common_paths(spec, records, free, stage == "frequencies")
         blind = sorted(free & spec.dynamics.reads)
         if blind and likelihood and criterion != FULL_LIKELIHOOD and not self.estimator.transitions:
             said.append(

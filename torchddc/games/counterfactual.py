@@ -12,6 +12,7 @@ from torchddc.analysis.elasticities import elasticities
 from torchddc.analysis.fitted import Fitted
 from torchddc.analysis.outcomes import as_outcomes
 from torchddc.analysis.scenarios import changed_parameters, counterfactual
+from torchddc.analysis.state_means import tabulated
 from torchddc.errors import (
     ConvergenceWarning,
     ModelError,
@@ -23,8 +24,8 @@ from torchddc.errors import (
 from torchddc.games.following import follow
 from torchddc.games.game import Game, rules_in
 from torchddc.games.newton import Root
-from torchddc.games.outcomes import GameCounterfactual, outcomes_at
-from torchddc.games.rules import Rules
+from torchddc.games.outcomes import MEANS, GameCounterfactual, outcomes_at
+from torchddc.games.rules import BANNING, Rules
 from torchddc.games.simulate import first_shares
 from torchddc.games.solution import Equilibrium, solve_game
 from torchddc.numerics.derivatives import gradient
@@ -90,7 +91,7 @@ def _changed_game(game: Game, changes: Any) -> tuple[Rules, Any]:
     if outline(old) != outline(new):
         raise OptionError(
             "The equilibrium can be followed only to a game with the same players, choices, states "
-            "and family of shocks. To bar a player or a choice, give it a large cost."
+            f"and family of shocks. {BANNING}"
         )
     return new, start
 
@@ -125,6 +126,7 @@ def _counterfactual(
     *,
     parameters: Any = None,
     changes: Any = None,
+    means: Any = None,
     initial: Any = None,
     periods: int | None = None,
     by_state: bool = True,
@@ -141,6 +143,7 @@ def _counterfactual(
         changed_parameters(rules.spec, other.spec, points, parameters),
         first_shares(rules, initial),
     )
+    of_states = [tabulated(own.spec, means, MEANS) for own in (rules, other)]
     numbers = (
         4 * rules.layout.players * rules.layout.choices + (periods or 0)
     ) * rules.layout.states
@@ -150,6 +153,8 @@ def _counterfactual(
     if not bool((other.stage(first).total(known.value[None]).isfinite()).all()):
         cause = other.check_finite(first) or "Check the new parameters' values."
         raise ModelError(f"The game is not defined in one of the scenarios. {cause}")
+    for point in first.split(1):
+        other.check_penalties(point)
 
     baseline = _followed(known, rules, points)[0]
     if named is None:
@@ -169,7 +174,8 @@ def _counterfactual(
         lost.reshape(len(lost), reached[0].numel()).any(1) | ~baseline.converged[1:], LOST
     )
 
-    before, after = (_outcomes(own, start, periods, by_state) for own in (baseline, changed))
+    before = _outcomes(baseline, start, periods, by_state, of_states[0])
+    after = _outcomes(changed, start, periods, by_state, of_states[1])
     # No band stands around an estimate that does not exist.
     after = {name: own + 0 * own[:1] for name, own in after.items()}
     index = (slice(None), *[None] * (targets.ndim - 2))
@@ -207,7 +213,8 @@ def _elasticities(
     def work(begin: int, end: int) -> Tensor:
         with torch.enable_grad():
             point = points[begin:end].clone().requires_grad_()
-            found = outcomes_at(solve_game(rules, point, start[begin:end]), None, None, False)[of]
+            solved = solve_game(rules, point, start[begin:end])
+            found = outcomes_at(solved, None, None, False, {})[of]
             rows = [gradient(row, point) * point / row.unsqueeze(1) for row in found.flatten(1).T]
             return torch.stack(rows, 1).detach().view(*found.shape, -1)
 

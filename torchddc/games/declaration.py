@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchddc.data.columns import plain
 from torchddc.errors import ModelError, OptionError
-from torchddc.games.rules import Rules, last_name, require_game
+from torchddc.games.rules import BANNING, Rules, last_name, require_game
 from torchddc.model.model import Model
 from torchddc.model.parameters import check_distinct_names
 from torchddc.model.shocks.logit import Logit
@@ -25,7 +25,7 @@ NOT_IN_GAMES = {
     "whose matrix is the identity.",
     "states": "A game's state is its markov={...} variables and last period's choices.",
     "transitions": "A game's state is its markov={...} variables and last period's choices.",
-    "available": "Every choice is available in a game. Give one a large cost to rule it out.",
+    "available": f"Every choice is available in a game. {BANNING}",
     "initial": "Markets start in their long-run distribution, or where simulate's initial= says.",
     "ended": "Markets never end in a game.",
     "present_bias": "Players discount geometrically.",

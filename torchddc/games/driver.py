@@ -30,7 +30,7 @@ from torchddc.estimation.results.fit import Fit
 from torchddc.games import covariance, iterations
 from torchddc.games.declaration import checked_policy, internal, published
 from torchddc.games.epl import EPL
-from torchddc.games.first_stage import first_policy
+from torchddc.games.first_stage import first_policy, penalised_choices, without_choices
 from torchddc.games.game import Game, rules_in
 from torchddc.games.iterations import Fits
 from torchddc.games.layout import by_member, some
@@ -113,6 +113,8 @@ class _Batch:
         self.first_stages = estimator._first_stages() if self.staged else {}
         self.length = self._chunk_length()
         self.primitives = Primitives(rules, self.box)
+        first = self.start[:1]
+        self.banned = penalised_choices(rules, self.primitives.stage(first), first, self.box.free)
         self.monitor = Monitor(run.progress, None, {})
 
     def _chunk_length(self) -> int:
@@ -136,11 +138,13 @@ class _Batch:
 
     def _first_stage(self, members: slice, counts: Tensor) -> Tensor:
         if self.given is None:
-            found = first_policy(self.game, self.rules, self.estimator.ccp, counts)
-            if counts.requires_grad and not found.requires_grad:
+            ccp = first_policy(self.game, self.rules, self.estimator.ccp, counts)
+            if counts.requires_grad and not ccp.requires_grad:
                 self.first_stages[CHOICE_PROBABILITIES] = REDONE
-            return found
-        return some(self.given, self.source[members]).expand_as(counts)
+        else:
+            ccp = some(self.given, self.source[members]).expand_as(counts)
+        # A smoother gives every choice some chance, which would let a penalty into the values.
+        return ccp if self.banned is None else without_choices(ccp, self.banned & (counts == 0))
 
     def _fit(self, begin: int, end: int) -> dict[str, Tensor]:
         rules, estimator, members = self.rules, self.estimator, slice(begin, end)

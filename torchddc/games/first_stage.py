@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torchddc.estimation.first_stage.choices import smoother
+from torchddc.estimation.first_stage.gaps import PENALTY
 from torchddc.estimation.first_stage.polynomial import multinomial_logit
 from torchddc.games.rules import Rules
+from torchddc.games.stage import Stage
 from torchddc.numerics.tensors import FLOAT
 
 # The precision of a normal prior on the pooled logit's coefficients, which keeps them finite.
@@ -55,3 +57,26 @@ def first_policy(game: Any, rules: Rules, method: Any, counts: Tensor) -> Tensor
     assert stage is not None
     found = stage._estimate(game, rules.spec, counts.permute(1, 3, 0, 2).flatten(2))
     return found.unflatten(2, (len(counts), -1)).permute(2, 0, 3, 1).contiguous()
+
+
+def penalised_choices(rules: Rules, stage: Stage, theta: Tensor, free: Tensor) -> Tensor | None:
+    """The choices [A, N, S] that a penalty bans whatever the rivals do, or None if there are none.
+
+    A penalty holds in the ``stage`` at ``theta`` [1, K], and also with the ``free`` parameters at
+    zero. So it cannot be the effect of a wild start.
+    """
+
+    def far_behind(payoffs: Tensor) -> Tensor:
+        return (payoffs.amax(3, keepdim=True) - payoffs > PENALTY).all(4)[0]
+
+    if not bool((banned := far_behind(stage.payoffs)).any()):
+        return None
+    banned &= far_behind(rules.utility(torch.where(free, rules.zero, theta)) / rules.scale(theta))
+    layout = rules.layout
+    row = layout.place // (layout.states // layout.rows)
+    return banned.permute(2, 0, 1).gather(2, row.expand(layout.choices, -1, -1))
+
+
+def without_choices(ccp: Tensor, banned: Tensor) -> Tensor:
+    """``ccp`` [B, A, N, S] with no chance of the ``banned`` choices."""
+    return (ccp / ccp.masked_fill(banned, 0.0).sum(1, keepdim=True)).masked_fill(banned, 0.0)

@@ -40,12 +40,15 @@ def dense_chunk(states: int, device: torch.device, what: str) -> int:
     return chunk_length(size + 1000.0 * states, device)
 
 
-def long_run(ccp: Tensor, chain: Tensor) -> Tensor:
-    """The stationary distribution [B, S], by inverse iteration from equal shares."""
+def long_run(ccp: Tensor, chain: Tensor, start: Tensor | None = None) -> Tensor:
+    """The stationary distribution [B, S], by inverse iteration from the shares ``start`` [S], or
+    equal ones. The start matters where some Markov values never lead to the others.
+    """
     found = []
     for own in ccp.split(dense_chunk(ccp.shape[3], ccp.device, "The stationary distribution")):
         factors = factorised(own, PATIENCE * chain.unsqueeze(0))
         mass = torch.full_like(own[:, 0, 0], 1 / own.shape[3]).unsqueeze(2)
+        mass = mass if start is None else start.unsqueeze(1).expand_as(mass)
         for step in range(MAX_ITERATIONS):
             new = factors.solve(mass, transposed=True)
             new = new / new.sum(1, keepdim=True)

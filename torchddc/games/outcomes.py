@@ -1,9 +1,9 @@
 """What an equilibrium implies: each player's shares and value, entries and exits."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -11,7 +11,6 @@ from torchddc.analysis.outcomes import Counterfactual
 from torchddc.games.declaration import internal
 from torchddc.games.motion import long_run, profile_chances, pushed
 from torchddc.games.solution import Equilibrium
-from torchddc.numerics.notebook import display, frame_rows
 
 MEANS = ("active", "entries", "exits")
 
@@ -22,7 +21,8 @@ class GameCounterfactual(Counterfactual):
     the ``players``, before that of the states or choices.
 
     A player who takes any but the first choice is active. ``means`` and ``mean_paths`` hold the
-    number in a market who are ``"active"``, and their ``"entries"`` and ``"exits"``.
+    number in a market who are ``"active"``, and their ``"entries"`` and ``"exits"``; then any
+    that were asked for.
 
     Attributes:
         players: Their names.
@@ -33,22 +33,14 @@ class GameCounterfactual(Counterfactual):
     players: tuple[str, ...]
     reached: Tensor
 
-    def to_frame(self) -> pd.DataFrame:
-        """Shares and welfare by player, then the market's means, with the difference's band."""
-        count, choices = self.reached.numel(), len(self.choices)
-        names = [f"share of {choice}" for choice in self.choices] * len(self.players)
-        names += ["welfare"] * len(self.players) + [f"mean of {name}" for name in MEANS]
-        players = [*np.repeat(self.players, choices), *self.players, *["all"] * len(MEANS)]
-        columns = {"member": np.arange(count).repeat(len(names))} if self.reached.ndim else {}
-        columns |= {"player": np.array(players * count), "quantity": np.array(names * count)}
-        parts = {n: (getattr(self, n), "estimate") for n in ("baseline", "changed", "difference")}
-        parts |= {name: (self.difference, name) for name in ("std_error", "lower", "upper")}
-        for name, (outcomes, part) in parts.items():
-            shares, welfare = (getattr(own, part) for own in (outcomes.shares, outcomes.welfare))
-            means = [getattr(outcomes.means[n], part).unsqueeze(-1) for n in MEANS]
-            table = torch.cat([shares.flatten(-2), welfare, *means], -1)
-            columns[name] = table.reshape(-1, len(names)).expand(count, -1).flatten().cpu().numpy()
-        return pd.DataFrame(columns)
+    @property
+    def _rows(self) -> dict[str, list[str]]:
+        players, means = self.players, [f"mean of {name}" for name in self.difference.means or ()]
+        shares = [f"share of {choice}" for choice in self.choices] * len(players)
+        return {
+            "player": [*np.repeat(players, len(self.choices)), *players, *["all"] * len(means)],
+            "quantity": shares + ["welfare"] * len(players) + means,
+        }
 
     @property
     def _notes(self) -> list[str]:
@@ -59,30 +51,31 @@ class GameCounterfactual(Counterfactual):
             if share < 1
         ]
 
-    def _repr_html_(self) -> str:
-        return display("Counterfactual", frame_rows(self.to_frame()), *self._notes, labels=2)
-
-    def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *self._notes])
-
 
 def outcomes_at(
-    found: Equilibrium, start: Tensor | None, periods: int | None, by_state: bool
+    found: Equilibrium,
+    start: Tensor | None,
+    periods: int | None,
+    by_state: bool,
+    of_states: Mapping[str, Tensor],
 ) -> dict[str, Tensor]:
     """Each field of ``Outcomes`` for a flat batch, whose markets ``start`` with these shares [S] or
-    else with their long-run ones.
+    else with their long-run ones. The means include those ``of_states``, each [S].
     """
     layout, chain, ccp = found._rules.layout, found._rules.chain, internal(found.ccp)
     was_active = (layout.digits.repeat(layout.levels, 1).T > 0).to(ccp.dtype)
     active = ccp[:, 1:].sum(1)
     events = torch.stack([active, active * (1 - was_active), ccp[:, 0] * was_active], 1).sum(2)
+    events = torch.cat([events, *(own.expand(len(ccp), 1, -1) for own in of_states.values())], 1)
 
     def tally(mass: Tensor, shares: str, means: str) -> dict[str, Tensor]:
         counts = torch.einsum("bms,b...s->mb...", events, mass)
-        named = {f"{means} {name}": own for name, own in zip(MEANS, counts, strict=True)}
+        named = {
+            f"{means} {name}": own for name, own in zip([*MEANS, *of_states], counts, strict=True)
+        }
         return {shares: torch.einsum("bais,b...s->b...ia", ccp, mass), **named}
 
-    settled = long_run(ccp, chain)
+    settled = long_run(ccp, chain, start)
     mass = settled if start is None else start.expand_as(settled)
     result = tally(settled, "shares", "means") | {
         "welfare": (found.value * mass.unsqueeze(1)).sum(2)

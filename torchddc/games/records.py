@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
 from torchddc.games.layout import Layout
 from torchddc.games.rules import Rules, last_name
+from torchddc.numerics.tensors import FLOAT
 
 
 def _check_columns(rules: Rules, panel: Panel) -> None:
@@ -33,14 +35,37 @@ def _check_columns(rules: Rules, panel: Panel) -> None:
         )
     if panel.unobserved:
         raise DataError("A game's states must all be observed. Drop unobserved=.")
-    given = set(map(plain, panel.variables))
-    lasts = [name for name in map(last_name, rules.players) if plain(name) not in given]
-    if lasts and given - {"state"}:
+
+
+def _with_last_choices(panel: Panel, taken: Mapping[str, Tensor]) -> Panel:
+    """The panel with more variables: what was ``taken`` [P, R] in the period before. The records
+    that have no such period get the weight 0.
+    """
+    present = torch.ones_like(panel.choice, dtype=torch.bool)
+    present = present if panel.weight is None else panel.weight > 0
+    same_market = panel.agent.roll(1) == panel.agent
+    known = present & present.roll(1, -1) & same_market & (panel.period.roll(1) + 1 == panel.period)
+    names = ", ".join(taken)
+    if not bool(known.any(-1).all()):
         raise DataError(
-            f"The panel lacks the state variables {', '.join(lasts)}. Add each player's last "
-            "choice, as frame.groupby(market)[column].shift(), drop each market's first row, and "
-            "name the new columns in state=."
+            f"The panel lacks the state variables {names}, and no market has two consecutive "
+            "periods from which to derive them. Name their columns in state=, or number the "
+            "periods in steps of 1."
         )
+    markets = (panel.sum_by_agent(present.to(FLOAT)) > 0).sum()
+    if gaps := int((present & ~known).sum() - markets):
+        warn(
+            f"{gaps:,} records follow a gap in their market's periods, so {names} cannot be "
+            "derived, and they are left out. If you know those choices, name their columns in "
+            "state=.",
+            DataWarning,
+        )
+    lasts = {name: own.roll(1, 1).view_as(known) for name, own in taken.items()}
+    return dataclasses.replace(
+        panel,
+        variables={**panel.variables, **lasts},
+        weight=known.to(FLOAT) * (1 if panel.weight is None else panel.weight),
+    )
 
 
 def encode_markets(rules: Rules, panel: Panel, presumed: str | None) -> EncodedPanel:
@@ -69,12 +94,12 @@ def encode_markets(rules: Rules, panel: Panel, presumed: str | None) -> EncodedP
         of_column(panel, "", torch.zeros_like(panel.choice)), variables=variables, outcomes={}
     )
     first = dataclasses.replace(first, _source={**first._source, "observed": False})
-    records, profile = (
-        encode(spec, first, presumed),
-        torch.zeros_like(panel.choice).view(-1, length),
-    )
-    for player in rules.players:
-        profile = profile * layout.choices + numbers(player, panel.choices[player])
+    taken = {last_name(player): numbers(player, panel.choices[player]) for player in rules.players}
+    missing = {name: own for name, own in taken.items() if plain(name) not in map(plain, variables)}
+    if missing and (panel.state is None or set(variables) - {"state"}):  # not states by number
+        first = _with_last_choices(first, missing)
+    records = encode(spec, first, presumed)
+    profile = functools.reduce(lambda leading, own: leading * layout.choices + own, taken.values())
     records = dataclasses.replace(records, choice=profile, choices=layout.profiles)
     if bool(records.continues.any()):
         _check_moves(rules, records)
@@ -118,7 +143,7 @@ def slots(layout: Layout, records: EncodedPanel, player: int) -> Tensor:
 def counts_of(layout: Layout, records: EncodedPanel) -> Tensor:
     """The weighted number of records [P, A, N, S] in which each player takes each choice."""
     shape = (records.samples, layout.choices, layout.players, layout.states)
-    found = torch.zeros(shape, dtype=torch.float64, device=layout.device).flatten(1)
+    found = torch.zeros(shape, dtype=FLOAT, device=layout.device).flatten(1)
     amounts = found.new_ones(1, 1) if records.weight is None else records.weight
     for player in range(layout.players):
         place = slots(layout, records, player).expand(records.samples, -1)

@@ -25,8 +25,8 @@ from torchddc.games.slopes import Primitives
 from torchddc.games.system import System
 from torchddc.numerics.entry import variant
 from torchddc.numerics.tensors import broadcast_batches, member_index
-from torchddc.report.canvas import add_legend, line_style, literal, panels
-from torchddc.report.plots import plot_values
+from torchddc.report.canvas import add_legend, label_x, line_style, literal, panels
+from torchddc.report.plots import default_variable, plot_values
 from torchddc.solution.closed_form.blocks import bellman, phi, policy_value
 
 if TYPE_CHECKING:
@@ -145,12 +145,14 @@ def _goodness_of_fit(model: Any, theta: Any, panel: Panel, *, by: str = "period"
 
 
 @variant(plot_values, Game)
-def _plot_values(model: Any, theta: Any, *, by: str = "state") -> "Figure":
+def _plot_values(model: Any, theta: Any, *, by: str | None = None) -> "Figure":
+    by = by or default_variable(model)
     check_name("variable", by, model.state_frame().columns)
     frame = played(Fitted(model, theta).single()).to_frame()
     figure, (axes,) = panels(1)
     for i, (player, rows) in enumerate(frame.groupby("player", sort=False)):
         mean = rows.groupby(by)["value"].mean()
         axes.plot(mean.index, mean, label=literal(str(player)), **line_style(i))
-    axes.set(xlabel=literal(by), ylabel="value")
+    axes.set_ylabel("value")
+    label_x(axes, by, frame[by])
     return add_legend(figure)

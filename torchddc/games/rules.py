@@ -27,6 +27,12 @@ ADVICE = (
     "taken[name] one [1, profiles], and player a name. Use torch.where, &, | and ~ for if, and, "
     "or and not, and .long() for an index."
 )
+BANNING = (
+    "To ban a choice, take from its utility 1,000 times the shocks' scale, as in "
+    'utility - 1000 * (x["last_" + player] == 2) * (taken[player] == 1).'
+)
+# A penalty above this, in units of the shocks' scale, costs the other values too many digits.
+MOST_PENALTY = 2e4
 
 
 def last_name(player: str) -> str:
@@ -96,7 +102,8 @@ class Rules:
         rows = levels * count ** max(map(len, reads))
         require_game(len(self.players), count, levels, rows, self.device)
         self.layout = Layout(count, levels, reads, self.device)
-        self.payoffs(point.expand(2, -1))
+        # What holds with the parameters at zero too is a penalty, and not a wild default.
+        self.check_penalties(torch.stack([point, self.zero]))
         check_not_random("utility", lambda: [self.payoffs(point.unsqueeze(0))])
 
     def _arguments(self, layout: Layout, player: int) -> tuple[Named, Named]:
@@ -161,6 +168,12 @@ class Rules:
         return self.utility(theta, layout) / self.scale(theta).view(-1, 1, 1, 1, 1)
 
     @property
+    def zero(self) -> Tensor:
+        """The parameters [K] that are nearest to zero."""
+        own = self.parameters
+        return torch.zeros_like(own.defaults).clamp(own.lower, own.upper)
+
+    @property
     def chain(self) -> Tensor:
         """Q: the Markov variables' joint matrix [Z, Z]."""
         matrices = [own._probabilities().contiguous() for own in self.markov.values()]
@@ -176,6 +189,20 @@ class Rules:
         own = self.layout
         return member_bytes(own.players, own.choices, own.levels, own.rows, columns)
 
+    def check_penalties(self, theta: Tensor) -> None:
+        """Refuse a choice whose cost is infinite or huge at the first ``theta`` [B, K], and is not
+        moderate at any other. All are in the units of the first.
+        """
+        payoffs = (self.utility(theta) / self.scale(theta[:1])).detach()
+        gap = payoffs.amax(3, keepdim=True) - payoffs
+        huge = (gap[0] > MOST_PENALTY) | payoffs[0].isneginf()
+        if bool((huge & ~(gap <= MOST_PENALTY).any(0)).any()):
+            raise ModelError(
+                self.check_finite(theta[:1])
+                or f"A choice costs {float(gap[0].max()):.3g} times the shocks' scale, at which "
+                f"the other values lose their digits. {BANNING}"
+            )
+
     def check_finite(self, theta: Tensor) -> str | None:
         """Where utility is not finite at some ``theta`` [B, K], in words."""
         bad = ~self.utility(theta).isfinite().all(0)
@@ -188,5 +215,5 @@ class Rules:
             f"The utility of {self.players[player]!r} is not finite at "
             + ", ".join(f"{name}={value.item():g}" for name, value in state.items())
             + f" when the players choose {', '.join(self.choices[a] for a in profile)}. Correct "
-            "the function or the parameters; to rule a choice out, give it a large finite cost."
+            f"the function or the parameters. {BANNING}"
         )

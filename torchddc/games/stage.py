@@ -2,8 +2,8 @@
 
 Against rivals who play P, a player's choice values are
 
-    Psi_i(x, a_i) = sum over a_-i of w_i(a_-i | x) [u_i(x, a) + beta sum over z' Q(z, z') V_i(z',
-    a)]
+    Psi_i(x, a_i) = sum over a_-i of w_i(a_-i | x) [u_i(x, a) + beta W_i(z, a)]
+    W_i(z, a) = sum over z' of Q(z, z') V_i(z', a)
 
 with beliefs w_i, the product of the rivals' probabilities. Next period's state is (z', a), so the
 future is one product with Q, whatever the last profile was, and no transition matrix is formed.

@@ -29,6 +29,12 @@ def line_style(number: int) -> dict[str, Any]:
     }
 
 
+def label_x(axes: Any, label: str, values: Any) -> None:
+    """Name the horizontal axis. If its ``values`` are whole numbers, so are its ticks."""
+    axes.set_xlabel(literal(label))
+    axes.locator_params("x", integer=bool((values % 1 == 0).all()))
+
+
 def _png(figure: "Figure") -> bytes:
     with io.BytesIO() as file:
         figure.savefig(file, format="png", dpi=110)
@@ -60,7 +66,7 @@ def add_legend(figure: "Figure") -> "Figure":
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     if len(entries) > 1:
-        room, widths = 15 * figure.get_figwidth(), [7 + len(label) for label in entries]
+        room, widths = 14 * figure.get_figwidth(), [7 + len(label) for label in entries]
         columns = len(widths) if sum(widths) <= room else max(1, int(room / max(widths)))
         figure.legend(
             entries.values(),

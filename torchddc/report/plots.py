@@ -1,6 +1,6 @@
 """Figures of one model or fit. Each returns a matplotlib ``Figure``; keep it with ``savefig``."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,14 +10,16 @@ from torchddc.analysis.band import Band
 from torchddc.analysis.fitted import Fitted
 from torchddc.analysis.goodness import goodness_of_fit
 from torchddc.analysis.profiles import Profile
+from torchddc.data.columns import plain
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_name
 from torchddc.estimation.results.criteria import MOMENT_CRITERION, PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.fit import critical_value
-from torchddc.model.model import Model
+from torchddc.model.model import Model, spec_of
+from torchddc.model.random_coefficients import RandomCoefficients
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import as_tensor
-from torchddc.report.canvas import add_legend, line_style, literal, panels
+from torchddc.report.canvas import add_legend, label_x, line_style, literal, panels
 from torchddc.solution.solve import solve
 
 if TYPE_CHECKING:
@@ -26,24 +28,41 @@ if TYPE_CHECKING:
 MOST_POINTS = 30
 
 
+def default_variable(model: Model, hidden: Collection[str] = ()) -> str:
+    """The variable to draw against: of those not ``hidden``, the one with the most values.
+
+    The numbers of named states have no natural order, and nor have a game's last choices.
+    """
+    spec, cells = spec_of(model), slice(None)
+    columns = spec.space.columns(cells)
+    if not columns:
+        return "period" if hidden else "state"
+    names = getattr(model, "markov", None) or columns
+    shown = [name for name in names if plain(name) not in map(plain, hidden)]
+    live = cells if spec.alive is None else spec.alive
+    return max(shown, key=lambda name: len(columns[name][live].unique()), default="period")
+
+
 @public
-def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str = "state") -> "Figure":
+def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str | None = None) -> "Figure":
     """The model's choice probabilities against the data's shares, as in ``goodness_of_fit``.
 
-    Many values of ``by`` are pooled into 30 points, whose areas show their numbers of records. Of
-    two choices only the second is drawn. With named states, whose numbers have no natural order,
-    give ``by`` a variable's name or ``"period"``.
+    ``by`` is ``"state"`` by default. With named states it is ``"period"`` for a finite horizon, and
+    otherwise the observed variable with the most values. Many values are pooled into 30 points,
+    whose areas show their numbers of records. Of two choices only the second is drawn, and a game
+    has a row of panels for each player.
     """
+    if by is None:
+        space = spec_of(model).space
+        ageing = space.names and space.horizon is not None
+        by = "period" if ageing else default_variable(model, getattr(panel, "unobserved", ()))
     frame = goodness_of_fit(model, theta, panel, by=by)
     choices = list(dict.fromkeys(frame["choice"]))
     choices = choices[1:] if len(choices) == 2 else choices
-    if "player" in frame:  # a game has a panel for each player and choice
-        frame = frame[frame["choice"].isin(choices)]
-        frame = frame.assign(choice=frame["choice"] + ",\nplayer " + frame["player"])
-        choices = list(dict.fromkeys(frame["choice"]))
-    figure, axes = panels(len(choices))
-    for panel_axes, choice in zip(axes, choices, strict=True):
-        rows = frame[frame["choice"] == choice]
+    keys = ["player", "choice"] if "player" in frame and by != "player" else ["choice"]
+    parts = list(frame[frame["choice"].isin(choices)].groupby(keys, sort=False))
+    figure, axes = panels(len(parts), len(choices) if len(keys) > 1 and len(choices) > 1 else 3)
+    for panel_axes, ((*player, choice), rows) in zip(axes, parts, strict=True):
         pool = np.arange(len(rows)) * min(MOST_POINTS, len(rows)) // len(rows)
         count = rows["records"].to_numpy()
         total = np.bincount(pool, count)
@@ -58,25 +77,27 @@ def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str = "state") -> "F
             panel_axes.plot(
                 rows[by], rows["whole_path"], label="model, whole path", **line_style(1)
             )
-        panel_axes.set(xlabel=literal(by), ylabel=f"probability of {literal(choice)}")
+        panel_axes.set_ylabel(f"probability of {literal(choice)}")
+        panel_axes.set_title(literal(f"player {player[0]}") if player else "", fontsize=10)
+        label_x(panel_axes, by, rows[by])
     return add_legend(figure)
 
 
 @public
-def plot_values(model: Model, theta: Any, *, by: str = "state") -> "Figure":
-    """The value function against ``"state"`` or a named variable, averaged over the other
-    variables.
+def plot_values(model: Model, theta: Any, *, by: str | None = None) -> "Figure":
+    """The value function against ``"state"`` or a named variable, averaged over the others.
 
-    A finite horizon shows up to five periods, and latent types a panel each.
+    With named states, ``by`` is by default the variable with the most values. A finite horizon
+    shows up to five periods, and latent types a panel each.
     """
-    fitted = Fitted(model, theta).single()
+    fitted, by = Fitted(model, theta).single(), by or default_variable(model)
     frame = solve(fitted.model, fitted.theta).to_frame(ccp=False)
     if (alive := fitted.spec.alive) is not None:
         frame = frame[np.resize(alive.cpu().numpy(), len(frame))]
     check_name(
         "variable", by, [name for name in frame.columns if name not in ("value", "type", "period")]
     )
-    if "weight" in frame:  # the nodes of random coefficients
+    if isinstance(model.types, RandomCoefficients):
         frame["value"] *= frame["weight"] * frame["node"].nunique()
     by_type = [rows for _, rows in frame.groupby("type")] if "type" in frame else [frame]
     periods = (
@@ -96,9 +117,8 @@ def plot_values(model: Model, theta: Any, *, by: str = "state") -> "Figure":
                 marker="o" * (len(mean) == 1),
                 **line_style(i),
             )
-        panel_axes.set(
-            xlabel=literal(by), ylabel="value", title=f"type {kind}" * (len(by_type) > 1)
-        )
+        panel_axes.set(ylabel="value", title=f"type {kind}" * (len(by_type) > 1))
+        label_x(panel_axes, by, rows[by])
         panel_axes.ticklabel_format(useOffset=False)
     return add_legend(figure)
 
@@ -150,5 +170,6 @@ def plot_band(
             linewidth=0,
         )
         axes.plot(place, band.estimate.cpu(), label=literal(label), **line_style(i))
-    axes.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+        label_x(axes, xlabel, place)
+    axes.set_ylabel(literal(ylabel))
     return add_legend(figure)

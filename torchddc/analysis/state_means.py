@@ -1,0 +1,56 @@
+"""The functions of the state whose means a user asks of a counterfactual."""
+
+import operator
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import OptionError
+from torchddc.model.compiled.payoffs import function_device, on_device
+from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.held import read
+
+
+def tabulated(spec: Specification, means: Any, taken: Collection[str]) -> dict[str, Tensor]:
+    """Each of ``means`` in every cell, [N]. Names that the result has already are ``taken``."""
+    means = [means] if isinstance(means, str) else {} if means is None else means
+    if isinstance(means, list | tuple) and all(isinstance(name, str) for name in means):
+        means = {name: operator.itemgetter(name) for name in means}
+    if not isinstance(means, Mapping) or not all(
+        isinstance(name, str) and name and callable(own) for name, own in means.items()
+    ):
+        raise OptionError(
+            "means must be a list of state variables, or a dictionary of functions of x by name, "
+            'as in {"old": lambda x: x["age"] > 5}.'
+        )
+    if clash := [name for name in means if name in taken]:
+        raise OptionError(
+            f"The result has a mean called {clash[0]!r} already. Drop yours, or give it another "
+            "name, as in means={name: lambda x: ...}."
+        )
+    return {name: _in_cells(spec, name, function) for name, function in means.items()}
+
+
+def _in_cells(spec: Specification, name: str, function: Callable[..., Any]) -> Tensor:
+    x, cells, what = spec.space.variables(slice(None)), spec.space.cells, f"means[{name!r}]"
+
+    def call(device: torch.device) -> Any:
+        return function(on_device(x, device))
+
+    found = read(call(function_device(call, spec.device, torch.device("cpu"))), what, spec.device)
+    if found.shape != (cells,):
+        raise OptionError(
+            f"{what} must return one number for each state in x, here [{cells}]; received "
+            f"{list(found.shape)}."
+        )
+    live = found if spec.alive is None else found[spec.alive]
+    if not bool(live.isfinite().all()):
+        raise OptionError(f"{what} is not finite in some states. Give those a number too.")
+    if bool((live == live[0]).all() & (found != live[0]).any()):
+        raise OptionError(
+            f"Means are among the agents who have not ended, for all of whom {name!r} is "
+            f"{float(live[0]):g}. For the share who have ended, use 1 - result.changed.remaining."
+        )
+    return found
