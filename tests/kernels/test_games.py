@@ -6,7 +6,7 @@ import torch
 from tests.games.plain_games import random_game
 from tests.plain import close
 from torchddc.games.pseudo import Index, PseudoLikelihood
-from torchddc.games.system import System
+from torchddc.games.system import GameSystem
 from torchddc.numerics.compiled import torch_only
 
 pytestmark = pytest.mark.real_device
@@ -31,10 +31,10 @@ def test_expectations_solves_and_the_logit(sizes):
 
     def results():
         stage = rules.stage(theta)
-        system = System.at(stage, values)
+        system = GameSystem.at(stage, values)
         terms = PseudoLikelihood(rules.choosing, counts, Index(theta, values, right))
         found = terms.evaluate(theta[1:] + 0.1, torch.arange(1, 4))
-        solved = system.solve(right), System(stage, system.ccp).solve(right, 0.5 * right)
+        solved = system.solve(right), GameSystem(stage, system.ccp).solve(right, 0.5 * right)
         return system.response(), *solved, found.value, found.gradient, found.information
 
     with torch_only():

@@ -20,6 +20,16 @@ from torchddc.numerics.tensors import FLOAT, broadcast_batches
 from torchddc.solution.solve import refuse_equilibrium
 
 
+def sample_numbers(replications: int | range | None) -> range:
+    """The numbers of the replications."""
+    if not isinstance(replications, range):
+        check_count("replications", 1 if replications is None else replications)
+        return range(replications or 1)
+    if not replications or min(replications) < 0:
+        raise OptionError(f"replications must be a range of numbers from 0 up, not {replications}.")
+    return replications
+
+
 @public
 @torch.no_grad()
 def simulate(
@@ -86,12 +96,7 @@ def simulate(
         raise OptionError(
             f"periods={periods} is beyond the model's horizon. Ask for at most {space.horizon}."
         )
-    numbers = replications
-    if not isinstance(numbers, range):
-        check_count("replications", 1 if numbers is None else numbers)
-        numbers = range(numbers or 1)
-    if not numbers or min(numbers) < 0:
-        raise OptionError(f"replications must be a range of numbers from 0 up, not {numbers}.")
+    numbers = sample_numbers(replications)
     theta = spec.parameters.vector(theta)
     batch = broadcast_batches(theta=theta.shape[:-1], transitions=spec.dynamics.batch)
     count = math.prod(batch)

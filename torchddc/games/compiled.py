@@ -62,7 +62,7 @@ def solve(
     tolerance: Tensor | float,
     cycles: int,
 ) -> Tensor:
-    """``System.solve``. The ``point`` is the probabilities, with the stage's tables and the log
+    """``GameSystem.solve``. The ``point`` is the probabilities, with the stage's tables and the log
     slopes if the rivals respond. ``motion`` is beta Q and (I - beta Q)^-1 - I.
     """
     from torchddc.kernels.game_systems import RESTART, solutions
@@ -104,7 +104,7 @@ def solve(
     return torch.from_numpy(found)
 
 
-class Logit:
+class LogitTerms:
     """The likelihood of ``counts`` at ``values`` [B, A, N, S], whose leads have ``slopes``."""
 
     def __init__(self, counts: Tensor, values: Tensor, slopes: Tensor) -> None:

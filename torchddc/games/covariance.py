@@ -35,17 +35,17 @@ def _times(matrix: Tensor, table: Tensor) -> Tensor:
 
 def _expected(fits: Fits, index: Index) -> Tensor:
     """D [B, A, N, S]."""
-    return fits.counts.sum(1, keepdim=True) * fits.primitives.rules.choosing.ccp(index.values)
+    return fits.counts.sum(1, keepdim=True) * fits.stages.rules.choosing.ccp(index.values)
 
 
 def of_likelihood(fits: Fits, index: Index, inverse: Tensor) -> Tensor:
     """The influence of maximum likelihood, given the ``inverse`` of its curvature."""
-    return _times(inverse, scores(fits.primitives.rules.choosing, index))
+    return _times(inverse, scores(fits.stages.rules.choosing, index))
 
 
 def of_npl(fits: Fits, index: Index, inverse: Tensor) -> tuple[Tensor, Tensor]:
     """The influence of converged NPL and its covariance, given the ``inverse`` of Z'DZ."""
-    choosing = fits.primitives.rules.choosing
+    choosing = fits.stages.rules.choosing
     held = scores(choosing, index)
     full = scores(choosing, index._replace(slopes=fits.newton(index).slopes))
     # Z'DY is Z'DZ (I + M). The inverse is 0 where a parameter is fixed, and so is M.
@@ -60,7 +60,7 @@ def of_steps(
     fits: Fits, path: Sequence[Index], first_stage: Callable[[Tensor], Tensor], invert: Inverter
 ) -> Tensor:
     """The influence of the last of NPL's steps in ``path``, through all of them."""
-    choosing = fits.primitives.rules.choosing
+    choosing = fits.stages.rules.choosing
 
     def change(array: Tensor) -> Tensor:
         return array - array.detach()
@@ -71,7 +71,7 @@ def of_steps(
         for index in path:
             information = fits.likelihood(index).evaluate(index.theta).information
             assert information is not None
-            values = implicit.values_of_following(fits.primitives.stage(index.theta), ccp)
+            values = implicit.values_of_following(fits.stages.stage(index.theta), ccp)
             # The first-order condition, linearised in the counts and in the earlier probabilities.
             surprise = change(counts) - _expected(fits, index) * change(choosing.log_ccp(values))
             own = of_likelihood(fits, index, invert(information))
@@ -84,7 +84,7 @@ def of_steps(
 
 def hessian(fits: Fits, index: Index) -> Tensor:
     """The log-likelihood's second derivatives [B, K, K] along the equilibrium's branch."""
-    rules = fits.primitives.rules
+    rules = fits.stages.rules
     with torch.enable_grad():
         theta = index.theta.clone().requires_grad_()
         start = rules.choosing.ccp(index.values)

@@ -37,7 +37,7 @@ from torchddc.games.layout import by_member, some
 from torchddc.games.newton import newton
 from torchddc.games.pseudo import Index
 from torchddc.games.records import counts_of, encode_markets
-from torchddc.games.slopes import Primitives
+from torchddc.games.slopes import Stages
 from torchddc.games.stability import spectral_radius
 from torchddc.numerics.memory import chunk_length, in_chunks, require
 from torchddc.numerics.optimizer import Evaluation, Search
@@ -112,9 +112,9 @@ class _Batch:
         self.staged = self.steps is not None and not isinstance(estimator, EPL)
         self.first_stages = estimator._first_stages() if self.staged else {}
         self.length = self._chunk_length()
-        self.primitives = Primitives(rules, self.box)
+        self.stages = Stages(rules, self.box)
         first = self.start[:1]
-        self.banned = penalised_choices(rules, self.primitives.stage(first), first, self.box.free)
+        self.banned = penalised_choices(rules, self.stages.stage(first), first, self.box.free)
         self.monitor = Monitor(run.progress, None, {})
 
     def _chunk_length(self) -> int:
@@ -131,8 +131,8 @@ class _Batch:
     def fit_chunk(self, begin: int, end: int) -> dict[str, Tensor]:
         """Every result of these members, with the batch first."""
         found = self._fit(begin, end)
-        if not self.primitives.holds_at(found["last_params"]):  # utility only looked linear
-            self.primitives = Primitives(self.rules, self.box, presumed=False)
+        if not self.stages.holds_at(found["last_params"]):  # utility only looked linear
+            self.stages = Stages(self.rules, self.box, presumed=False)
             return self._fit(begin, end)
         return found
 
@@ -150,7 +150,7 @@ class _Batch:
         rules, estimator, members = self.rules, self.estimator, slice(begin, end)
         records, start = self.records.select(self.sample[members]), self.start[members]
         counts = counts_of(rules.layout, records).expand(len(start), -1, -1, -1).contiguous()
-        fits = Fits(self.primitives, counts, self.box, estimator._options, self.monitor)
+        fits = Fits(self.stages, counts, self.box, estimator._options, self.monitor)
         first_stage = functools.partial(self._first_stage, members)
         ccp = first_stage(counts)
         step, path = iterations.k_steps(fits, start, ccp, self.steps if self.staged else 1)
@@ -201,13 +201,13 @@ class _Batch:
     def _equilibria(self, index: Index, first: Index, status: Tensor) -> dict[str, Tensor]:
         """The equilibrium at each estimate; for NPL, the stability there and at its first step."""
         reached = (status == Status.CONVERGED) | (status == Status.NOT_IDENTIFIED)
-        stage = self.primitives.stage(index.theta)
+        stage = self.stages.stage(index.theta)
         values = torch.where(by_member(reached, index.values), index.values, torch.nan)
         values = newton(stage, values, tolerance=1e-10).values
         found = {"equilibrium": published(self.rules.choosing.ccp(values), (len(values),))}
         if isinstance(self.estimator, NPL) and not self.staged:
             found["stability"] = spectral_radius(stage, values)
-            stage = self.primitives.stage(first.theta)
+            stage = self.stages.stage(first.theta)
             found["first radius"] = spectral_radius(stage, first.values, 1e-3)
         return found
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchddc.games.layout import by_member, largest
 from torchddc.games.newton import newton
 from torchddc.games.stage import Stage
-from torchddc.games.system import System
+from torchddc.games.system import GameSystem
 
 # A step may move a probability by LONGEST, and a tangent may miss by CURVED of that move.
 LONGEST, CURVED, NEGLIGIBLE = 0.1, 0.3, 1e-6
@@ -28,7 +28,7 @@ def _between(begin: Stage, change: Stage, share: Tensor) -> Stage:
 
 
 def _tangent(stage: Stage, change: Stage, values: Tensor) -> Tensor:
-    system = System.at(stage, values)
+    system = GameSystem.at(stage, values)
     right = system.beliefs.expect(change.total(stage.choosing.emax(values)))
     return system.solve(right, None, 1e-6)[:, 0]
 

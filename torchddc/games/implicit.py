@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchddc.games.newton import Root
 from torchddc.games.stage import Stage
-from torchddc.games.system import System, policy_values
+from torchddc.games.system import GameSystem, policy_values
 from torchddc.numerics.implicit import fixed_point
 
 
@@ -44,11 +44,11 @@ class _Values:
         ccp = None if self.search else _first(inputs[2]).expand_as(_first(x))
         return _last(self._stage(*inputs[:2]).respond(_first(x), ccp))
 
-    def system(self, x: Tensor, *inputs: Tensor) -> System:
+    def system(self, x: Tensor, *inputs: Tensor) -> GameSystem:
         stage, values = self._stage(*inputs[:2]), _first(x)
         if self.search:
-            return System.at(stage, values)
-        return System(stage, _first(inputs[2]).expand_as(values))
+            return GameSystem.at(stage, values)
+        return GameSystem(stage, _first(inputs[2]).expand_as(values))
 
     def invert(self, right: Tensor, transposed: bool, x: Tensor, *inputs: Tensor) -> Tensor:
         return fixed_point(_Inverse(self, transposed), right, x, *inputs)[0]

@@ -13,8 +13,8 @@ from torchddc.games.choosing import leads
 from torchddc.games.epl import EPL
 from torchddc.games.layout import by_member, largest
 from torchddc.games.pseudo import Index, PseudoLikelihood
-from torchddc.games.slopes import Primitives
-from torchddc.games.system import TIGHT, System, policy_values
+from torchddc.games.slopes import Stages
+from torchddc.games.system import TIGHT, GameSystem, policy_values
 from torchddc.numerics.compiled_search import fastest_search
 from torchddc.numerics.optimizer import Evaluation, Needed, Objective, Optimizer, State
 from torchddc.numerics.status import RUNNING, Status
@@ -43,7 +43,7 @@ class Step(NamedTuple):
 class Fits:
     """The ``counts`` [B, A, N, S] of some members, and what their searches share."""
 
-    primitives: Primitives
+    stages: Stages
     counts: Tensor
     box: Box
     options: Optimizer
@@ -55,7 +55,7 @@ class Fits:
 
     def likelihood(self, index: Index) -> PseudoLikelihood:
         """The objective of choice values that are linear in the parameters."""
-        return PseudoLikelihood(self.primitives.rules.choosing, self.counts, index)
+        return PseudoLikelihood(self.stages.rules.choosing, self.counts, index)
 
     def phi(
         self,
@@ -65,18 +65,18 @@ class Fits:
         accuracy: Tensor | float = TIGHT,
     ) -> Index:
         """The choice values inside Phi(theta, P). The ``last`` ones start the linear solves."""
-        stage = self.primitives.stage(theta)
+        stage = self.stages.stage(theta)
         values, system = policy_values(stage, ccp, last and last.values, accuracy)
-        right = system.beliefs.expect(self.primitives.slopes(theta, values, ccp))
+        right = system.beliefs.expect(self.stages.slopes(theta, values, ccp))
         return Index(theta, values, system.solve(right, last and last.slopes, accuracy))
 
     def newton(self, last: Index, accuracy: Tensor | float = TIGHT) -> Index:
         """EPL's Upsilon: one Newton step from the ``last`` values. At an equilibrium it stays
         there, and its slopes are the equilibrium's own.
         """
-        system = System.at(self.primitives.stage(last.theta), last.values)
+        system = GameSystem.at(self.stages.stage(last.theta), last.values)
         gap = (system.response() - last.values).unsqueeze(1)
-        right = torch.cat([gap, system.beliefs.expect(self.primitives.slopes(*last[:2]))], 1)
+        right = torch.cat([gap, system.beliefs.expect(self.stages.slopes(*last[:2]))], 1)
         if isinstance(accuracy, Tensor):  # the gap shrinks with the steps, so it needs few digits
             accuracy = torch.cat([0 * accuracy + 1e-3, accuracy.expand_as(last.theta)], 1)
         found = system.solve(right, torch.cat([0 * gap, last.slopes], 1), accuracy)
@@ -106,7 +106,7 @@ class Fits:
         accuracy: Tensor | float = TIGHT,
     ) -> Step:
         """Maximise the likelihood of Phi(theta, P)."""
-        if self.primitives.linear:
+        if self.stages.linear:
             return self.maximum(self.phi(start, ccp, last, accuracy), last is None)
 
         def objective(theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
@@ -164,7 +164,7 @@ def k_steps(fits: Fits, start: Tensor, ccp: Tensor, steps: int) -> tuple[Step, l
     step = fits.two_step(start, ccp)
     path, status = [step.linear], step.status
     for _ in range(1, steps):
-        ccp = fits.primitives.rules.choosing.ccp(path[-1].values)
+        ccp = fits.stages.rules.choosing.ccp(path[-1].values)
         step = fits.two_step(path[-1].theta, ccp, path[-1])
         status = torch.where(status == Status.CONVERGED, step.status, status)
         path.append(step.linear)
@@ -187,7 +187,7 @@ def _spectral(ccp: Tensor, response: Tensor, carried: State) -> Tensor:
 
 def npl(fits: Fits, first: Step, ccp: Tensor, estimator: NPL) -> Step:
     """NPL to convergence, from its ``first`` step at the probabilities ``ccp``."""
-    choosing, tolerance = fits.primitives.rules.choosing, estimator.tolerance or NPL_TOLERANCE
+    choosing, tolerance = fits.stages.rules.choosing, estimator.tolerance or NPL_TOLERANCE
 
     def updated(ccp: Tensor, step: Step, carried: State) -> State:
         response = new = choosing.ccp(step.linear.values)

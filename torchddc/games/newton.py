@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchddc.games.layout import by_member, largest
 from torchddc.games.stage import Stage
-from torchddc.games.system import System, policy_values
+from torchddc.games.system import GameSystem, policy_values
 
 TOLERANCE, MAX_ITERATIONS, HALVINGS = 1e-13, 100, 12
 # Where Newton's method stalls, so many damped best responses lead to a new start, so many times.
@@ -50,7 +50,7 @@ def newton(
             break
         members, stage, values, gap = members[rest], stage.select(rest), values[rest], gap[rest]
         accuracy = residual[rest].clamp(1e-8, 1e-5).unsqueeze(1)
-        step = System.at(stage, values).solve(gap.unsqueeze(1), None, accuracy)[:, 0]
+        step = GameSystem.at(stage, values).solve(gap.unsqueeze(1), None, accuracy)[:, 0]
         moved = _shorten(stage, values, gap, step, halvings)
     return root
 

@@ -54,7 +54,7 @@ class PseudoLikelihood:
         self.metric = (self._leads * share.unsqueeze(1)).flatten(2) @ self._leads.flatten(2).mT
         self._compiled = None
         if choosing.shocks.is_logit and serves(counts, *index):
-            self._compiled = compiled.Logit(counts, index.values, self._leads)
+            self._compiled = compiled.LogitTerms(counts, index.values, self._leads)
 
     @functools.cached_property
     def _spectrum(self) -> tuple[Tensor, Tensor, Tensor]:

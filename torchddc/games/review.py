@@ -21,8 +21,8 @@ from torchddc.games.game import Game, rules_in
 from torchddc.games.motion import profile_chances, pushed
 from torchddc.games.records import at_records, encode_markets
 from torchddc.games.rules import Rules
-from torchddc.games.slopes import Primitives
-from torchddc.games.system import System
+from torchddc.games.slopes import Stages
+from torchddc.games.system import GameSystem
 from torchddc.numerics.entry import variant
 from torchddc.numerics.tensors import broadcast_batches, member_index
 from torchddc.report.canvas import add_legend, label_x, line_style, literal, panels
@@ -68,9 +68,9 @@ def _scores(model: Any, theta: Any, panel: Panel) -> Tensor:
     fitted = Fitted(model, theta)
     found, records = played(fitted), _records(fitted, panel)
     rules, point, values = found._rules, found._theta, found._root.values
-    primitives = Primitives(rules, start_and_box(rules.spec, None, None)[1], presumed=False)
-    system = System.at(primitives.stage(point), values)
-    slopes = system.solve(system.beliefs.expect(primitives.slopes(point, values)))
+    stages = Stages(rules, start_and_box(rules.spec, None, None)[1], presumed=False)
+    system = GameSystem.at(stages.stage(point), values)
+    slopes = system.solve(system.beliefs.expect(stages.slopes(point, values)))
     table = pseudo.scores(rules.choosing, pseudo.Index(point, values, slopes))
     batch = broadcast_batches(theta=found._batch, panel=panel.batch_shape)
     records = records.select(member_index(panel.batch_shape, batch, rules.device))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchddc.data.panel import Panel, balanced
+from torchddc.data.simulate import sample_numbers
 from torchddc.errors import DataError, ModelError, OptionError, check_count, check_name
 from torchddc.games.declaration import internal
 from torchddc.games.motion import long_run
@@ -82,16 +83,6 @@ def _drawn(chances: Tensor, row: Tensor, uniform: Tensor) -> Tensor:
     edges = edges / edges[:, -1:] + torch.arange(len(edges), device=row.device).unsqueeze(1)
     place = torch.searchsorted(edges.flatten(), row + uniform, right=True)
     return (place - row * count).clamp(max=count - 1)
-
-
-def sample_numbers(replications: int | range | None) -> range:
-    """The numbers of the replications."""
-    if not isinstance(replications, range):
-        check_count("replications", 1 if replications is None else replications)
-        return range(replications or 1)
-    if not replications or min(replications) < 0:
-        raise OptionError(f"replications must be a range of numbers from 0 up, not {replications}.")
-    return replications
 
 
 def markets(

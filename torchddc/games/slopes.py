@@ -10,7 +10,7 @@ from torchddc.numerics import derivatives
 from torchddc.numerics.steps import Box
 
 
-class Primitives:
+class Stages:
     """The stage at any parameters, and its slopes.
 
     Most utilities are linear. Unless that is not to be ``presumed``, it is tested at a few points,

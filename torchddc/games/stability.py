@@ -13,7 +13,7 @@ from torch import Tensor
 from torchddc.games.choosing import leads
 from torchddc.games.motion import dense_chunk, factorised
 from torchddc.games.stage import Stage
-from torchddc.games.system import System
+from torchddc.games.system import GameSystem
 
 # The Krylov space grows by STEP vectors until the radius has settled.
 FIRST, STEP, MOST = 18, 6, 198
@@ -33,7 +33,7 @@ def spectral_radius(stage: Stage, values: Tensor, accuracy: float = 1e-6) -> Ten
 
 def _jacobian(stage: Stage, values: Tensor) -> Callable[[Tensor], Tensor]:
     """The product of the Jacobian with changes [B, (A - 1) N S] in the leads."""
-    system, states = System.at(stage, values), stage.layout.states
+    system, states = GameSystem.at(stage, values), stage.layout.states
     factors, rivals = factorised(system.ccp, stage.future), system.rivals.permute(0, 2, 3, 1)
     rivals = rivals.contiguous()
 

@@ -27,11 +27,11 @@ TIGHT = 1e-12
 CYCLES = 30
 
 
-class System:
+class GameSystem:
     """The system of players who follow ``ccp``.
 
-    At a point from ``System.at`` the rivals respond too: ``total`` holds the stage's tables, and
-    ``log_slopes`` the derivatives of the log probabilities.
+    At a point from ``GameSystem.at`` the rivals respond too: ``total`` holds the stage's tables,
+    and ``log_slopes`` the derivatives of the log probabilities.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class System:
         self.beliefs, self.total, self.log_slopes = Beliefs(stage.layout, ccp), total, log_slopes
 
     @classmethod
-    def at(cls, stage: Stage, values: Tensor) -> "System":
+    def at(cls, stage: Stage, values: Tensor) -> "GameSystem":
         """The system of Newton's method at the choice ``values``."""
         ccp = stage.choosing.ccp(values)
         total = stage.total(stage.choosing.emax(values))
@@ -148,11 +148,11 @@ class System:
 
 def policy_values(
     stage: Stage, ccp: Tensor, start: Tensor | None = None, tolerance: Tensor | float = TIGHT
-) -> tuple[Tensor, System]:
+) -> tuple[Tensor, GameSystem]:
     """The choice values inside Phi: those of players who all follow ``ccp`` from the next period
     on, and believe that the rivals do now. Also the system that gave them.
     """
-    system = System(stage, ccp)
+    system = GameSystem(stage, ccp)
     right = system.beliefs.expect(stage.total(stage.choosing.expected_shock(ccp)))
     return system.solve(right, None if start is None else start.unsqueeze(1), tolerance)[
         :, 0

@@ -1,6 +1,6 @@
 """A game's expectations over the rivals' choices, one member at a time, with states in the lanes.
 
-These are the twins of ``Beliefs.expect`` and ``System.rivals`` in ``games/``, which explain the
+These are the twins of ``Beliefs.expect`` and ``GameSystem.rivals`` in ``games/``, which explain the
 axes. ``blocks`` [N, n, lanes] lists each player's states so that a block lies in one row of a
 table; the last state of a row fills up its last block.
 """

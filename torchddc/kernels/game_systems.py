@@ -1,4 +1,4 @@
-"""A game's linear systems by GMRES: the twin of ``System.solve``, which explains the method.
+"""A game's linear systems by GMRES: the twin of ``GameSystem.solve``, which explains the method.
 
 One member's beliefs and Krylov basis stay in the cache. Arrays over the states are padded with
 zeros to whole vectors.
