@@ -206,3 +206,18 @@ def test_a_utility_that_is_never_finite_is_located():
     with pytest.warns(UserWarning, match="choice one is not finite at state=0, stock=0") as seen:
         assert ddc.estimate(model, panel).status == ddc.Status.NOT_FINITE
     assert seen[0].filename == __file__
+
+
+def test_a_variable_named_as_a_solutions_column_loses_neither():
+    model = ddc.Model(
+        parameters={"taste": 0.0},
+        choices=["stay", "go"],
+        states=ddc.States(initial={"value": 3, "type": 7}),
+        utility=lambda p, x: {"go": p["taste"]},
+        types=ddc.Types({"taste": (0.0, 1.0)}),
+        discount=0.9,
+    )
+    solution = ddc.solve(model, model.defaults)
+    frame = solution.to_frame()
+    assert frame[["type_", "type", "value_"]].to_numpy().tolist() == [[0, 7, 3], [1, 7, 3]]
+    assert frame["value"].tolist() == solution.value.flatten().tolist()

@@ -31,7 +31,7 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.held import Seal, hold, hold_each, tensors_in
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.notebook import display, frame_rows
-from torchddc.numerics.tensors import FLOAT, resolve_device
+from torchddc.numerics.tensors import CPU, FLOAT, resolve_device
 from torchddc.transitions.operators import held_transitions
 
 NAMED_ADVICE = (
@@ -146,7 +146,7 @@ class Model:
         held: list[Any] = [*tensors_in([self.utility, self.transitions, self.available])]
         held += [getattr(self.transitions, name, None) for name in ("weight", "probabilities")]
         devices = [t.device for t in held if isinstance(t, Tensor) and t.device.type != "cpu"]
-        device = devices[0] if devices else torch.device("cpu")
+        device = devices[0] if devices else CPU
         self._build(Placement(device, device, None))
 
     def _options(self) -> list[str]:

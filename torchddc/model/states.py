@@ -11,7 +11,7 @@ from torchddc.errors import ModelError
 from torchddc.model.compiled.state_space import nearest_code
 from torchddc.numerics.entry import public
 from torchddc.numerics.held import followed, hold, hold_attribute, hold_each, holds, read
-from torchddc.numerics.tensors import as_tensor
+from torchddc.numerics.tensors import CPU, as_tensor
 from torchddc.transitions.checks import ROW_TOLERANCE
 
 TAKEN = ("period", "state", "choice", "agent", "replication")
@@ -68,8 +68,7 @@ class Markov:
     matrix: Any
 
     def __post_init__(self) -> None:
-        cpu = torch.device("cpu")
-        values = as_tensor(hold(self.values, "Markov values", None), "Markov values", cpu, None)
+        values = as_tensor(hold(self.values, "Markov values", None), "Markov values", CPU, None)
         if values.requires_grad:
             raise ModelError(
                 "Markov values label the states, and have no derivative. Number the states 0, 1, "
@@ -83,7 +82,7 @@ class Markov:
             return
         object.__setattr__(self, "matrix", hold(_by_label(self.matrix, values), "Markov matrix"))
         if not followed(self):
-            object.__setattr__(self, "matrix", self.matrix.to(cpu))
+            object.__setattr__(self, "matrix", self.matrix.to(CPU))
         matrix = self.matrix
         if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (len(values), len(values)):
             raise ModelError(
@@ -95,7 +94,7 @@ class Markov:
 
     def _probabilities(self) -> torch.Tensor:
         """The matrix as it is now: checked, in float64 and on the CPU."""
-        present = read(self.matrix, "Markov matrix", torch.device("cpu"))
+        present = read(self.matrix, "Markov matrix", CPU)
         matrix = present.detach()
         bad = ~((matrix.sum(-1) - 1).abs() <= ROW_TOLERANCE) | (matrix < 0).any(-1)
         if bad.any():
@@ -192,15 +191,15 @@ class States:
         given = {} if self.covariates is None else self.covariates
         if not hasattr(given, "items"):
             raise ModelError("covariates must be a data frame, or a dictionary of columns by name.")
-        cpu, moving, fixed = torch.device("cpu"), {}, {}
+        moving, fixed = {}, {}
         for name, column in given.items():
             if name in self.initial or name in TAKEN:
                 raise ModelError(f"The name {name!r} is taken. Give that covariate another.")
-            fixed[str(name)] = as_tensor(column, f"The covariate {name!r}", cpu).detach().clone()
+            fixed[str(name)] = as_tensor(column, f"The covariate {name!r}", CPU).detach().clone()
         if self.covariates is not None:
             object.__setattr__(self, "covariates", dict(fixed))
         for name, value in self.initial.items():
-            column = as_tensor(value, f"initial[{name!r}]", cpu).detach().reshape(-1)
+            column = as_tensor(value, f"initial[{name!r}]", CPU).detach().reshape(-1)
             real = bool(((column % 1 != 0) & column.isfinite()).any())
             if real and name not in self.markov and name not in self.grids:
                 fixed[str(name)] = column
@@ -225,13 +224,13 @@ class States:
     def _hold_grids(self) -> None:
         if not isinstance(self.grids, Mapping):
             raise ModelError("grids must be a dictionary of rising points by name.")
-        cpu, grids = torch.device("cpu"), {}
+        grids = {}
         for name, given in self.grids.items():
             if name not in self.initial or name in self.markov:
                 raise ModelError(
                     f"{name!r} has a grid, so it needs a value in initial, and no entry in markov."
                 )
-            points = grids[name] = as_tensor(given, f"grids[{name!r}]", cpu).detach().clone()
+            points = grids[name] = as_tensor(given, f"grids[{name!r}]", CPU).detach().clone()
             if (
                 points.ndim != 1
                 or len(points) < 2

@@ -25,6 +25,14 @@ from torchddc.solution.engines import engine_of
 from torchddc.solution.layout import publish
 
 
+def _frame(*parts: dict[str, Any]) -> pd.DataFrame:
+    """These columns side by side. One whose name comes again later gets an underscore."""
+    columns: dict[str, Any] = {}
+    for part in parts:
+        columns = {name + "_" * (name in part): own for name, own in columns.items()} | part
+    return pd.DataFrame(columns)
+
+
 class Solution:
     """A solved batch of models.
 
@@ -78,24 +86,21 @@ class Solution:
         """One row for each reachable state, with its value and, if ``ccp``, choice probabilities.
 
         A batch adds the column ``member``, its place in the flattened batch, and the population
-        its covariates and ``type`` or ``node``.
+        its covariates and ``type`` or ``node``. Of two columns with one name, the first gets ``_``.
         """
         spec, members = self._spec, math.prod(self._batch)
         types = spec.population.count
         member = np.arange(members).repeat(spec.space.cells)
-        columns: dict[str, Any] = {}
-        if len(self._batch) > len(spec.population.axis):
-            columns["member"] = member // types
-        columns |= {
-            n: own.cpu().numpy()[member % types] for n, own in spec.population.columns().items()
-        }
-        columns |= {name: np.tile(column, members) for name, column in state_columns(spec).items()}
+        batched = len(self._batch) > len(spec.population.axis)
+        whose = {"member": member // types} if batched else {}
+        own = {n: c.cpu().numpy()[member % types] for n, c in spec.population.columns().items()}
+        states = {name: np.tile(column, members) for name, column in state_columns(spec).items()}
         found = {"value": self._value}
         if ccp:
             shares = self._read(self._ccp, published=False)
             found |= {f"ccp_{name}": p for name, p in zip(spec.choices, shares, strict=True)}
-        columns |= {name: table.detach().T.flatten().cpu().numpy() for name, table in found.items()}
-        return pd.DataFrame(columns)
+        results = {name: table.detach().T.flatten().cpu().numpy() for name, table in found.items()}
+        return _frame(whose, own, states, results)
 
     def __repr__(self) -> str:
         count = f"{int(self.converged.sum())} of {self.converged.numel()}"
@@ -107,7 +112,7 @@ class Solution:
         values = self._value[shown, :1].detach().flatten().cpu().numpy()
         if not len(values):
             return display(repr(self))
-        frame = pd.DataFrame(state_columns(spec, shown) | {"value": values})
+        frame = _frame(state_columns(spec, shown), {"value": values})
         member = " for the batch's first member" * bool(self._batch)
         note = (
             f"{len(frame)} of {spec.space.cells:,} states{member}. "

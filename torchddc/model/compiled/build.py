@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError
-from torchddc.model.compiled.chances import CPU
 from torchddc.model.compiled.covariates import Covariates, population_of
 from torchddc.model.compiled.declaration import check_discount, discounts, roles_of
 from torchddc.model.compiled.discounting import Discounting
@@ -31,7 +30,7 @@ from torchddc.model.parameters import COVARIATE, ByName, check_distinct_names
 from torchddc.model.utility import Linear
 from torchddc.numerics.held import followed
 from torchddc.numerics.memory import require
-from torchddc.numerics.tensors import FLOAT, as_tensor
+from torchddc.numerics.tensors import CPU, FLOAT, as_tensor
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torchddc.model.compiled.chances import Chances
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.model.states import Markov, States
 from torchddc.numerics.held import followed, read
-from torchddc.numerics.tensors import FLOAT
+from torchddc.numerics.tensors import CPU, FLOAT
 from torchddc.transitions.mover import Mover
 from torchddc.transitions.sparse import SparseMover
 from torchddc.transitions.staged import StagedMover
@@ -34,7 +34,7 @@ class Chain(NamedTuple):
     @property
     def matrix(self) -> Tensor:
         """The declared probabilities [(A,) n, n] as plain numbers."""
-        return read(self.declared.matrix, "Markov matrix", torch.device("cpu")).detach()
+        return read(self.declared.matrix, "Markov matrix", CPU).detach()
 
 
 class Chains(dict[str, Chain]):

@@ -19,10 +19,9 @@ from torchddc.model.parameters import ByName, Named, over_batch
 from torchddc.model.states import States
 from torchddc.numerics.held import followed
 from torchddc.numerics.memory import require
-from torchddc.numerics.tensors import as_tensor
+from torchddc.numerics.tensors import CPU, as_tensor
 from torchddc.transitions.checks import ROW_TOLERANCE
 
-CPU = torch.device("cpu")
 REMEDY = "Cap a variable, drop one, shorten the horizon, or use Kronecker transitions."
 # A function gives so many chances in one call, which keeps its own arrays in the cache.
 AT_ONCE = 2**18

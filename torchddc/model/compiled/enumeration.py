@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchddc.errors import ModelError
 from torchddc.model.compiled.chains import Chains
-from torchddc.model.compiled.chances import CPU, REMEDY
+from torchddc.model.compiled.chances import REMEDY
 from torchddc.model.compiled.law import Law, distinct
 from torchddc.model.compiled.sequential_plan import one_by_one
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.numerics.memory import require
-from torchddc.numerics.tensors import FLOAT
+from torchddc.numerics.tensors import CPU, FLOAT
 from torchddc.transitions.mover import Mover
 from torchddc.transitions.sequential import SequentialMover
 from torchddc.transitions.sparse import SparseMover

@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, check_every_name
-from torchddc.model.compiled.chances import CPU
 from torchddc.model.compiled.grid_checks import warn_if_outside
 from torchddc.model.compiled.law import initial_columns
 from torchddc.model.compiled.points import surrounding
 from torchddc.model.compiled.state_space import NamedSpace, StateSpace
 from torchddc.model.states import States
 from torchddc.numerics.held import read
-from torchddc.numerics.tensors import FLOAT
+from torchddc.numerics.tensors import CPU, FLOAT
 
 
 def _named_starts(

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchddc.model.compiled.chances import CPU, REMEDY, Chances, numbered
+from torchddc.model.compiled.chances import REMEDY, Chances, numbered
 from torchddc.numerics.memory import require
+from torchddc.numerics.tensors import CPU
 from torchddc.transitions.sequential import Step
 
 # With fewer multiplications than this, one padded block is faster than several exact ones.

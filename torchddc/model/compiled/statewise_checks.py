@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchddc.errors import ModelError, warn
-from torchddc.model.compiled.chances import CPU, Chances
+from torchddc.model.compiled.chances import Chances
 from torchddc.model.compiled.covariates import Covariates
 from torchddc.model.compiled.enumeration import Enumeration
 from torchddc.model.compiled.payoffs import off_zero
@@ -22,7 +22,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.statewise import is_statewise
 from torchddc.model.parameters import ByName, Named, named_variables
 from torchddc.model.types import Types
-from torchddc.numerics.tensors import FLOAT, as_tensor
+from torchddc.numerics.tensors import CPU, FLOAT, as_tensor
 from torchddc.numerics.torch_internals import unchecked_distributions
 
 # Wide enough for a function that computes in float32.
