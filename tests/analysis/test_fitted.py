@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchddc as ddc
+from gallery.retirement import retirement
 from tests import plain
 from tests.estimation.test_markov_stage import PRICE, PRICES, WEAR, twins
 from tests.plain import array, close
@@ -250,3 +251,15 @@ def test_a_fit_passes_between_processes(bus):
     _, panel, fit = bus
     copy = pickle.loads(pickle.dumps(fit))
     close(ddc.log_likelihood(copy.model, copy.params, panel), fit.log_likelihood)
+
+
+def test_goodness_of_fit_ignores_early_records_of_weight_zero_where_agents_end():
+    model = retirement(horizon=5)
+    frame = ddc.simulate(model, model.defaults, agents=30).to_frame()
+    frame["late"], state = frame["period"] >= 3, ["years", "out", "health"]
+    weighted = ddc.Panel.from_frame(frame.astype({"late": int}), state=state, weight="late")
+    found, expected = (
+        ddc.analysis.goodness_of_fit(model, model.defaults, panel)["whole_path"]
+        for panel in (weighted, ddc.Panel.from_frame(frame[frame["late"]], state=state))
+    )
+    close(found, expected)

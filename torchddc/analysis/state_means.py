@@ -11,6 +11,7 @@ from torchddc.errors import OptionError
 from torchddc.model.compiled.payoffs import function_device, on_device
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.held import read
+from torchddc.numerics.tensors import CPU
 
 
 def tabulated(spec: Specification, means: Any, taken: Collection[str]) -> dict[str, Tensor]:
@@ -37,9 +38,9 @@ def _in_cells(spec: Specification, name: str, function: Callable[..., Any]) -> T
     x, cells, what = spec.space.variables(slice(None)), spec.space.cells, f"means[{name!r}]"
 
     def call(device: torch.device) -> Any:
-        return function(on_device(x, device))
+        return function(on_device(x.copied(), device))
 
-    found = read(call(function_device(call, spec.device, torch.device("cpu"))), what, spec.device)
+    found = read(call(function_device(call, spec.device, CPU)), what, spec.device)
     if found.shape != (cells,):
         raise OptionError(
             f"{what} must return one number for each state in x, here [{cells}]; received "
