@@ -105,6 +105,23 @@ def test_an_increment_that_the_sample_lacks_is_estimated_at_zero(increments, met
     close(fit.std_errors[:, :4] / expected.std_errors[:, [0, 1, 2, 2]], np.ones((2, 4)), 1e-5)
 
 
+@pytest.mark.parametrize("hidden", [False, True], ids=["types", "hidden states"])
+def test_an_absent_increment_with_types_or_hidden_states(hidden):
+    options = {"states": 12, "maintenance_cost": 200.0, "free_increments": True}
+    options |= {} if hidden else {"types": {"RC": (2.0, 6.0)}}
+    short = plain.small_bus(increments=(0.3, 0.7), **options)
+    model = plain.small_bus(increments=(0.3, 0.5, 0.2), **options)
+    panel = ddc.simulate(short, short.defaults, agents=150, periods=15, replications=2)
+    panel = panel.hide("state", where=panel.period % 5 == 3) if hidden else panel
+    fit, expected = (
+        ddc.estimate(own, panel, ddc.NFXP(likelihood="full")) for own in (model, short)
+    )
+    assert fit.converged.all()
+    shared = [model.names.index(name) for name in short.names]
+    close(fit.params[:, shared], expected.params, 1e-5)
+    close(fit.std_errors[:, shared] / expected.std_errors, 1, 1e-5)
+
+
 def test_mpec_finds_a_discount_factor_from_any_start():
     f, features = np.zeros((2, 3, 3)), np.zeros((3, 2, 1))
     f[0, 0, 1] = f[1, 0, 2] = f[:, 1, 1] = f[:, 2, 2] = features[2, 1] = 1

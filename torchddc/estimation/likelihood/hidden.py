@@ -13,6 +13,7 @@ from torchddc.estimation.likelihood.closed_form.counts import choice_terms
 from torchddc.estimation.likelihood.compiled_filter import CompiledFilter, covers
 from torchddc.estimation.likelihood.filter import Filter
 from torchddc.estimation.likelihood.mixture import first_design, share_terms
+from torchddc.estimation.likelihood.move_terms import increments_wall
 from torchddc.estimation.likelihood.rows import filter_bytes, unit_bytes
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
@@ -145,6 +146,7 @@ class _FilteredObjective:
         )
         found = Evaluation(terms.sum(1), scores.sum(1))
         found.hessian = hessian
+        found.wall = increments_wall(self._problem.spec, theta) if mover is None else None
         if any(needed):
             weight = records.agent_weight
             found.information = found.outer = sum_of_squares(scores, weight)

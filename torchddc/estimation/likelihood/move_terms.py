@@ -28,6 +28,19 @@ def _nearest_wall(probabilities: Tensor, theta: Tensor) -> Wall:
     return Wall(slack - 1e-15, normal)  # so that rounding leaves no probability below zero
 
 
+def increments_wall(spec: Specification, theta: Tensor) -> Wall | None:
+    """The nearest wall among all programmes of ``theta`` [B, K], if increments have parameters."""
+    if not spec.dynamics.parametric or spec.dynamics.template.increments is None:
+        return None
+    with torch.enable_grad():
+        point = theta.detach().requires_grad_()
+        programmes = spec.population.programmes(point)
+        increments = spec.dynamics.for_members(programmes)[0].increments
+        assert increments is not None
+        by_member = increments.expand(-1, len(programmes)).unflatten(1, (len(theta), -1))
+        return _nearest_wall(by_member.mT.flatten(0, 1), point)
+
+
 class MoveTerms:
     """The ``logs`` [Q, B] of the moves' probabilities, and their ``score`` [Q, K0, B].
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.closed_form.counts import Lineariser, choice_terms, counted
 from torchddc.estimation.likelihood.mixture import first_design, mix, outer, share_terms
-from torchddc.estimation.likelihood.move_terms import MoveTerms
+from torchddc.estimation.likelihood.move_terms import MoveTerms, increments_wall
 from torchddc.estimation.likelihood.outcomes import beyond_choices
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
@@ -165,6 +165,7 @@ class MixtureLikelihood:
         posterior = Posterior(spec, theta, records, local, moves)
         found = posterior.expected_terms(theta, local, needed)
         found.value, found.latent = posterior.terms.sum(1), True
+        found.wall = increments_wall(spec, theta) if self._full else None
         if needed.outer or needed.hessian:
             mixed = mix(spec, theta, records, *by_record(local, records, len(theta), moves))
             scores = mixed.scores
