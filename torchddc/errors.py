@@ -72,7 +72,7 @@ class FitWarning(UserWarning):
 
 
 class CellWarning(UserWarning):
-    """An estimator raised an error in one cell of a Monte Carlo study, which goes on without it."""
+    """In one cell of a Monte Carlo study, an estimator raised an error or the design misleads."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -187,6 +187,11 @@ def test_a_fixed_parameter_that_the_start_does_not_name_is_held_at_the_truth():
     close(named["estimate"], stated["estimate"])
 
 
+def test_several_values_of_a_fixed_parameter_are_not_taken_for_starts_in_silence():
+    with pytest.warns(ddc.errors.CellWarning, match="a study for each value"):
+        study(fixed={"theta11": [100.0, 120.0]}, replications=1)
+
+
 def test_what_is_hidden_counts_in_every_agent_of_a_stored_study(tmp_path):
     def hiding(first):
         return lambda panel: panel.hide("state", where=(panel.agent >= first) & (panel.period == 1))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchddc.data.panel import Panel
-from torchddc.errors import OptionError, check_count
+from torchddc.errors import CellWarning, OptionError, check_count, warn
 from torchddc.estimation.options import Fixed, start_and_box
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.model import Model, spec_of
@@ -154,6 +154,13 @@ def cells_of(
         fixed_names = [
             name for name, free in zip(model.names, box.free.tolist(), strict=True) if not free
         ]
+        starts = starts.reshape(-1, len(truth))
+        if bool((starts != starts[0])[:, ~box.free].any()):
+            warn(
+                "A fixed parameter differs between the starts, so a summary, which takes each "
+                "sample's best start, mixes its values. Run a study for each value.",
+                CellWarning,
+            )
         horizon = spec_of(model).space.horizon
         for agents, periods in sizes:
             check_count("agents", agents)
@@ -162,9 +169,5 @@ def cells_of(
                 "agents": int(agents),
                 "periods": int(periods or horizon or 0),
             }
-            cells.append(
-                Cell(
-                    cell_model, truth, starts.reshape(-1, len(truth)), fixed_names, **size, **shared
-                )
-            )
+            cells.append(Cell(cell_model, truth, starts, fixed_names, **size, **shared))
     return cells
