@@ -1,6 +1,7 @@
 # For games.
 epl:
   _target_: torchddc.EPL
+  transitions: ${transitions}
   optimizer: auto
   ccp: auto
   steps: null

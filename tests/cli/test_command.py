@@ -175,6 +175,7 @@ def test_a_failed_cell_of_the_users_own_model_does_not_stop_the_sweep(command, t
         (["model=buss"], "Valid: bus,"),
         (["data=file"], "data.path needs a value"),
         (["device=cuda:99"], "CUDA devices"),
+        (["estimator=moments", "replications=1", "figures=false"], "transitions=null"),
     ],
 )
 def test_a_mistake_gives_one_line(command, arguments, message):
@@ -221,7 +222,7 @@ def test_every_config_builds():
     estimators = config.build_estimators(
         {
             "estimator": OmegaConf.to_container(
-                composed(f"estimator=[{names}]").estimator, resolve=True
+                composed(f"estimator=[{names}]", "transitions=null").estimator, resolve=True
             )
         }
     )

@@ -92,7 +92,8 @@ class SimulatedMoments(BuiltIn):
         if self.transitions is not None:
             raise OptionError(
                 "SimulatedMoments has no first stage. Put first_stage.transitions(model, panel) "
-                "into the model, or give the transitions parameters and add moments of the states."
+                "into the model, or give the transitions parameters and add moments of the states. "
+                "In the command, give transitions=null."
             )
 
     @property
