@@ -114,10 +114,10 @@ def test_named_states_are_drawn_against_a_variable_or_the_period():
     panel = ddc.simulate(regime, regime.defaults, agents=20, periods=5)
     lives = ddc.simulate(ageing, ageing.defaults, agents=20)
     for figure, label in [
-        (ddc.report.plot_ccp(regime, regime.defaults, panel), "x"),
-        (ddc.report.plot_ccp(regime, regime.defaults, panel.hide("x")), "bad"),
-        (ddc.report.plot_ccp(regime, regime.defaults, panel, by="state"), "state"),
-        (ddc.report.plot_ccp(ageing, ageing.defaults, lives), "period"),
-        (ddc.report.plot_values(ageing, ageing.defaults), "years"),
+        (ddc.report.plot_ccp(regime, regime.defaults, panel, by=None), "x"),
+        (ddc.report.plot_ccp(regime, regime.defaults, panel.hide("x"), by=None), "bad"),
+        (ddc.report.plot_ccp(regime, regime.defaults, panel), "state"),
+        (ddc.report.plot_ccp(ageing, ageing.defaults, lives, by=None), "period"),
+        (ddc.report.plot_values(ageing, ageing.defaults, by=None), "years"),
     ]:
         assert figure.axes[0].get_xlabel() == label and (figure.axes[0].get_xticks() % 1 == 0).all()

@@ -145,8 +145,8 @@ def _goodness_of_fit(model: Any, theta: Any, panel: Panel, *, by: str = "period"
 
 
 @variant(plot_values, Game)
-def _plot_values(model: Any, theta: Any, *, by: str | None = None) -> "Figure":
-    by = by or default_variable(model)
+def _plot_values(model: Any, theta: Any, *, by: str | None = "state") -> "Figure":
+    by = default_variable(model) if by is None or by == "state" else by
     check_name("variable", by, model.state_frame().columns)
     frame = played(Fitted(model, theta).single()).to_frame()
     figure, (axes,) = panels(1)

@@ -44,15 +44,15 @@ def default_variable(model: Model, hidden: Collection[str] = ()) -> str:
 
 
 @public
-def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str | None = None) -> "Figure":
+def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str | None = "state") -> "Figure":
     """The model's choice probabilities against the data's shares, as in ``goodness_of_fit``.
 
-    ``by`` is ``"state"`` by default. With named states it is ``"period"`` for a finite horizon, and
-    otherwise the observed variable with the most values. Many values are pooled into 30 points,
-    whose areas show their numbers of records. Of two choices only the second is drawn, and a game
-    has a row of panels for each player.
+    With named states, whose numbers have no order, name a variable in ``by``. None picks
+    ``"period"`` for a finite horizon, and otherwise the observed variable with the most values.
+    Many values are pooled into 30 points, whose areas show their numbers of records. Of two choices
+    only the second is drawn, and a game has a row of panels for each player.
     """
-    if by is None:
+    if by is None or (by == "state" and not isinstance(model, Model)):  # a game has no such order
         space = spec_of(model).space
         ageing = space.names and space.horizon is not None
         by = "period" if ageing else default_variable(model, getattr(panel, "unobserved", ()))
@@ -84,11 +84,11 @@ def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str | None = None) -
 
 
 @public
-def plot_values(model: Model, theta: Any, *, by: str | None = None) -> "Figure":
+def plot_values(model: Model, theta: Any, *, by: str | None = "state") -> "Figure":
     """The value function against ``"state"`` or a named variable, averaged over the others.
 
-    With named states, ``by`` is by default the variable with the most values. A finite horizon
-    shows up to five periods, and latent types a panel each.
+    With named states, name a variable in ``by``; None picks the one with the most values. A finite
+    horizon shows up to five periods, and latent types a panel each.
     """
     fitted, by = Fitted(model, theta).single(), by or default_variable(model)
     frame = solve(fitted.model, fitted.theta).to_frame(ccp=False)
