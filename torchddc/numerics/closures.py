@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchddc.numerics.tensors import bare, tracked
+from torchddc.numerics.tensors import tracked
+from torchddc.numerics.torch_internals import bare
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError
-from torchddc.numerics.tensors import FLOAT, as_tensor, bare, tracked
-from torchddc.numerics.torch_internals import edit_count
+from torchddc.numerics.tensors import FLOAT, as_tensor, tracked
+from torchddc.numerics.torch_internals import bare, edit_count
 
 C = TypeVar("C", bound=type)
 _CONTAINERS, _PLAIN = (list, tuple, dict), (float, int, str, type(None))

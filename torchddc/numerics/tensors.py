@@ -16,7 +16,7 @@ from torch import Tensor
 from torchddc.errors import OptionError, warn
 from torchddc.numerics import cards
 from torchddc.numerics.signals import raise_if_signal
-from torchddc.numerics.torch_internals import is_transformed, untransformed
+from torchddc.numerics.torch_internals import is_transformed
 
 FLOAT = torch.float64
 CPU = torch.device("cpu")
@@ -56,11 +56,6 @@ def tracked(tensor: Tensor) -> bool:
         or is_transformed(tensor)
         or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
     )
-
-
-def bare(tensor: Tensor) -> Tensor:
-    """A constant without the wrappers of ``torch.func``, so that it may outlive a transform."""
-    return untransformed(tensor)
 
 
 def as_list(vector: Tensor) -> list[Any]:

@@ -45,8 +45,8 @@ def is_transformed(tensor: Tensor) -> bool:
     return False
 
 
-def untransformed(tensor: Tensor) -> Tensor:
-    """The tensor inside the wrappers of ``torch.func``, or itself if they cannot be undone."""
+def bare(tensor: Tensor) -> Tensor:
+    """A constant without the wrappers of ``torch.func``, so that it may outlive a transform."""
     try:
         while _functorch.is_functorch_wrapped_tensor(tensor):
             tensor = _functorch.get_unwrapped(tensor)

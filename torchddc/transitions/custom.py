@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchddc.errors import ModelError
 from torchddc.numerics.closures import Substitute, Watch, agree, has_tangent
-from torchddc.numerics.tensors import FLOAT, bare, take
+from torchddc.numerics.tensors import FLOAT, take
+from torchddc.numerics.torch_internals import bare
 from torchddc.transitions.iterative import KrylovSystem
 from torchddc.transitions.mover import Mover, System
 

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchddc.numerics.draws import cumulate, pick_and_reuse
-from torchddc.numerics.tensors import FLOAT, bare, tracked
+from torchddc.numerics.tensors import FLOAT, tracked
+from torchddc.numerics.torch_internals import bare
 from torchddc.transitions.dense import DenseMover
 from torchddc.transitions.iterative import KrylovSystem
 from torchddc.transitions.mover import Mover, System

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchddc.numerics.compiled import serves
 from torchddc.numerics.draws import cumulate, pick
-from torchddc.numerics.tensors import bare, tracked
+from torchddc.numerics.tensors import tracked
+from torchddc.numerics.torch_internals import bare
 from torchddc.transitions import costs
 from torchddc.transitions.bordered import Border, BorderedSystem, suits
 from torchddc.transitions.direct import DenseSystem, DriftNumbers, DriftSystem

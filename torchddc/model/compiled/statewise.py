@@ -8,7 +8,8 @@ from torch import Tensor
 from torchddc.model.compiled.randomness import SAMPLE
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.signals import raise_if_signal
-from torchddc.numerics.tensors import FLOAT, bare
+from torchddc.numerics.tensors import FLOAT
+from torchddc.numerics.torch_internals import bare
 
 
 @torch.no_grad()

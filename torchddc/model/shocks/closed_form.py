@@ -66,6 +66,11 @@ class Distribution(abc.ABC):
         """Put Emax into ``out``. ``values`` and ``scratch`` [..., B] may be overwritten."""
         out.copy_(self.emax(values))
 
+    def foreseen(self, decisions: Tensor, continuation: Tensor, bias: Tensor) -> Tensor:
+        """What earlier selves think a biased self's ``decisions`` worth, less the shocks' mean."""
+        neglected = (self.ccp(decisions) * continuation).sum(0)
+        return self.emax(decisions) + (1 - bias) * neglected
+
     def finite_log_ccp(self, values: Tensor) -> Tensor:
         """``log_ccp``, with 0 for an unavailable choice."""
         return self.log_ccp(values).masked_fill(values == -torch.inf, 0.0)

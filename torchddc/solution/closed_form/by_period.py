@@ -40,9 +40,7 @@ class PeriodValues:
         for t in reversed(range(periods)):
             utility, future = self._parts(t, spec.space.span(t), slice(None))
             if bias is not None and bias.sophisticated and self._bias is not None:
-                decisions = utility + self._bias * future
-                neglected = (shocks.ccp(decisions) * future).sum(0)
-                value = shocks.emax(decisions) + (1 - self._bias) * neglected
+                value = shocks.foreseen(utility + self._bias * future, future, self._bias)
             else:
                 value = shocks.emax(utility + future)
             self._next[t - 1] = value + shocks.mean

@@ -83,10 +83,9 @@ class Primitives(NamedTuple):
         return self.foreseen(self.decision_values(value), self.continuation(value))
 
     def foreseen(self, decisions: Tensor, continuation: Tensor) -> Tensor:
-        """What earlier selves think a biased self's ``decisions`` worth, less the shocks' mean."""
+        """``Distribution.foreseen``, at this model's bias."""
         assert self.bias is not None
-        neglected = (self.shocks.ccp(decisions) * continuation).sum(0)
-        return self.shocks.emax(decisions) + (1 - self.bias) * neglected
+        return self.shocks.foreseen(decisions, continuation, self.bias)
 
     def by_period(self, table: Tensor) -> Sequence[Tensor]:
         """``table`` [..., N, B] or [B], for each period of a finite horizon."""

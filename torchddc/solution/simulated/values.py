@@ -12,7 +12,7 @@ from torchddc.model.shocks.normal import Normal
 from torchddc.numerics.closures import Watch, agree, has_tangent
 from torchddc.numerics.derivatives import first_order, without_derivative
 from torchddc.numerics.held import tensors_in
-from torchddc.numerics.tensors import bare
+from torchddc.numerics.torch_internals import bare
 from torchddc.solution.simulated.derivatives import Derivatives
 from torchddc.solution.simulated.emax import winning_means
 from torchddc.solution.simulated.induction import Induction, induction_of

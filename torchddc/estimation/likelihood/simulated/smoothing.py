@@ -16,7 +16,7 @@ from torchddc.numerics.compiled import LANES, array, in_parallel, serves
 from torchddc.numerics.derivatives import first_order
 from torchddc.numerics.fusion import Fusion
 from torchddc.numerics.held import constant
-from torchddc.numerics.tensors import bare
+from torchddc.numerics.torch_internals import bare
 from torchddc.solution.simulated.emax import CPU_BLOCK, LARGE_BLOCK, Paid
 
 # exp of less than this adds nothing, and would be slow.
