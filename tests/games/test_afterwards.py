@@ -124,6 +124,19 @@ def test_elasticities_match_differences():
     moved = ddc.analysis.counterfactual(game, game.defaults, parameters={"b": [-0.5005, -0.4995]})
     logs = moved.changed.shares.estimate.log()
     close(found[..., 1], (logs[0] - logs[1]) / 2e-3, 1e-5)
+    found = ddc.analysis.elasticities(game, game.defaults, of="welfare").estimate
+    logs = moved.changed.welfare.estimate.abs().log()
+    close(found[..., 1], (logs[0] - logs[1]) / 2e-3, 1e-5)
+
+
+def test_both_scenarios_start_from_the_markets_as_they_are():
+    game = random_game()
+    options = {"parameters": {"b": [-1.0, 0.5]}, "periods": 3}
+    found = ddc.analysis.counterfactual(game, game.defaults, **options)
+    settled = found.baseline.distribution.estimate
+    close(found.changed.path.estimate[:, 0], settled.expand(2, -1))
+    close(found.changed.welfare.estimate, found.changed.value.estimate @ settled)
+    assert "baseline's long-run distribution" in repr(found)
 
 
 def test_the_bootstrap_tests_profiles_and_tables(fitted):

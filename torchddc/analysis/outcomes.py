@@ -16,6 +16,7 @@ from torchddc.analysis.fitted import Scenario
 from torchddc.analysis.state_means import tabulated
 from torchddc.errors import OptionError
 from torchddc.model.compiled.grid_fit import warn_of_grids
+from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.memory import chunk_length, in_chunks, require
 from torchddc.numerics.notebook import display, frame_rows
 from torchddc.solution.layout import publish
@@ -89,6 +90,7 @@ class Counterfactual:
     changed: Outcomes
     difference: Outcomes
     groups: Mapping[Any, "Counterfactual"] | None = None
+    _basis: str = ""
 
     @property
     def _rows(self) -> dict[str, list[str]]:
@@ -98,7 +100,7 @@ class Counterfactual:
 
     @property
     def _notes(self) -> list[str]:
-        return []
+        return [self._basis] if self._basis else []
 
     def to_frame(self) -> pd.DataFrame:
         """Shares, welfare and means, with the difference's band; by ``member`` and ``group``."""
@@ -204,8 +206,22 @@ def outcomes_of(
     }
 
 
+def basis_of(spec: Specification) -> str:
+    """What a table's shares and means are averaged over, in words."""
+    if spec.space.horizon is None:
+        ending = ", with new agents in place of those who end"
+        span = "those of the long run"
+    else:
+        ending, span = ", among those who have not ended", f"over all {spec.space.horizon} periods"
+    span += ending * (spec.alive is not None)
+    return f"Shares and means are {span}. Welfare is from the start."
+
+
 def as_outcomes(
-    bands: Mapping[str, Band], choices: tuple[str, ...], players: tuple[str, ...] = ()
+    bands: Mapping[str, Band],
+    choices: tuple[str, ...],
+    players: tuple[str, ...] = (),
+    finite: bool = False,
 ) -> Outcomes:
     """Label the bands' axes. A name such as ``"means wage"`` is one entry of a dictionary."""
     fields: dict[str, Any] = {}
@@ -213,6 +229,7 @@ def as_outcomes(
     for name, band in bands.items():
         field, _, key = name.partition(" ")
         axes = [axis for axis in AXES[field] if players or axis != "player"]
+        axes = ["period"] * (finite and field in ("ccp", "value")) + axes
         sizes = band.estimate.shape[band.estimate.ndim - len(axes) :]
         band = band._labelled(
             *((axis, labels.get(axis, range(n))) for axis, n in zip(axes, sizes, strict=True))

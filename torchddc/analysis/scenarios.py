@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchddc.analysis.band import percentile_band, warn_of_lost_draws
 from torchddc.analysis.fitted import Fitted, Scenario
-from torchddc.analysis.outcomes import UNSOLVED, Counterfactual, as_outcomes, outcomes_of
+from torchddc.analysis.outcomes import UNSOLVED, Counterfactual, as_outcomes, basis_of, outcomes_of
 from torchddc.errors import ModelError, OptionError, check_count, check_name
 from torchddc.model.compiled.initial import initial_distribution
 from torchddc.model.compiled.specification import Specification
@@ -132,7 +132,8 @@ def counterfactual(
 
     In a ``Game`` the fitted equilibrium is followed in small steps. Shares, welfare, probabilities
     and values gain an axis for the players, and ``means`` has the number of ``"active"`` players
-    and their ``"entries"`` and ``"exits"``. If the branch ends on the way there is a warning, the
+    and their ``"entries"`` and ``"exits"``. By default both scenarios' welfare and paths start from
+    the baseline's long-run distribution. If the branch ends on the way there is a warning, the
     changed outcomes are NaN, and the result's ``reached`` is the share of the change up to there.
     ``changes={"equilibrium": ccp}`` names an equilibrium of the changed game instead.
 
@@ -258,5 +259,11 @@ def _compared(
         }
         for found in (before, after, gaps)
     ]
-    first, second, difference = (as_outcomes(own, spec.choices) for own in bands)
-    return Counterfactual(spec.choices, first, second, difference)
+    first, second, difference = (
+        as_outcomes(own, spec.choices, finite=model.space.horizon is not None)
+        for own, model in zip(bands, (spec, other, spec), strict=True)
+    )
+    basis, changed_basis = basis_of(spec), basis_of(other)
+    if changed_basis != basis:
+        basis = f"Baseline: {basis}\nChanged: {changed_basis}"
+    return Counterfactual(spec.choices, first, second, difference, _basis=basis)

@@ -96,13 +96,17 @@ def _changed_game(game: Game, changes: Any) -> tuple[Rules, Any]:
     return new, start
 
 
-def _outcomes(found: Equilibrium, *options: Any) -> dict[str, Tensor]:
+def _outcomes(found: Equilibrium, start: Tensor | None, *options: Any) -> dict[str, Tensor]:
+    """``outcomes_at`` for any batch, to which ``start`` [..., S] broadcasts."""
     rules, count = found._rules, len(found._theta)
     flat = Equilibrium(rules, found._theta, (count,), found._root)
     length = chunk_length(rules.member_bytes(), rules.device)
-    chunks = list(
-        in_chunks(lambda begin, end: outcomes_at(flat[begin:end], *options), count, length)
-    )
+    starts = None if start is None else flatten_batch(start, 1, found._batch)
+
+    def work(begin: int, end: int) -> dict[str, Tensor]:
+        return outcomes_at(flat[begin:end], None if starts is None else starts[begin:end], *options)
+
+    chunks = list(in_chunks(work, count, length))
     return {n: torch.cat([own[n] for own in chunks]).unflatten(0, found._batch) for n in chunks[0]}
 
 
@@ -175,10 +179,11 @@ def _counterfactual(
     )
 
     before = _outcomes(baseline, start, periods, by_state, of_states[0])
-    after = _outcomes(changed, start, periods, by_state, of_states[1])
+    index = (slice(None), *[None] * (targets.ndim - 2))
+    after = _outcomes(changed, before.pop("start")[index], periods, by_state, of_states[1])
+    del after["start"]
     # No band stands around an estimate that does not exist.
     after = {name: own + 0 * own[:1] for name, own in after.items()}
-    index = (slice(None), *[None] * (targets.ndim - 2))
     gaps = {name: after[name] - own[index] for name, own in before.items()}
     even = isinstance(draws, int)
     old, new, difference = (
@@ -189,8 +194,10 @@ def _counterfactual(
         )
         for own in (before, after, gaps)
     )
+    origin = "the baseline's long-run distribution" if start is None else "the initial states"
+    basis = f"Shares and means are those of the long run. Welfare is from {origin}."
     return GameCounterfactual(
-        rules.choices, old, new, difference, players=rules.players, reached=reached[0]
+        rules.choices, old, new, difference, _basis=basis, players=rules.players, reached=reached[0]
     )
 
 

@@ -41,14 +41,14 @@ def dense_chunk(states: int, device: torch.device, what: str) -> int:
 
 
 def long_run(ccp: Tensor, chain: Tensor, start: Tensor | None = None) -> Tensor:
-    """The stationary distribution [B, S], by inverse iteration from the shares ``start`` [S], or
+    """The stationary distribution [B, S], by inverse iteration from the shares ``start`` [B, S], or
     equal ones. The start matters where some Markov values never lead to the others.
     """
     found = []
-    for own in ccp.split(dense_chunk(ccp.shape[3], ccp.device, "The stationary distribution")):
+    start = torch.full_like(ccp[:, 0, 0], 1 / ccp.shape[3]) if start is None else start
+    length = dense_chunk(ccp.shape[3], ccp.device, "The stationary distribution")
+    for own, mass in zip(ccp.split(length), start.unsqueeze(2).split(length), strict=True):
         factors = factorised(own, PATIENCE * chain.unsqueeze(0))
-        mass = torch.full_like(own[:, 0, 0], 1 / own.shape[3]).unsqueeze(2)
-        mass = mass if start is None else start.unsqueeze(1).expand_as(mass)
         for step in range(MAX_ITERATIONS):
             new = factors.solve(mass, transposed=True)
             new = new / new.sum(1, keepdim=True)

@@ -44,7 +44,7 @@ class GameCounterfactual(Counterfactual):
 
     @property
     def _notes(self) -> list[str]:
-        return [
+        return super()._notes + [
             f"Note: the equilibrium's branch ends {share:.1%} of the way"
             + (f" to member {member}." if self.reached.ndim else ".")
             for member, share in enumerate(self.reached.flatten().tolist())
@@ -59,8 +59,9 @@ def outcomes_at(
     by_state: bool,
     of_states: Mapping[str, Tensor],
 ) -> dict[str, Tensor]:
-    """Each field of ``Outcomes`` for a flat batch, whose markets ``start`` with these shares [S] or
-    else with their long-run ones. The means include those ``of_states``, each [S].
+    """Each field of ``Outcomes`` for a flat batch, whose markets ``start`` with these shares [B, S]
+    or else with their long-run ones, which derivatives then hold fixed. Those come back as
+    ``start``. The means include those ``of_states``, each [S].
     """
     layout, chain, ccp = found._rules.layout, found._rules.chain, internal(found.ccp)
     was_active = (layout.digits.repeat(layout.levels, 1).T > 0).to(ccp.dtype)
@@ -76,10 +77,11 @@ def outcomes_at(
         return {shares: torch.einsum("bais,b...s->b...ia", ccp, mass), **named}
 
     settled = long_run(ccp, chain, start)
-    mass = settled if start is None else start.expand_as(settled)
+    mass = settled.detach() if start is None else start
     result = tally(settled, "shares", "means") | {
         "welfare": (found.value * mass.unsqueeze(1)).sum(2)
     }
+    result["start"] = mass
     if by_state:
         result |= {"ccp": found.ccp, "value": found.value, "distribution": settled}
     if periods:
