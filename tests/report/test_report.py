@@ -113,10 +113,12 @@ def test_named_states_are_drawn_against_a_variable_or_the_period():
     regime, ageing = latent_regime(states=4), retirement(horizon=3)
     panel = ddc.simulate(regime, regime.defaults, agents=20, periods=5)
     lives = ddc.simulate(ageing, ageing.defaults, agents=20)
+    with pytest.warns(UserWarning, match="by='x'"):
+        numbered = ddc.report.plot_ccp(regime, regime.defaults, panel)
     for figure, label in [
         (ddc.report.plot_ccp(regime, regime.defaults, panel, by=None), "x"),
         (ddc.report.plot_ccp(regime, regime.defaults, panel.hide("x"), by=None), "bad"),
-        (ddc.report.plot_ccp(regime, regime.defaults, panel), "state"),
+        (numbered, "state"),
         (ddc.report.plot_ccp(ageing, ageing.defaults, lives, by=None), "period"),
         (ddc.report.plot_values(ageing, ageing.defaults, by=None), "years"),
     ]:

@@ -12,7 +12,7 @@ from torchddc.analysis.goodness import goodness_of_fit
 from torchddc.analysis.profiles import Profile
 from torchddc.data.columns import plain
 from torchddc.data.panel import Panel
-from torchddc.errors import OptionError, check_name
+from torchddc.errors import OptionError, check_name, warn
 from torchddc.estimation.results.criteria import MOMENT_CRITERION, PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.fit import critical_value
 from torchddc.model.model import Model, spec_of
@@ -43,6 +43,14 @@ def default_variable(model: Model, hidden: Collection[str] = ()) -> str:
     return max(shown, key=lambda name: len(columns[name][live].unique()), default="period")
 
 
+def _warn_of_state_numbers(model: Model, by: str) -> None:
+    if by == "state" and spec_of(model).space.names:
+        warn(
+            "The axis holds the numbers of named states, which have no meaning. Name a variable, "
+            f"as in by={default_variable(model)!r}, or give by=None to have one picked."
+        )
+
+
 @public
 def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str | None = "state") -> "Figure":
     """The model's choice probabilities against the data's shares, as in ``goodness_of_fit``.
@@ -56,6 +64,7 @@ def plot_ccp(model: Model, theta: Any, panel: Panel, *, by: str | None = "state"
         space = spec_of(model).space
         ageing = space.names and space.horizon is not None
         by = "period" if ageing else default_variable(model, getattr(panel, "unobserved", ()))
+    _warn_of_state_numbers(model, by)
     frame = goodness_of_fit(model, theta, panel, by=by)
     choices = list(dict.fromkeys(frame["choice"]))
     choices = choices[1:] if len(choices) == 2 else choices
@@ -91,6 +100,7 @@ def plot_values(model: Model, theta: Any, *, by: str | None = "state") -> "Figur
     horizon shows up to five periods, and latent types a panel each.
     """
     fitted, by = Fitted(model, theta).single(), by or default_variable(model)
+    _warn_of_state_numbers(model, by)
     frame = solve(fitted.model, fitted.theta).to_frame(ccp=False)
     if (alive := fitted.spec.alive) is not None:
         frame = frame[np.resize(alive.cpu().numpy(), len(frame))]
