@@ -1,6 +1,7 @@
 """Exit, death and arrival."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -133,3 +134,25 @@ def test_what_cannot_end_is_refused():
         worker().replace(discount=1.0)
     with pytest.raises(ModelError, match="one condition for each state"):
         model.replace(ended=lambda x: x["health"] / 3)
+
+
+@pytest.mark.parametrize("likelihood", ["choices", "full"])
+def test_records_after_a_choice_that_ends_the_agent_are_refused(likelihood):
+    model = ddc.Model(
+        parameters={"cost": 6.0, "rho": 0.8},
+        choices=["wait", "adopt"],
+        states=ddc.States(
+            initial={"owns": 0, "price": 0.0},
+            move=lambda x, choice: {"owns": choice == "adopt"},
+            markov={"price": ddc.AR1(persistence="rho", sd=0.3, points=5)},
+        ),
+        ended=lambda x: x["owns"] == 1,
+        utility=lambda p, x: {"adopt": p["cost"] - x["price"]},
+        discount=0.9,
+    )
+    frame = ddc.simulate(model, model.defaults, agents=20, periods=4).to_frame()
+    later = frame[frame["choice"] == 1].assign(period=lambda own: own["period"] + 1)
+    panel = ddc.Panel.from_frame(pd.concat([frame, later]), state=["owns", "price"])
+    with pytest.raises(DataError, match="Drop the rows after it"):
+        ddc.estimate(model, panel, ddc.NFXP(likelihood=likelihood))
+    assert "in place of those who end" in repr(ddc.analysis.counterfactual(model, model.defaults))

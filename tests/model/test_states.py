@@ -142,7 +142,7 @@ def test_a_state_that_cannot_be_reached_names_its_row():
         (lambda x, a: {"n": max(x["n"] + torch.zeros(2), 0)}, {}, "Use torch.where, clamp"),
         (None, {"utility": lambda p: {}}, r"utility takes \(p, x\)"),
         (None, {"utility": lambda p, x: {"c": 1}}, "Unknown choice 'c'"),
-        (None, {"utility": lambda p, x: {"a": x["period"]}}, "Unknown state variable 'period'"),
+        (None, {"utility": lambda p, x: {"a": x["period"]}}, "variable 'period'.*counts them"),
     ],
 )
 def test_a_bad_law_of_motion_is_refused(move, options, message, monkeypatch):

@@ -1,5 +1,6 @@
 """The functions of the state whose means a user asks of a counterfactual."""
 
+import inspect
 import operator
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -26,12 +27,29 @@ def tabulated(spec: Specification, means: Any, taken: Collection[str]) -> dict[s
             "means must be a list of state variables, or a dictionary of functions of x by name, "
             'as in {"old": lambda x: x["age"] > 5}.'
         )
+    if of_two := [name for name, own in means.items() if not _takes_one(own)]:
+        raise OptionError(
+            f"means[{of_two[0]!r}] must be a function of x alone. Give it any parameters as "
+            "numbers, whose error its band then leaves out."
+        )
     if clash := [name for name in means if name in taken]:
         raise OptionError(
             f"The result has a mean called {clash[0]!r} already. Drop yours, or give it another "
             "name, as in means={name: lambda x: ...}."
         )
     return {name: _in_cells(spec, name, function) for name, function in means.items()}
+
+
+def _takes_one(function: Callable[..., Any]) -> bool:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # a built-in function may have none
+        return True
+    try:
+        signature.bind(None)
+    except TypeError:
+        return False
+    return True
 
 
 def _in_cells(spec: Specification, name: str, function: Callable[..., Any]) -> Tensor:

@@ -116,7 +116,10 @@ def numbers(column: pd.Series) -> np.ndarray:
         and (bad := ~np.isfinite(values) & column.notna().to_numpy()).any()
     ):
         refuse(
-            column, bad, "is not a finite number", "Correct it; a missing value is an empty cell."
+            column,
+            bad,
+            "is not a finite number",
+            "Correct it, or code words as 0, 1, 2, ...; a missing value is an empty cell.",
         )
     return values
 

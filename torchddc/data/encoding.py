@@ -22,7 +22,7 @@ from torchddc.data.state_checks import (
 )
 from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.compiled.state_space import NamedSpace
+from torchddc.model.compiled.state_space import NamedSpace, nearest_code
 from torchddc.numerics.compiled import serves
 from torchddc.numerics.tensors import FLOAT
 from torchddc.numerics.torch_internals import edit_count
@@ -270,6 +270,8 @@ def _cells(
         cell = space.cell(period, _within(raw, state, space.states, column, "state", remedy))
     if not space.names:
         return cell, values
+    if isinstance(space, NamedSpace) and "state" not in values and bool((cell < 0).any()):
+        _refuse_unlisted(space, raw, values)
     raw.refuse(
         cell < 0,
         column,
@@ -281,6 +283,21 @@ def _cells(
         ),
     )
     return cell.clamp(min=0), values
+
+
+def _refuse_unlisted(space: NamedSpace, raw: EncodedPanel, values: dict[str, Tensor]) -> None:
+    """Refuse a value that lies between those of its ``Markov`` variable."""
+    for name in [name for name in space.levels if name not in space.real]:
+        own, levels = values[name].to(FLOAT), space.levels[name]
+        between = (own > levels.min()) & (own < levels.max()) & ~nearest_code(own, levels)[1]
+        raw.refuse(
+            between,
+            name,
+            lambda p, r, own=own: (  # type: ignore[misc]
+                f"{own[p, r].item():g} is not one of that Markov variable's values. Round the "
+                "column to them, or list it among them."
+            ),
+        )
 
 
 def _combine(spec: Specification, raw: EncodedPanel, variables: dict[str, Tensor]) -> Tensor:

@@ -104,7 +104,7 @@ def _refuse_repeats(key: np.ndarray, agents: pd.Series, times: pd.Series) -> Non
             f"Rows {agents.index[first]} and {agents.index[second]} have the same agent and period "
             f"({agents.name} {agents.iloc[first]}, {times.name} {times.iloc[first]}); "
             f"{len(repeats):,} rows repeat another. Keep one row for each, or name a replication "
-            "column."
+            "column. A game has one row for each market and period, with a column for each player."
         )
 
 

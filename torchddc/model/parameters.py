@@ -70,6 +70,12 @@ def check_distinct_names(what: str, names: Sequence[str]) -> None:
         seen.add(name)
 
 
+NO_PERIOD = (
+    " An infinite horizon has no period. For a change that lasts some periods, add a state "
+    "variable that counts them, up to a cap."
+)
+
+
 class Named(Mapping[str, Tensor]):
     """Tensors by name, made when first read. A wrong name lists the right ones."""
 
@@ -81,7 +87,8 @@ class Named(Mapping[str, Tensor]):
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._made:
             if name not in self._places:
-                raise ModelError(unknown(self._what, name, self._places))
+                timeless = (self._what, name) == ("state variable", "period")
+                raise ModelError(unknown(self._what, name, self._places) + NO_PERIOD * timeless)
             self._made[name] = self._read(self._places[name])
         return watched(self._made[name])
 

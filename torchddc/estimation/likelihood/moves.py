@@ -103,14 +103,32 @@ class Moves:
 
     def check(self) -> None:
         """Refuse a move that has probability zero under the declared transitions."""
+        self.check_certain_ends()
+        free = self._spec.dynamics.parametric or self._spec.space.real
         self._records.refuse(
             ~self._possible(),
             "increment" if self._recorded else "state",
             lambda p, r: (
                 "the model's transitions forbid the move that follows this record. Correct "
-                "the data or the transitions, or estimate these with transitions='frequencies'."
+                "the data or the transitions"
+                + ("." if free else ", or estimate these with transitions='frequencies'.")
             ),
         )
+
+    def check_certain_ends(self) -> None:
+        """Refuse records after a choice that ends the agent for certain, as adopting may."""
+        spec, records = self._spec, self._records
+        if spec.alive is None:
+            return
+        certain = (ending_chances(spec, spec.dynamics.possible).detach() > 1 - 1e-12).all(-1)
+        if bool((late := certain[records.choice, records.cell] & records.continues).any()):
+            records.refuse(
+                late & ~self._possible(),
+                "choice",
+                lambda p, r: (
+                    "this choice ends the agent, who has later records. Drop the rows after it."
+                ),
+            )
 
 
 class RealValuedMoves(Moves):
@@ -224,6 +242,8 @@ def warn_of_forbidden_moves(spec: Specification, records: EncodedPanel) -> None:
         return
     if (spec.dynamics.parametric and spec.law is None) or spec.dynamics.template.opaque:
         return
+    if spec.alive is not None:
+        moves_of(spec, records).check_certain_ends()
     try:
         moves_of(spec, records).check()
     except DataError as error:
