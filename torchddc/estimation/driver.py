@@ -10,7 +10,15 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import SAMPLING
-from torchddc.errors import ModelError, OptionError, SizeError, check_count, check_name
+from torchddc.errors import (
+    DataWarning,
+    ModelError,
+    OptionError,
+    SizeError,
+    check_count,
+    check_name,
+    warn,
+)
 from torchddc.estimation.base import BuiltIn, Estimator
 from torchddc.estimation.first_stage.common_paths import review_common_paths
 from torchddc.estimation.first_stage.first_step import FirstStep, check_first_step
@@ -24,6 +32,8 @@ from torchddc.estimation.first_stage.transitions import (
 )
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.function import check_likelihood
+from torchddc.estimation.likelihood.outcomes import recorded_outcomes
+from torchddc.estimation.likelihood.repeated_moves import repeated_outcomes
 from torchddc.estimation.monitor import Monitor
 from torchddc.estimation.options import KEEPS_TABLE_ERRORS, Run, start_and_box
 from torchddc.estimation.problem import Problem
@@ -83,6 +93,28 @@ def _criterion(estimator: Estimator, records: EncodedPanel) -> str:
     if criterion == LIKELIHOOD and estimator.transitions == "parameters":
         return PSEUDO_LIKELIHOOD  # it is not maximised in all of the parameters
     return FULL_LIKELIHOOD if criterion == LIKELIHOOD and records.partial is not None else criterion
+
+
+def _review_moves(
+    spec: Specification, records: EncodedPanel, names: list[str], counted: bool
+) -> list[str]:
+    """Remarks on the chances' free parameters ``names``, if the moves are ``counted`` or not."""
+    repeated = repeated_outcomes(spec, records)
+    if counted and repeated:
+        said = (
+            f"The outcome {repeated[0]!r} goes with the move to the next state, and the likelihood "
+            "takes the two as independent. So it counts one event twice, and the standard errors "
+            "are too small. Drop that outcome."
+        )
+        warn(said, DataWarning)
+        return [said]
+    if counted or repeated:
+        return []
+    source = "choices and outcomes" if recorded_outcomes(spec, records) else "choices"
+    return [
+        f"{', '.join(names)}: estimated from the {source} alone, though the moves between states "
+        "say more. Use NFXP(likelihood='full') or transitions='parameters'."
+    ]
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
@@ -164,12 +196,8 @@ class _Batch:
         stage = self.estimator.transitions
         if criterion == FULL_LIKELIHOOD or stage in ("parameters", "frequencies"):
             said += review_common_paths(spec, records, free, stage == "frequencies")
-        blind = sorted(free & spec.dynamics.reads)
-        if blind and likelihood and criterion != FULL_LIKELIHOOD and not self.estimator.transitions:
-            said.append(
-                f"{', '.join(blind)}: estimated from the choices alone, though the moves between "
-                "states say more. Use NFXP(likelihood='full') or transitions='parameters'."
-            )
+        if likelihood and (own := sorted(free & spec.dynamics.reads)):
+            said += _review_moves(spec, records, own, criterion == FULL_LIKELIHOOD or bool(stage))
         return said
 
     def _identity(self, spec: Specification, start: Tensor, box: Box) -> dict[str, object]:
@@ -216,7 +244,7 @@ class _Batch:
         problem = problem if first is None else first.second
         maximum = self.estimator._run(problem, problem.start)
         final, box = maximum.evaluate(problem, hessian=not self.kind.startswith("bhhh"))
-        diagnosis = diagnose(maximum.search, final, box, maximum.tolerance)
+        diagnosis = diagnose(maximum.search, final, box, maximum.tolerance, problem.start)
         earlier = None if first is None else first.error(maximum.curvature(final), diagnosis)
         found = covariances(problem, maximum, final, diagnosis, self.kind, earlier)
         diagnosis = (

@@ -163,7 +163,7 @@ class _Batch:
         if self.kind == "hessian":
             final.hessian = covariance.hessian(fits, index)
         search = Search(index.theta, step.status, step.iterations)
-        diagnosis = diagnose(search, final, self.box, estimator._options.tolerance)
+        diagnosis = diagnose(search, final, self.box, estimator._options.tolerance, start)
         found = {
             "last_params": index.theta,
             "last_log_likelihood": final.value,

@@ -57,7 +57,8 @@ _ADVICE = {
     Status.NO_FINITE_MAXIMUM: (
         "The likelihood keeps rising as parameters grow without limit, as when a choice is never "
         "taken or is predicted perfectly. Use more data, or fix or bound those parameters. "
-        "With latent types, a higher maximum may lie elsewhere: try other starts first."
+        "With latent types or nonlinear functions, a higher maximum may lie elsewhere: try other "
+        "starts first."
     ),
     Status.NOT_IDENTIFIED: (
         "The likelihood is flat in some parameters. Drop them from the model, or fix them. If "

@@ -114,7 +114,7 @@ class FirstStep:
         first = dataclasses.replace(box, free=own)
         search = maximise(objective, problem.start, first, Optimizer())
         self._final = objective(search.theta, problem.everyone, Needed(True, True, True))
-        self._diagnosis = diagnose(search, self._final, first, None)
+        self._diagnosis = diagnose(search, self._final, first, None, problem.start)
         self._theta = search.theta
         self.second = dataclasses.replace(
             problem, start=search.theta, box=dataclasses.replace(box, free=box.free & ~own)

@@ -25,6 +25,8 @@ from torchddc.numerics.steps import Box
 SINGULAR = 5e-15
 # Above this, scaled eigenvalues need no closer look.
 MARGIN = 1e-10
+# A parameter has run away only if it is so many times its start.
+FAR_AWAY = 1e4
 
 
 @dataclass(frozen=True)
@@ -103,8 +105,10 @@ def _is_regular(final: Evaluation, scale: Tensor, inside: Tensor, least: float) 
     return bool((cholesky(matrices)[1] & final.value.isfinite()).all())
 
 
-def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | None) -> Diagnosis:
-    """Check for flat directions, an infinite maximum and a saddle."""
+def diagnose(
+    search: Search, final: Evaluation, box: Box, tolerance: float | None, start: Tensor
+) -> Diagnosis:
+    """Check a search from ``start`` for flat directions, an infinite maximum and a saddle."""
     assert final.information is not None
     information = final.information.nan_to_num(0.0, 0.0, 0.0)
     metric = information if final.metric is None else final.metric.nan_to_num(0.0, 0.0, 0.0)
@@ -146,6 +150,8 @@ def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | Non
             basis = torch.where((status == Status.CONVERGED).view(-1, 1, 1), basis, 0.0)
             null = _with_hidden_directions(null, final, basis, scale)
             identified = _identified(null - across, inside)
+    ran_away = (~identified & _has_run_away(search.theta, start, metric)).any(-1)
+    status = status.masked_fill((status == Status.CONVERGED) & ran_away, Status.NO_FINITE_MAXIMUM)
     found = Diagnosis(status, identified, at_bound, scale, null, along)
     if final.hessian is not None:
         saddle = found.invert(-final.hessian)[:, 0, 0].isnan()
@@ -153,6 +159,14 @@ def diagnose(search: Search, final: Evaluation, box: Box, tolerance: float | Non
     flagged = (status == Status.CONVERGED) & ~found.identified.all(-1)
     status.masked_fill_(flagged, Status.NOT_IDENTIFIED)
     return replace(found, identified=found.identified | ~flagged.unsqueeze(-1))
+
+
+def _has_run_away(theta: Tensor, start: Tensor, metric: Tensor) -> Tensor:
+    """The parameters [B, K] that have grown until doubling them would change nothing, as the
+    strength of a prior may. The likelihood is flat there, and need not be at its maximum.
+    """
+    felt = metric.diagonal(dim1=-2, dim2=-1) * theta.square()
+    return (theta.abs() > FAR_AWAY * (1 + start.abs())) & (felt < 1e-8)
 
 
 def _identified(null: Tensor, inside: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ def revive(
     if not isinstance(problem.spec.population, LatentTypes):
         return search
     end = objective(search.theta, problem.everyone, Needed(information=True))
-    status = diagnose(search, end, problem.box, tolerance).status
+    status = diagnose(search, end, problem.box, tolerance, problem.start).status
     members = (status == Status.NO_FINITE_MAXIMUM).nonzero().squeeze(1)
     if len(members) == 0:
         return search
