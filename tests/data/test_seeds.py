@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchddc as ddc
+from tests.conftest import stand_in_is_possible
 from torchddc.numerics import pcg64, streams
 from torchddc.numerics.draws import SIMULATION, generator
 
@@ -95,6 +96,8 @@ def test_the_host_never_holds_a_devices_draws():
 
 @pytest.mark.real_device
 def test_the_stand_in_device_gives_the_same():
+    if not stand_in_is_possible():
+        pytest.skip("the stand-in device needs a later release of torch")
     selected = "(released_samples and not bus) or share_one_stream"
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
     done = subprocess.run(
