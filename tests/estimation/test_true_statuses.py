@@ -122,6 +122,25 @@ def test_an_absent_increment_with_types_or_hidden_states(hidden):
     close(fit.std_errors[:, shared] / expected.std_errors, 1, 1e-5)
 
 
+@pytest.mark.parametrize("slope", [lambda s: 1 / (1 + s * s), torch.exp, torch.sigmoid])
+def test_a_parameter_that_runs_away_is_not_called_unidentified(slope):
+    """The data want a negative slope, and the model's is positive at every parameter."""
+
+    def utility(p):
+        index = p["level"] + slope(p["s"]) * torch.arange(3, device=p["s"].device)
+        return torch.stack([0 * index, index], 1)
+
+    model = ddc.Model(
+        parameters={"level": 0.0, "s": 1.0},
+        utility=utility,
+        transitions=np.full((2, 3, 3), 1 / 3),
+        discount=0.5,
+    )
+    states, choices = [[0] * 4 + [1] * 4 + [2] * 4], [[1, 1, 1, 0, 1, 1, 0, 0, 1, 0, 0, 0]]
+    fit = ddc.estimate(model, ddc.Panel.from_tensors(states, choices), start={"s": [0.5, 1.0, 3.0]})
+    assert (fit.status == ddc.Status.NO_FINITE_MAXIMUM).all() and fit.params.isnan().all()
+
+
 def test_mpec_finds_a_discount_factor_from_any_start():
     f, features = np.zeros((2, 3, 3)), np.zeros((3, 2, 1))
     f[0, 0, 1] = f[1, 0, 2] = f[:, 1, 1] = f[:, 2, 2] = features[2, 1] = 1

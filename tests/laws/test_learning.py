@@ -52,17 +52,6 @@ def test_a_signal_that_is_also_an_outcome_is_not_counted_twice_in_silence(learne
     assert "choices and outcomes alone" in ddc.estimate(model, independent).remarks[0]
 
 
-def test_a_prior_whose_strength_runs_away_gives_no_estimate(learner):
-    model, frame = learner
-    panel = ddc.Panel.from_frame(frame, state=STATE)
-    start = {"prior": 0.5, "strength": [3.0, 20.0, 50.0, 200.0], "bonus": 1.0, "office": 0.0}
-    short = ddc.NFXP(likelihood="full", optimizer=ddc.Optimizer(max_iterations=60))
-    fit = ddc.estimate(model, panel, short, start=start)
-    far = fit.last_params[:, 1].abs() > 1e10
-    assert fit.converged[0] and (fit.status[far] == ddc.Status.NO_FINITE_MAXIMUM).any()
-    assert fit.params[far].isnan().all()
-
-
 def test_mistakes_name_their_remedies(learner):
     model, frame = learner
     with pytest.raises(OptionError, match="function of x alone"):

@@ -26,7 +26,7 @@ SINGULAR = 5e-15
 # Above this, scaled eigenvalues need no closer look.
 MARGIN = 1e-10
 # A parameter has run away only if it is so many times its start.
-FAR_AWAY = 1e4
+FAR_AWAY = 10.0
 
 
 @dataclass(frozen=True)
