@@ -242,9 +242,9 @@ def warn_of_forbidden_moves(spec: Specification, records: EncodedPanel) -> None:
         return
     if (spec.dynamics.parametric and spec.law is None) or spec.dynamics.template.opaque:
         return
-    if spec.alive is not None:
-        moves_of(spec, records).check_certain_ends()
     try:
         moves_of(spec, records).check()
     except DataError as error:
+        if spec.alive is not None:  # records after the end spoil the choices' likelihood too
+            moves_of(spec, records).check_certain_ends()
         warn(str(error), DataWarning)
