@@ -271,7 +271,9 @@ def _cells(
     if not space.names:
         return cell, values
     if isinstance(space, NamedSpace) and "state" not in values and bool((cell < 0).any()):
-        _refuse_unlisted(space, raw, values)
+        for name, levels in space.levels.items():
+            if name not in space.real:
+                _refuse_unlisted(raw, name, values[name].to(FLOAT), levels)
     raw.refuse(
         cell < 0,
         column,
@@ -285,19 +287,16 @@ def _cells(
     return cell.clamp(min=0), values
 
 
-def _refuse_unlisted(space: NamedSpace, raw: EncodedPanel, values: dict[str, Tensor]) -> None:
-    """Refuse a value that lies between those of its ``Markov`` variable."""
-    for name in [name for name in space.levels if name not in space.real]:
-        own, levels = values[name].to(FLOAT), space.levels[name]
-        between = (own > levels.min()) & (own < levels.max()) & ~nearest_code(own, levels)[1]
-        raw.refuse(
-            between,
-            name,
-            lambda p, r, own=own: (  # type: ignore[misc]
-                f"{own[p, r].item():g} is not one of that Markov variable's values. Round the "
-                "column to them, or list it among them."
-            ),
-        )
+def _refuse_unlisted(raw: EncodedPanel, name: str, values: Tensor, levels: Tensor) -> None:
+    """Refuse ``values`` [P, R] that lie between the ``levels`` of their ``Markov`` variable."""
+    raw.refuse(
+        (values > levels.min()) & (values < levels.max()) & ~nearest_code(values, levels)[1],
+        name,
+        lambda p, r: (
+            f"{values[p, r].item():g} is not one of that Markov variable's values. Round the "
+            "column to them, or list it among them."
+        ),
+    )
 
 
 def _combine(spec: Specification, raw: EncodedPanel, variables: dict[str, Tensor]) -> Tensor:

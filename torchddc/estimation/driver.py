@@ -10,15 +10,7 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import SAMPLING
-from torchddc.errors import (
-    DataWarning,
-    ModelError,
-    OptionError,
-    SizeError,
-    check_count,
-    check_name,
-    warn,
-)
+from torchddc.errors import ModelError, OptionError, SizeError, check_count, check_name
 from torchddc.estimation.base import BuiltIn, Estimator
 from torchddc.estimation.first_stage.common_paths import review_common_paths
 from torchddc.estimation.first_stage.first_step import FirstStep, check_first_step
@@ -32,8 +24,7 @@ from torchddc.estimation.first_stage.transitions import (
 )
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.function import check_likelihood
-from torchddc.estimation.likelihood.outcomes import recorded_outcomes
-from torchddc.estimation.likelihood.repeated_moves import repeated_outcomes
+from torchddc.estimation.likelihood.repeated_moves import review_moves
 from torchddc.estimation.monitor import Monitor
 from torchddc.estimation.options import KEEPS_TABLE_ERRORS, Run, start_and_box
 from torchddc.estimation.problem import Problem
@@ -93,28 +84,6 @@ def _criterion(estimator: Estimator, records: EncodedPanel) -> str:
     if criterion == LIKELIHOOD and estimator.transitions == "parameters":
         return PSEUDO_LIKELIHOOD  # it is not maximised in all of the parameters
     return FULL_LIKELIHOOD if criterion == LIKELIHOOD and records.partial is not None else criterion
-
-
-def _review_moves(
-    spec: Specification, records: EncodedPanel, names: list[str], counted: bool
-) -> list[str]:
-    """Remarks on the chances' free parameters ``names``, if the moves are ``counted`` or not."""
-    repeated = repeated_outcomes(spec, records)
-    if counted and repeated:
-        said = (
-            f"The outcome {repeated[0]!r} goes with the move to the next state, and the likelihood "
-            "takes the two as independent. So it counts one event twice, and the standard errors "
-            "are too small. Drop that outcome."
-        )
-        warn(said, DataWarning)
-        return [said]
-    if counted or repeated:
-        return []
-    source = "choices and outcomes" if recorded_outcomes(spec, records) else "choices"
-    return [
-        f"{', '.join(names)}: estimated from the {source} alone, though the moves between states "
-        "say more. Use NFXP(likelihood='full') or transitions='parameters'."
-    ]
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
@@ -197,7 +166,7 @@ class _Batch:
         if criterion == FULL_LIKELIHOOD or stage in ("parameters", "frequencies"):
             said += review_common_paths(spec, records, free, stage == "frequencies")
         if likelihood and (own := sorted(free & spec.dynamics.reads)):
-            said += _review_moves(spec, records, own, criterion == FULL_LIKELIHOOD or bool(stage))
+            said += review_moves(spec, records, own, criterion == FULL_LIKELIHOOD or bool(stage))
         return said
 
     def _identity(self, spec: Specification, start: Tensor, box: Box) -> dict[str, object]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchddc.data.records import EncodedPanel
+from torchddc.errors import DataWarning, warn
 from torchddc.estimation.likelihood.outcomes import recorded_outcomes
 from torchddc.model.compiled.specification import Specification
 
@@ -13,7 +14,29 @@ from torchddc.model.compiled.specification import Specification
 MOST_RECORDS, FEWEST_SURPRISES = 10_000, 20
 
 
-def repeated_outcomes(spec: Specification, records: EncodedPanel) -> list[str]:
+def review_moves(
+    spec: Specification, records: EncodedPanel, names: list[str], counted: bool
+) -> list[str]:
+    """Remarks on the chances' free parameters ``names``, if the moves are ``counted`` or not."""
+    repeated = _repeated_outcomes(spec, records)
+    if counted and repeated:
+        said = (
+            f"The outcome {repeated[0]!r} goes with the move to the next state, and the likelihood "
+            "takes the two as independent. So it counts one event twice, and the standard errors "
+            "are too small. Drop that outcome."
+        )
+        warn(said, DataWarning)
+        return [said]
+    if counted or repeated:
+        return []
+    source = "choices and outcomes" if recorded_outcomes(spec, records) else "choices"
+    return [
+        f"{', '.join(names)}: estimated from the {source} alone, though the moves between states "
+        "say more. Use NFXP(likelihood='full') or transitions='parameters'."
+    ]
+
+
+def _repeated_outcomes(spec: Specification, records: EncodedPanel) -> list[str]:
     """The outcomes that the next state largely explains, given the state and the choice."""
     outcomes = recorded_outcomes(spec, records)
     # Covariates, types and what a cell does not show could explain both.
