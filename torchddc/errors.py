@@ -1,9 +1,13 @@
 """The errors and warnings that torchddc raises."""
 
+import contextlib
 import difflib
 import inspect
+import re
+import threading
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 __all__ = [
@@ -75,8 +79,7 @@ class CellWarning(UserWarning):
     """In one cell of a Monte Carlo study, an estimator raised an error or the design misleads."""
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line of the user's own code."""
+def _warn_the_user(message: str, category: type[Warning]) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in (
         "torchddc",
@@ -84,6 +87,75 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+# What receives the message and category of each of torchddc's warnings.
+Outlet = Callable[[str, type[Warning]], None]
+_OUTLET = ContextVar[Outlet]("outlet", default=_warn_the_user)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's own code."""
+    _OUTLET.get()(message, category)
+
+
+@contextlib.contextmanager
+def diverted(handle: Callable[[str, type[Warning], Outlet], None]) -> Iterator[None]:
+    """Within this, ``warn`` calls ``handle(message, category, pass_on)``, in this thread alone.
+
+    The warning goes further only if ``handle`` calls ``pass_on(message, category)``.
+    """
+    pass_on = _OUTLET.get()
+    token = _OUTLET.set(lambda message, category: handle(message, category, pass_on))
+    try:
+        yield
+    finally:
+        _OUTLET.reset(token)
+
+
+@contextlib.contextmanager
+def silenced(category: type[Warning] = Warning, starting: str = "") -> Iterator[list[Warning]]:
+    """Withhold torchddc's own warnings in this thread, and yield the list that collects them.
+
+    Only those of ``category`` whose message has this ``starting`` text are withheld.
+    """
+    withheld: list[Warning] = []
+
+    def withhold(message: str, kind: type[Warning], pass_on: Outlet) -> None:
+        if issubclass(kind, category) and message.startswith(starting):
+            withheld.append(kind(message))
+        else:
+            pass_on(message, kind)
+
+    with diverted(withhold):
+        yield withheld
+
+
+class _ThreadPattern(threading.local):
+    """The message pattern of a warning filter. It matches nothing until a thread sets ``match``."""
+
+    match = re.compile("(?!)").match
+
+
+@contextlib.contextmanager
+def ignoring_warnings(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore warnings of ``category`` in this thread, from other libraries and the user's code too.
+
+    ``warnings.catch_warnings`` swaps the filters of the whole process, so two threads that overlap
+    in it leave each other's filters behind. This adds one filter that only this thread matches.
+    """
+    pattern = _ThreadPattern()
+    pattern.match = re.compile("").match
+    entry = ("ignore", pattern, category, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        with silenced(category):
+            yield
+    finally:
+        del pattern.match  # so that a copy of the filters, made meanwhile, ignores nothing
+        with contextlib.suppress(ValueError):  # the filters were reset meanwhile
+            filters.remove(entry)
 
 
 def unknown(what: str, value: object, valid: Iterable[object]) -> str:

@@ -5,7 +5,6 @@ A frame's ``attrs["value_labels"]`` holds, by column, the names that the file gi
 
 import importlib
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -18,7 +17,7 @@ import pandas as pd
 from torchddc.data.columns import plain
 from torchddc.data.kinds import require_memory
 from torchddc.data.request import HEADER_ROWS, Request
-from torchddc.errors import DataError, SizeError, check_name
+from torchddc.errors import DataError, SizeError, check_name, ignoring_warnings
 
 LARGEST_WORKBOOK = 1e9
 # How each program writes CSV, for those who lack the library that reads its own files.
@@ -230,8 +229,7 @@ def _r(path: Path, request: Request, sheet: str | None) -> pd.DataFrame:
         "POSIXct": partial(_r_time, "s"),
         "integer64": _r_integer64,
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of classes such as tibble, which fall back on their base
+    with ignoring_warnings():  # of classes such as tibble, which fall back on their base
         found = rdata.read_rds(path, constructor_dict=classes)
     return _choose_table(
         path, found if isinstance(found, Mapping) else {"data": found}, request, sheet

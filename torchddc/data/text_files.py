@@ -6,7 +6,6 @@ import gzip
 import io
 import mmap
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -17,7 +16,7 @@ from torchddc.data.columns import MISSING, WHOLE, is_whole
 from torchddc.data.request import Request
 from torchddc.data.spelling import decimal_marks, tidy
 from torchddc.data.text_layout import find_layout
-from torchddc.errors import DataError, DataWarning, OptionError, warn
+from torchddc.errors import DataError, DataWarning, OptionError, ignoring_warnings, warn
 
 SAMPLE_BYTES = 2**17
 # Whole numbers as NumPy, MATLAB and R write them by default.
@@ -109,8 +108,10 @@ def _body(path: Path, encoding: str, skip: int) -> Iterator[tuple[Any, dict[str,
 
 def _parse(path: Path, encoding: str, skip: int, separator: str, **options: Any) -> pd.DataFrame:
     """The rows after the first ``skip`` lines, indexed by their number from 1."""
-    with _body(path, encoding, skip) as (source, source_options), warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+    with (
+        _body(path, encoding, skip) as (source, source_options),
+        ignoring_warnings(pd.errors.DtypeWarning),
+    ):
         options |= source_options | {"sep": r"\s+" if separator == " " else separator}
         options["skipinitialspace"] &= separator not in "\t "
         offset = skip - options.get("skiprows", 0)

@@ -2,14 +2,13 @@
 
 import copy
 import dataclasses
-import warnings
 import weakref
 from collections.abc import Mapping
 from typing import Any, Self
 
 from torch import Tensor
 
-from torchddc.errors import OptionError
+from torchddc.errors import OptionError, silenced
 from torchddc.model.compiled.build import Placement
 from torchddc.model.model import SPATIAL, Model, spec_of
 from torchddc.model.parameters import Parameter
@@ -41,8 +40,7 @@ def with_transitions(model: Model, estimated: Any) -> Model:
 
 
 def _with_batch(model: Model, transitions: Any) -> Model:
-    with warnings.catch_warnings():  # these batch axes cannot be periods
-        warnings.filterwarnings("ignore", "transitions has a leading axis")
+    with silenced(starting="transitions has a leading axis"):  # these axes cannot be periods
         return model.replace(transitions=transitions)
 
 

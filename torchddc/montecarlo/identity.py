@@ -5,7 +5,6 @@ reuses old results. Functions cannot be compared, so a model is known by what th
 import dataclasses
 import hashlib
 import json
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -17,7 +16,7 @@ from torchddc import first_stage
 from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
 from torchddc.data.simulate import simulate
-from torchddc.errors import ModelError
+from torchddc.errors import ModelError, ignoring_warnings
 from torchddc.estimation.agent_terms import Criterion
 from torchddc.estimation.base import BuiltIn, Estimator
 from torchddc.estimation.estimators.simulated_moments import SimulatedMoments
@@ -249,7 +248,7 @@ def estimator_data(estimator: Estimator, model: Model, theta: Tensor, periods: i
     ):
         return options
     try:
-        with warnings.catch_warnings(action="ignore"):  # they would not concern the study
+        with ignoring_warnings():  # they would not concern the study
             panel = simulate(model, theta, agents=SAMPLE_AGENTS, periods=periods, replications=1)
             if isinstance(estimator, SimulatedMoments):
                 found = estimator._moments(spec_of(model), encode(spec_of(model), panel)).observed

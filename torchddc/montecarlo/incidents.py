@@ -2,13 +2,10 @@
 
 import contextlib
 import re
-import warnings
-from collections.abc import Iterator
-from typing import Any
 
 import torch
 
-from torchddc.errors import CellWarning, DDCError, StorageError
+from torchddc.errors import CellWarning, DDCError, Outlet, StorageError, diverted
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.signals import from_signal_handler
 
@@ -49,20 +46,14 @@ def interruption(error: BaseException) -> BaseException | None:
     return error if not mistake or out_of_memory(error) or DEVICE_FAULT.search(str(error)) else None
 
 
-@contextlib.contextmanager
-def without_repeats() -> Iterator[None]:
+def without_repeats() -> contextlib.AbstractContextManager[None]:
     """Show each warning once, though the counts in its text may differ from chunk to chunk."""
-    show = warnings.showwarning
     seen: set[tuple[type, str]] = set()
 
-    def once(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
-        key = category, re.sub(r"\b\d[\d,.]*", "#", str(message))
+    def once(message: str, category: type[Warning], pass_on: Outlet) -> None:
+        key = category, re.sub(r"\b\d[\d,.]*", "#", message)
         if key not in seen or category is CellWarning:  # labels may differ in a digit alone
+            pass_on(message, category)  # if a filter makes it an error, it is raised every time
             seen.add(key)
-            show(message, category, *args, **kwargs)
 
-    warnings.showwarning = once
-    try:
-        yield
-    finally:
-        warnings.showwarning = show
+    return diverted(once)

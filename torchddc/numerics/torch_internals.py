@@ -7,6 +7,7 @@ slower or stricter, and never on a wrong result.
 import contextlib
 import importlib
 import itertools
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,16 +20,46 @@ _functorch: Any = getattr(torch._C, "_functorch", None)
 _NEVER_REPEATED = itertools.count(1)
 
 
+class _Validation:
+    """Stands for torch's one switch for checking distributions, while some threads want it off."""
+
+    def __init__(self, setting: Any) -> None:
+        self.setting = setting
+        self.exempt_threads: list[int] = []
+
+    def __bool__(self) -> bool:
+        return bool(self.setting) and threading.get_ident() not in self.exempt_threads
+
+
+_VALIDATION_LOCK = threading.Lock()
+
+
 @contextlib.contextmanager
 def unchecked_distributions() -> Iterator[None]:
-    """Within this, ``torch.distributions`` do not check their arguments, which ``vmap`` forbids."""
-    base = torch.distributions.Distribution
-    before = getattr(base, "_validate_args", __debug__)
-    base.set_default_validate_args(False)
+    """Within this, ``torch.distributions`` do not check their arguments, which ``vmap`` forbids.
+
+    Other threads keep their checks.
+    """
+    base: Any = torch.distributions.Distribution
+    if not hasattr(base, "_validate_args"):
+        base.set_default_validate_args(False)
+        try:
+            yield
+        finally:
+            base.set_default_validate_args(__debug__)
+        return
+    with _VALIDATION_LOCK:
+        if not isinstance(base._validate_args, _Validation):
+            base._validate_args = _Validation(base._validate_args)
+        switch = base._validate_args
+        switch.exempt_threads.append(threading.get_ident())
     try:
         yield
     finally:
-        base.set_default_validate_args(before)
+        with _VALIDATION_LOCK:
+            switch.exempt_threads.remove(threading.get_ident())
+            if not switch.exempt_threads and base._validate_args is switch:
+                base._validate_args = switch.setting
 
 
 def is_transformed(tensor: Tensor) -> bool:
