@@ -42,7 +42,7 @@ class ChiSquared:
         return f"chi2({self.degrees}) = {float(self.statistic):.4f}, p = {float(self.p_value):.4g}"
 
 
-def _linearise(fit: Fit, function: Callable[..., Any]) -> tuple[Tensor, Tensor]:
+def _linearise(fit: Fit, function: Callable[..., Any], name: str) -> tuple[Tensor, Tensor]:
     """The function's values [B, ...] and the covariance [B, M, M] of their M entries."""
     size, found = len(fit.names), {}
     points, covariances = fit.last_params.reshape(-1, size), fit.covariance.reshape(-1, size, size)
@@ -54,7 +54,7 @@ def _linearise(fit: Fit, function: Callable[..., Any]) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             point = points[member].clone().requires_grad_()
             value = as_tensor(
-                promoted(function)(ByName(fit.names, point)),
+                promoted(function, name)(ByName(fit.names, point)),
                 "What the function returns",
                 point.device,
             )
@@ -96,7 +96,10 @@ def delta_method(fit: Fit, function: Callable[..., Any], *, level: float = 0.95)
          estimate  std_error    lower    upper
          0.021526  0.0010252 0.019516 0.023535
     """
-    width, (value, covariance) = critical_value(level), _linearise(fit, function)
+    width, (value, covariance) = (
+        critical_value(level),
+        _linearise(fit, function, "The function of p"),
+    )
     value = value.reshape((*fit.batch_shape, *value.shape[1:]))
     error = covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt().reshape(value.shape)
     return Band(value, error, value - width * error, value + width * error)
@@ -114,14 +117,12 @@ def wald_test(fit: Fit, restrictions: Mapping[str, float] | Callable[..., Any]) 
         chi2(1) = 0.0445, p = 0.833
     """
 
-    def gaps(p: Mapping[str, Tensor]) -> Any:
-        return (
-            restrictions(p)
-            if callable(restrictions)
-            else [p[name] - value for name, value in restrictions.items()]
-        )
+    def gaps(p: Mapping[str, Tensor]) -> list[Tensor]:
+        assert not callable(restrictions)
+        return [p[name] - value for name, value in restrictions.items()]
 
-    value, covariance = _linearise(fit, gaps)
+    function = restrictions if callable(restrictions) else gaps
+    value, covariance = _linearise(fit, function, "restrictions")
     value = value.reshape(len(value), -1)
     keep, known = torch.ones_like(value, dtype=torch.bool), covariance.isfinite().all(1).all(1)
     scaled = rescale(covariance, unit_scale(covariance, keep)).nan_to_num()

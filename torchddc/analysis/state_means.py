@@ -13,6 +13,7 @@ from torchddc.model.compiled.payoffs import function_device, on_device
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.held import read
 from torchddc.numerics.tensors import CPU
+from torchddc.numerics.user_functions import guarded
 
 
 def tabulated(spec: Specification, means: Any, taken: Collection[str]) -> dict[str, Tensor]:
@@ -56,7 +57,7 @@ def _in_cells(spec: Specification, name: str, function: Callable[..., Any]) -> T
     x, cells, what = spec.space.variables(slice(None)), spec.space.cells, f"means[{name!r}]"
 
     def call(device: torch.device) -> Any:
-        return function(on_device(x.copied(), device))
+        return guarded(function, what, "x")(on_device(x.copied(), device))
 
     found = read(call(function_device(call, spec.device, CPU)), what, spec.device)
     if found.shape != (cells,):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchddc.data.columns import plain
 from torchddc.errors import ModelError, OptionError
 from torchddc.games.rules import BANNING, Rules, last_name, require_game
+from torchddc.model.compiled.declaration import check_listed
 from torchddc.model.model import Model
 from torchddc.model.parameters import check_distinct_names
 from torchddc.model.shocks.logit import Logit
@@ -46,6 +47,7 @@ def names_of(what: str, given: Any, least: int, example: str) -> tuple[str, ...]
     if len(names) < least or not all(isinstance(name, str) and name for name in names):
         raise ModelError(f"{what}s must be a list of names, as in {example}; received {given!r}.")
     check_distinct_names(what, [plain(name) for name in names])
+    check_listed(f"{what}s", given)
     return tuple(map(str, names))
 
 

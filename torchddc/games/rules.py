@@ -15,6 +15,7 @@ from torchddc.games.stage import Stage
 from torchddc.model.compiled.payoffs import function_device, off_zero
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import check_not_random
+from torchddc.model.compiled.spelling import check_spelling
 from torchddc.model.model import Model, spec_of
 from torchddc.model.parameters import ByName, Named, over_batch
 from torchddc.model.shocks.closed_form import ClosedForm
@@ -71,7 +72,8 @@ class Rules:
             self.spec.choices,
             shell.device,
         )
-        self._utility, self._home = promoted(utility), self.device
+        self._utility = promoted(utility, "utility", "p, x, taken, player", ADVICE)
+        self._home = self.device
         self.shocks = cast(ClosedForm, shell.shocks)
         formulas = self.shocks._distribution(self.choices, torch.as_tensor)
         self.choosing = Choosing(formulas)
@@ -105,6 +107,13 @@ class Rules:
         # What holds with the parameters at zero too is a penalty, and not a wild default.
         self.check_penalties(torch.stack([point, self.zero]))
         check_not_random("utility", lambda: [self.payoffs(point.unsqueeze(0))])
+        p = ByName(self.parameters.names, point.to(self._home))
+
+        def utility_of(player: str) -> Any:
+            x, taken = self._arguments(self.layout, self.players.index(str(player)))
+            return self._utility(p, x, taken, player)
+
+        check_spelling("utility", "player", self.players, utility_of)
 
     def _arguments(self, layout: Layout, player: int) -> tuple[Named, Named]:
         """A player's ``x`` over the rows, and ``taken`` over their own and the rivals' choices."""

@@ -31,15 +31,11 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.held import Seal, hold, hold_each, tensors_in
 from torchddc.numerics.memory import out_of_memory
 from torchddc.numerics.notebook import display, frame_rows
+from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import CPU, FLOAT, resolve_device
+from torchddc.numerics.user_functions import first_line
 from torchddc.transitions.operators import held_transitions
 
-NAMED_ADVICE = (
-    "With named states, utility takes (p, x), chances (p, x, choice), and available and ended x. "
-    "x[name] is a float64 tensor over many states. "
-    "Use torch.where, clamp, &, | and ~ for if, max, and, or and not; x[name] == 1 as a "
-    "condition; and x[name].long() as an index."
-)
 # The arguments that decide which named states can be reached.
 SPATIAL = frozenset({"states", "choices", "available", "horizon", "terminal", "ended"})
 
@@ -169,11 +165,10 @@ class Model:
         except (RuntimeError, IndexError, TypeError) as error:
             if isinstance(error, DDCError) or out_of_memory(error):
                 raise
-            advice = (
-                NAMED_ADVICE if self.states else "Without named states, functions take p alone."
-            )
+            raise_if_signal(error)
             raise ModelError(
-                f"A function of the model failed: {str(error).rstrip('.')}. {advice}"
+                f"What a function of the model returned cannot be used: {first_line(error)}. It "
+                "must give one number, or one for each state."
             ) from error
         object.__setattr__(self, "_placement", placement)
         object.__setattr__(self, "_spec", spec)

@@ -1,5 +1,6 @@
 """Parameters, and the calling of users' functions on a batch of them."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -8,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.errors import ModelError, unknown
-from torchddc.model.compiled.randomness import REMEDY
+from torchddc.errors import DDCError, ModelError, unknown
 from torchddc.model.compiled.text_comparison import watched
 from torchddc.numerics.entry import public
+from torchddc.numerics.user_functions import batching_fault
 
 
 @public
@@ -92,6 +93,13 @@ class Named(Mapping[str, Tensor]):
             self._made[name] = self._read(self._places[name])
         return watched(self._made[name])
 
+    def __setitem__(self, name: str, value: Any) -> None:
+        raise ModelError(
+            f"A function assigns to the {self._what} {name!r}, which it can only read. Give the "
+            "new value a name of its own, as in capped = x[name].clamp(max=9) or double = "
+            "2 * p[name]."
+        )
+
     @property
     def seen(self) -> set[str]:
         """The names that have been read."""
@@ -133,6 +141,14 @@ class ByName(Named):
     @property
     def seen(self) -> set[str]:
         return super().seen | {COVARIATE + name for name in self.covariates.seen}
+
+    def with_copies(self) -> "ByName":
+        """This ``p`` with entries that one call of a user's function may change in place."""
+        names = list(self)
+        copies = copy.copy(self)
+        Named.__init__(copies, self._what, names, lambda i: self[names[i]].clone())
+        copies.covariates = self.covariates.copied()
+        return copies
 
     def with_covariates(self, x: Named) -> Named:
         """The states ``x``, ``copied``, with each covariate as one more variable."""
@@ -187,12 +203,7 @@ def _batched(function: Callable[..., Any], *arguments: Tensor) -> Any:
     try:
         return torch.vmap(function)(*arguments)
     except RuntimeError as error:
-        if "vmap" not in str(error) and "storage" not in str(error):
+        message = batching_fault(error, "A function of p")
+        if message is None or isinstance(error, DDCError):
             raise
-        if "randomness" in str(error):
-            raise ModelError(f"A function of p draws at random. {REMEDY}") from error
-        raise ModelError(
-            "A function of p cannot be batched. Build its result from torch operations: use "
-            "torch.where for if, torch.stack for torch.tensor([...]), and no float(), "
-            f".item(), math or NumPy on p. ({str(error).splitlines()[0]})"
-        ) from error
+        raise ModelError(message) from error

@@ -16,6 +16,7 @@ from torchddc.estimation.options import Fixed, start_and_box
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.status import Status
+from torchddc.numerics.user_functions import guarded
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,9 @@ class Cell:
         """What the estimators see of simulated samples."""
         if not self.unobserved:
             return panel
-        return self.unobserved(panel) if callable(self.unobserved) else panel.hide(self.unobserved)
+        if callable(self.unobserved):
+            return guarded(self.unobserved, "unobserved", "panel", advice="")(panel)
+        return panel.hide(self.unobserved)
 
     @property
     def labels(self) -> dict[str, Any]:

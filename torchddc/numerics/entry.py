@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
@@ -55,14 +55,33 @@ def variant(function: Callable[..., Any], kind: type) -> Callable[[F], F]:
     return register
 
 
+def _check_arguments(
+    name: str, signature: inspect.Signature, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> None:
+    """Refuse arguments that do not fit the ``signature`` of the function ``name``."""
+    try:
+        signature.bind(*args, **kwargs)
+    except TypeError as error:
+        usage = ", ".join(
+            f"{argument}=..." if parameter.kind is parameter.KEYWORD_ONLY else argument
+            for argument, parameter in signature.parameters.items()
+            if argument not in ("self", "cls") and not argument.startswith("_")
+        )
+        message = f"{name}: {error}. Call it as {name}({usage})."
+        if "positional" in str(error):
+            message += " Name each option, and put several values for one argument in a list."
+        raise OptionError(message) from None
+
+
 def public(target: F) -> F:
-    """Make a function or class answer a misspelt keyword with the valid ones.
+    """Make a function or class answer a misspelt, missing or extra argument with the valid ones.
 
     Called in ``torch.inference_mode``, it runs under ``no_grad`` instead: models and panels cache
     tensors, and autograd could never use one that was made in inference mode.
     """
     function: Any = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
-    valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    signature = inspect.signature(function)
+    valid = [name for name in signature.parameters if name not in ("self", "cls")]
     function = dispatching(function) if valid[:1] == ["model"] else function
 
     @functools.wraps(function)
@@ -70,10 +89,14 @@ def public(target: F) -> F:
         for name in kwargs:
             if name not in valid:
                 raise OptionError(unknown(f"{target.__name__} option", name, valid))
-        if not torch.is_inference_mode_enabled():
-            return function(*args, **kwargs)
-        with torch.inference_mode(False), torch.no_grad():
-            return function(*args, **kwargs)
+        try:
+            if not torch.is_inference_mode_enabled():
+                return function(*args, **kwargs)
+            with torch.inference_mode(False), torch.no_grad():
+                return function(*args, **kwargs)
+        except TypeError:
+            _check_arguments(target.__name__, signature, args, kwargs)
+            raise
 
     if isinstance(target, type):
         target.__init__ = checked  # type: ignore[misc]

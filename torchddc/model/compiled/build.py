@@ -31,6 +31,7 @@ from torchddc.model.utility import Linear
 from torchddc.numerics.held import followed
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import CPU, FLOAT, as_tensor
+from torchddc.numerics.user_functions import guarded
 
 
 @dataclass(frozen=True)
@@ -42,20 +43,25 @@ class Placement:
     enumeration: Enumeration | None
 
 
+def _of_parameters(model: Any, name: str) -> Any:
+    """The model's argument ``name``, ``promoted`` if it is a function of ``p`` and any ``x``."""
+    return promoted(getattr(model, name), name, "p" if model.states is None else "p, x")
+
+
 def _sizes(model: Any, names: Sequence[str], probe: Tensor) -> tuple[int, int]:
     """S and A of a model whose states are numbers."""
     p = ByName(names, probe)
     found = (
         model.utility.features[..., :1].sum(-1)
         if isinstance(model.utility, Linear)
-        else promoted(model.utility)(p)
+        else _of_parameters(model, "utility")(p)
     )
     if isinstance(found, Mapping):
         if model.choices is None:
             raise ModelError("utility returns a dictionary, so the model needs choices=[...].")
-        declared = (
-            promoted(model.transitions)(p) if is_function(model.transitions) else model.transitions
-        )
+        declared = model.transitions
+        if is_function(declared):
+            declared = _of_parameters(model, "transitions")(p)
         mover = checked_mover(declared, None, len(model.choices))
         return mover.stage(0).states, mover.choices
     shape = as_tensor(found, "What utility returns").shape
@@ -77,7 +83,7 @@ def _alive(declared: Any, space: StateSpace) -> Tensor | None:
         return None
     if callable(declared):
         x = on_device(space.variables(slice(None)), CPU)
-        return alive_in(declared, x, space.cells).to(space.device)
+        return alive_in(guarded(declared, "ended", "x"), x, space.cells).to(space.device)
     ended = as_tensor(declared, "ended", space.device)
     if ended.shape != (space.states,) or not bool(((ended == 0) | (ended == 1)).all()):
         raise ModelError(
@@ -212,9 +218,9 @@ def build(model: Any, placement: Placement) -> Specification:
     for entry in discounts(model):
         if not isinstance(entry, str):
             check_discount(entry, model)
-    transitions = (
-        promoted(model.transitions) if is_function(model.transitions) else model.transitions
-    )
+    transitions = model.transitions
+    if is_function(transitions):
+        transitions = _of_parameters(model, "transitions")
     if enumeration is None:
         layout = _numbered(model, names, probe, placement)
     else:
@@ -230,13 +236,16 @@ def build(model: Any, placement: Placement) -> Specification:
     terminal = None
     if model.terminal is not None and layout.beyond is not None:
         terminal = terminal_value(
-            promoted(model.terminal), names, layout.beyond, probe, home, layout.alive_beyond
+            _of_parameters(model, "terminal"),
+            names,
+            layout.beyond,
+            probe,
+            home,
+            layout.alive_beyond,
         )
-    utility, log_wages, roles = (
-        promoted(model.utility),
-        promoted(model.log_wages),
-        [*roles_of(model), *names[len(model.parameters) :]],
-    )
+    utility = _of_parameters(model, "utility")
+    log_wages = _of_parameters(model, "log_wages")
+    roles = [*roles_of(model), *names[len(model.parameters) :]]
     spec = Specification(
         parameters=parameters,
         population=population,

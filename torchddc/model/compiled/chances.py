@@ -16,7 +16,6 @@ from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import nearest_code
 from torchddc.model.parameters import ByName, Named, over_batch
-from torchddc.model.states import States
 from torchddc.numerics.held import followed
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import CPU, as_tensor
@@ -49,12 +48,14 @@ def interpolation_chances(value: Tensor, grid: Tensor) -> Tensor:
     return -torch.cat([torch.ones_like(above[:, :1]), above, 0 * above[:, :1]], 1).diff()
 
 
-def chance_function(states: States, name: str, values: Tensor, choices: Sequence[str]) -> Function:
+def chance_function(law: Any, name: str) -> Function:
     """One variable's chances as a function of ``(p, x, choice)``, however they were declared."""
+    states = law.states
+    values = law.levels[name]
     declared = states.markov.get(name)
 
     def lottery(p: ByName, x: Named, choice: str) -> Tensor:
-        changes = states.move(x.copied(), choice) if states.move else {}
+        changes = law.move(x.copied(), choice) if law.move else {}
         value = changes[name] if name in changes else x[name]
         value = as_tensor(value, "move", p.vector.device).reshape(-1)
         return interpolation_chances(value, values.to(value))
@@ -64,16 +65,14 @@ def chance_function(states: States, name: str, values: Tensor, choices: Sequence
 
     def from_matrix(p: ByName, x: Named, choice: str) -> Tensor:
         matrix = states.markov[name]._probabilities().to(x[name].device)
-        own = matrix[choices.index(choice)] if matrix.ndim == 3 else matrix
+        own = matrix[law.choices.index(choice)] if matrix.ndim == 3 else matrix
         return own[nearest_code(x[name], values)[0]]
 
     if name in states._real:
         return lottery if declared is None else autoregression
-    return (
-        promoted(states.markov[name].matrix)
-        if callable(states.markov[name].matrix)
-        else from_matrix
-    )
+    if callable(declared.matrix):
+        return promoted(declared.matrix, f"The Markov function of {name!r}", "p, x, choice")
+    return from_matrix
 
 
 class Chances:
@@ -87,7 +86,7 @@ class Chances:
 
     def __init__(self, name: str, law: Any, probes: Tensor, parameters: Sequence[str]) -> None:
         self.name, self.variable, self.count = name, law.names.index(name), len(law.levels[name])
-        self.function = chance_function(law.states, name, law.levels[name], law.choices)
+        self.function = chance_function(law, name)
         self._law, self._probes, self._parameters = law, probes, parameters
         # A real-valued variable keeps all of its points, and a followed matrix all of its moves.
         self._everywhere = name in law.states._real or followed(law.states.markov.get(name))

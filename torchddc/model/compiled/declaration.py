@@ -1,12 +1,13 @@
 """The parameters that a model declares, and the checks that need no tensors."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from numbers import Real
 from typing import Any
 
 from torch import Tensor
 
-from torchddc.errors import ModelError, check_count, unknown
+from torchddc.errors import ModelError, check_count, unknown, warn
 from torchddc.model.parameters import Parameter, check_distinct_names
 from torchddc.model.present_bias import PresentBias
 from torchddc.model.random_coefficients import RandomCoefficients
@@ -70,6 +71,31 @@ def declared_parameters(model: Any) -> tuple[Parameter, ...]:
     return parameters
 
 
+def check_listed(argument: str, names: Any) -> None:
+    """Report choices or players that are given as a dictionary or a set, in place of a list."""
+    if isinstance(names, set | frozenset):
+        warn(
+            f"{argument} is a set, whose order changes from run to run, and with it their numbers "
+            f"in data and results. Give a list, as in {sorted(names)}."
+        )
+    if not isinstance(names, Mapping):
+        return
+    for place, (name, value) in enumerate(names.items()):
+        if isinstance(value, Collection) and not isinstance(value, str):
+            raise ModelError(
+                f"{argument} must be a list of names, and {name!r} has the values {value!r}. "
+                "An agent takes one choice in each period: for several decisions at once, name "
+                'each combination, as in ["neither", "work", "birth", "both"].'
+            )
+        if isinstance(value, Real) and value != place:
+            warn(
+                f"{argument} gives {name!r} the number {value}, which is not used: they are "
+                f"numbered by their order from 0, so it is {place}. Give a list, and number the "
+                "data so or write the names there."
+            )
+            return
+
+
 def check_declaration(model: Any) -> None:
     """The checks that need no tensor."""
     if model.horizon is not None:
@@ -82,6 +108,11 @@ def check_declaration(model: Any) -> None:
         raise ModelError(
             "types must be Types(...) or RandomCoefficients(...), not "
             f"{type(model.types).__name__}."
+        )
+    if callable(model.initial):
+        raise ModelError(
+            'initial takes no function. Give a state, probabilities [S] or "stationary"; or, with '
+            "named states, list the first states in States(initial=..., shares=...)."
         )
     stationary = isinstance(model.initial, str)
     if stationary and (model.initial != "stationary" or model.horizon is not None):
@@ -97,6 +128,7 @@ def check_declaration(model: Any) -> None:
         if isinstance(model.choices, str) or not all(isinstance(c, str) for c in model.choices):
             raise ModelError('choices must be a list of names, as in ["keep", "replace"].')
         check_distinct_names("choice", model.choices)
+        check_listed("choices", model.choices)
     if model.choices is None and (model.states is not None or model.shocks._needs_names):
         what = "Named states" if model.states else f"{model.shocks._label.capitalize()} shocks"
         raise ModelError(f"{what} need the names of the choices: give choices=[...].")

@@ -48,6 +48,7 @@ class Discounting:
         entries = declared.values() if isinstance(declared, Mapping) else [declared]
         self.reads = {entry for entry in entries if isinstance(entry, str)}
         self._fixed = self.single and not self.reads and not followed(declared)
+        self._function = promoted(declared, "discount", "p, x")
         self._statewise = True  # as in ``Payoffs``
         if isinstance(declared, Mapping):
             self._by_choice(declared)
@@ -77,7 +78,7 @@ class Discounting:
     def _table(self, p: Named, cells: Cells) -> Tensor:
         """The function's factors [A or 1, n] for one ``p``."""
         x = on_device(self._space.variables(cells), self._device)
-        found, count = promoted(self._declared)(p, x), len(self._space.numbers(cells))
+        found, count = self._function(p, x), len(self._space.numbers(cells))
         rows = self._by_choice(found) if isinstance(found, Mapping) else [found]
         rows = [as_tensor(row, "What discount returns", self._device) for row in rows]
         if any(row.shape not in ((), (count,)) for row in rows):

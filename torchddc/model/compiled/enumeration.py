@@ -138,6 +138,8 @@ def _finite(law: Law, horizon: int, terminal: bool, cell_bytes: float) -> Enumer
         require(foreseen * cell_bytes, CPU, f"A model of {foreseen:,} or more states", REMEDY)
         if t < horizon - 1 + terminal and (t.bit_count() < 2 or t == horizon - 2):
             law.check_not_random(codes, t)
+            if t == 0:
+                law.check_spelling(codes)
         periods.append(codes)
         allowed, moves = _period(law, codes, t, last=t == horizon - 1 and not terminal)
         codes, place = distinct(list(moves.reached))
@@ -163,6 +165,7 @@ def _same(first: Mover, second: Mover) -> bool:
 
 def _infinite(law: Law, cell_bytes: float) -> Enumeration:
     known = frontier = distinct(list(law.first()))[0]
+    law.check_spelling(known)
     for step in range(LONGEST_PATH):
         if step.bit_count() < 2:
             law.check_not_random(frontier, 0)

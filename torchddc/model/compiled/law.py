@@ -1,5 +1,6 @@
 """The declared law of motion of named states, on the CPU."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,15 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.errors import ModelError, unknown
+from torchddc.errors import ModelError, unknown, warn
 from torchddc.model.compiled.chains import Chains
 from torchddc.model.compiled.chances import Chances, numbered
 from torchddc.model.compiled.grid_checks import warn_if_outside
 from torchddc.model.compiled.randomness import SAMPLE, check_not_random
+from torchddc.model.compiled.spelling import check_spelling
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
 from torchddc.model.compiled.text_comparison import refusing_text
 from torchddc.model.parameters import ByName, Named, named_variables
 from torchddc.numerics.tensors import CPU, as_tensor
+from torchddc.numerics.user_functions import guarded
 
 # Up to this many combinations of the Markov variables' next values are written out.
 BRANCHES = 64
@@ -64,10 +67,15 @@ class Law:
     def __init__(self, model: Any, names: Sequence[str], defaults: Tensor, probes: Tensor) -> None:
         """``defaults`` [programmes, K0] and other ``probes`` show which moves are possible."""
         self.states, self.choices = (states := model.states), list(model.choices)
-        self.allow, self.ends, self.finite = model.available, model.ended, model.horizon is not None
+        self.allow = guarded(model.available, "available", "x")
+        self.ends = guarded(model.ended, "ended", "x")
+        self.move = guarded(states.move, "move", "x, choice")
+        self.finite = model.horizon is not None
+        self._reported: set[str] = set()  # the choices whose availability was given by numbers
         self.names = [str(name) for name, _ in states._initial.items()]
         self.parameters, self.programmes = names, len(defaults)
         each = [ByName(self.parameters, vector) for vector in defaults]
+        self._default = each[0]
         self.levels = {
             name: own._grid(each) if name in states._real else own.values
             for name, own in states.markov.items()
@@ -153,10 +161,21 @@ class Law:
 
         if self.allow:
             check_not_random("available", lambda: results(self.allow, "available"))
-        if move := self.states.move:
+        if move := self.move:
             check_not_random(
                 "move", lambda: [t for name in self.choices for t in results(move, "move", name)]
             )
+
+    def check_spelling(self, codes: Tensor) -> None:
+        """Try the functions of a choice for a misspelt one, in some of these first states."""
+        x = self.variables(codes[:, :SAMPLE], 0)
+        if self.move:
+            check_spelling("move", "choice", self.choices, lambda a: self.move(x.copied(), a))
+        for table in self.chains.tables:
+            if callable(getattr(self.states.markov.get(table.name), "matrix", None)):
+                call = functools.partial(table.function, self._default, x)
+                name = f"The Markov function of {table.name!r}"
+                check_spelling(name, "choice", self.choices, call)
 
     def alive(self, x: Named, count: int) -> Tensor:
         """In which of ``count`` states [n] agents have not ended."""
@@ -167,7 +186,7 @@ class Law:
         allowed = alive.repeat(len(self.choices), 1)
         found = self.allow(x.copied()) if self.allow else {}
         for choice, mask in _by_name("available", found, "choice", self.choices):
-            allowed[choice] &= as_tensor(mask, "available", alive.device, torch.bool)
+            allowed[choice] &= self._condition(mask, self.choices[choice], alive)
         stuck = (alive & ~allowed.any(0)).nonzero()
         if len(stuck):
             where = ", ".join(f"{name}={float(x[name][stuck[0]]):g}" for name in x)
@@ -176,6 +195,28 @@ class Law:
                 "ended."
             )
         return allowed
+
+    def _condition(self, given: Any, choice: str, alive: Tensor) -> Tensor:
+        """What ``available`` gives for a ``choice``, as True or False for each state."""
+        condition = as_tensor(given, "available", alive.device, None)
+        if condition.shape not in ((), (1,), alive.shape):
+            raise ModelError(
+                f"available must give {choice!r} one condition for each of the {len(alive)} states "
+                f"in x; received the shape {list(condition.shape)}."
+            )
+        if condition.dtype == torch.bool or choice in self._reported:
+            return condition.bool()
+        others = condition.expand_as(alive)[alive & (condition != 0) & (condition != 1)]
+        remedy = 'Return a condition, such as x["stock"] > 0.'
+        if bool(others.isnan().any()):
+            raise ModelError(f"available gives NaN for {choice!r}. {remedy}")
+        if len(others):
+            self._reported.add(choice)
+            warn(
+                f"available gives {choice!r} the number {float(others[0]):g}, and every number but "
+                f"0 counts as True. {remedy} An offer that comes by chance is a Markov variable."
+            )
+        return condition.bool()
 
     def moving(self, codes: Tensor, allowed: Tensor) -> Tensor:
         """The choices [A, n] whose future is needed.
@@ -189,7 +230,7 @@ class Law:
 
     def changes(self, x: Named, choice: str) -> list[tuple[int, Any]]:
         """What ``move`` sets, by the variable's place."""
-        found = self.states.move(x.copied(), choice) if self.states.move else {}
+        found = self.move(x.copied(), choice) if self.move else {}
         changes = _by_name("move", found, "state variable", self.names)
         for i, _ in changes:
             self._moving.add(self.names[i])

@@ -42,7 +42,10 @@ class OutcomeEquations:
         for name in declared:
             if name in (*RESERVED, *space.names):
                 raise ModelError(f"The name {name!r} is taken. Give that outcome another.")
-        self._functions = {name: promoted(function) for name, function in declared.items()}
+        self._functions = {
+            name: promoted(function, f"The outcome {name!r}", "p, x")
+            for name, function in declared.items()
+        }
         self._names, self._choices, self._probe = names, choices, probe.unsqueeze(0)
         self.give: dict[str, list[int]] = {}
         x = {name: own.unsqueeze(0) for name, own in space.variables(space.sample(SAMPLE)).items()}

@@ -18,6 +18,7 @@ from torchddc.numerics.draws import pick_from
 from torchddc.numerics.steps import Box
 from torchddc.numerics.streams import Streams
 from torchddc.numerics.tensors import Shape, as_tensor
+from torchddc.numerics.user_functions import guarded
 
 FEW = 16
 
@@ -118,7 +119,8 @@ class LatentTypes(Population):
     mixture = True
 
     def __init__(self, types: Types, declared: Sequence[Parameter], device: torch.device) -> None:
-        self.count, self._covariates = types.count, types.covariates
+        self.count = types.count
+        self._covariates = guarded(types.covariates, "The types' covariates", "x")
         self.axis, self.label = (types.count,), f"{types.count} types"
         self.varies = tuple(types.varying)
         names = [parameter.name for parameter in declared]
@@ -161,7 +163,13 @@ class LatentTypes(Population):
 
     def design(self, x: Named) -> Tensor:
         like = next(iter(x.values()))
-        found = {"constant": 1.0, **(self._covariates(x.copied()) if self._covariates else {})}
+        given = self._covariates(x.copied()) if self._covariates else {}
+        if not hasattr(given, "keys"):
+            raise ModelError(
+                "The types' covariates must return a dictionary by name, as in "
+                f'{{"old": x["age"] > 5}}, not {type(given).__name__}.'
+            )
+        found = {"constant": 1.0, **given}
         for name in self.regressors:
             if name not in found:
                 raise ModelError(unknown("type covariate", name, found))

@@ -11,16 +11,12 @@ from torchddc.errors import ModelError
 from torchddc.model.compiled.text_comparison import refusing_text
 from torchddc.numerics.closures import agree
 from torchddc.numerics.tensors import as_list
+from torchddc.numerics.user_functions import RANDOM_ADVICE
 
 # A function is tried on so many states.
 SAMPLE = 256
 # Draws can coincide, so a function that touches a global generator is called many more times.
 REPEATS, REPEATS_IF_SUSPECT = 2, 200
-
-REMEDY = (
-    "Declare what is random as a state, with States(markov={name: Markov(values, matrix)}) or in "
-    "the transitions. Make any fixed draws once, outside the function, and put a network in eval()."
-)
 
 
 def _generators() -> tuple[object, ...]:
@@ -44,5 +40,5 @@ def check_not_random(what: str, call: Callable[[], Sequence[Tensor]]) -> None:
         if not agree(first, numbers(), 1e-5):
             raise ModelError(
                 f"{what} gives different results for the same arguments, so it seems to draw at "
-                f"random. {REMEDY}"
+                f"random. {RANDOM_ADVICE}"
             )

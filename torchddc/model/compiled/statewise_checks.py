@@ -24,6 +24,7 @@ from torchddc.model.parameters import ByName, Named, named_variables
 from torchddc.model.types import Types
 from torchddc.numerics.tensors import CPU, FLOAT, as_tensor
 from torchddc.numerics.torch_internals import unchecked_distributions
+from torchddc.numerics.user_functions import guarded
 
 # Wide enough for a function that computes in float32.
 TOLERANCE = 1e-5
@@ -86,8 +87,8 @@ def _check_chances(table: Chances, choice: int, p: ByName, people: Population) -
 
 def check_law(model: Any, found: Enumeration, people: Population, probe: Tensor) -> None:
     """Check ``ended``, ``available``, ``move`` and the functions for chances."""
-    space, states = found.space, model.states
-    if model.ended is not None and not _separately(model.ended, space.variables, space.cells):
+    space, states, law = found.space, model.states, found.law
+    if law.ends is not None and not _separately(law.ends, space.variables, space.cells):
         raise ModelError(_message("ended", "only some of them at a time"))
     for table in found.chains.tables:
         if callable(getattr(states.markov.get(table.name), "matrix", None)):
@@ -95,7 +96,7 @@ def check_law(model: Any, found: Enumeration, people: Population, probe: Tensor)
                 _check_chances(table, choice, _declared(model, probe), people)
 
     def moves(x: Named) -> dict[str, Any]:
-        return {choice: states.move(x.copied(), choice) for choice in model.choices}
+        return {choice: law.move(x.copied(), choice) for choice in model.choices}
 
     def among(cells: Tensor, some: Tensor) -> Named:
         return space.variables(cells[some])
@@ -103,8 +104,8 @@ def check_law(model: Any, found: Enumeration, people: Population, probe: Tensor)
     periods, alive = len(space.sizes), found.available.any(0)
     left = periods - (space.horizon is not None and found.beyond is None)
     for what, function, stop in [
-        ("available", model.available, periods),
-        ("move", states.move and moves, left),
+        ("available", law.allow, periods),
+        ("move", law.move and moves, left),
     ]:
         if function is None or stop == 0:
             continue
@@ -132,10 +133,13 @@ def check_functions(model: Any, spec: Specification, probe: Tensor, home: torch.
 
     for what, function in given.items():
         if callable(function):
-            at = functools.partial(promoted(function), _declared(model, probe.to(home)))
+            at = functools.partial(
+                promoted(function, what, "p, x"), _declared(model, probe.to(home))
+            )
             if not _separately(at, states, space.cells, people, home):
                 raise ModelError(_message(what, "only some states or people at a time"))
     design = model.types.covariates if isinstance(model.types, Types) else None
+    design = guarded(design, "The types' covariates", "x")
     if design and not _separately(design, states, space.sizes[0], people, space.device):
         whose = "the sample's first states in estimation, and the model's in simulations"
         warn(_message("The function for the types' covariates", whose))
