@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchddc.numerics.compiled import serves
 from torchddc.numerics.krylov import RESTART, gmres
+from torchddc.transitions.factored import SparseFactors
 from torchddc.transitions.mover import LINEAR_TOLERANCE, Mover
 from torchddc.transitions.relaxation import relaxed
 
@@ -27,7 +28,8 @@ class KrylovSystem:
     Constants are an eigenvector of F_w whose eigenvalue is the discount factor, which alone makes
     the system ill-conditioned for a chain that mixes quickly. So the first preconditioner inverts
     the system along that vector. If that is not enough, the mover is marked as slow, and its
-    ``stronger`` preconditioner is built from the weights and used from then on.
+    ``stronger`` preconditioner is built from the weights and used from then on. What GMRES still
+    leaves unsolved goes to a sparse LU. So does a slow, undiscounted chain whose factors are cheap.
     """
 
     def __init__(
@@ -42,6 +44,17 @@ class KrylovSystem:
     @functools.cached_property
     def _strong(self) -> Preconditioner:
         return self._deflate if self._stronger is None else self._stronger(self._weights)
+
+    @functools.cached_property
+    def _factors(self) -> SparseFactors:
+        return SparseFactors(self._mover, self._weights)
+
+    @functools.cached_property
+    def _prefers_factors(self) -> bool:
+        """Whether to factorise a slow chain at once. Only discounting bounds the work of GMRES."""
+        if not self._weights.is_cpu or not bool((self._weights.sum(0) > 1 - 1e-12).any()):
+            return False
+        return self._factors.is_cheap
 
     def _gmres(self, right: Tensor, transposed: bool, tolerance: float) -> Tensor:
         states, _, members = right.shape
@@ -58,10 +71,19 @@ class KrylovSystem:
         if not self._mover.slow:
             found, solved = gmres(apply, rows, tolerance, on_rows(self._deflate), QUICK_CYCLES)
             self._mover.slow = bool((~solved & found.sum(1).isfinite()).any())
+        if self._mover.slow and self._prefers_factors:
+            return self._factors.solve(right, transposed, list(range(members)))
         if self._mover.slow:
             found, solved = gmres(apply, rows, tolerance, on_rows(self._strong), MAX_CYCLES, found)
         assert found is not None
-        return torch.where(solved.unsqueeze(1), found, torch.nan).T.reshape(right.shape)
+        solution = torch.where(solved.unsqueeze(1), found, torch.nan).T.reshape(right.shape)
+        if not self._mover.slow:
+            return solution
+        unsolved = ~solved.view(-1, members).all(0) & right.sum((0, 1)).isfinite()
+        if not bool(unsolved.any()) or not self._factors.is_possible:
+            return solution
+        direct = self._factors.solve(right, transposed, unsolved.nonzero().squeeze(1).tolist())
+        return torch.where(unsolved, direct, solution)
 
     def solve(
         self,

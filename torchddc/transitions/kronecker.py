@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchddc.numerics.draws import cumulate, pick_and_reuse
 from torchddc.transitions import tiles
 from torchddc.transitions.dense import DenseMover
 from torchddc.transitions.iterative import KrylovSystem, Preconditioner
-from torchddc.transitions.mover import Mover, System
+from torchddc.transitions.mover import MOST_MOVES, Mover, System
 from torchddc.transitions.sparse import SparseMover
 
 # Up to this many states, systems are solved with the full matrices.
@@ -148,6 +148,21 @@ class KroneckerMover(Mover):
 
     def sparse(self) -> SparseMover:
         return self.dense.sparse()
+
+    def scipy_matrix(self, member: int) -> Any:
+        from scipy import sparse  # slow to import
+
+        factors = [
+            factor[..., member % factor.shape[-1]].detach().expand(self.choices, -1, -1).cpu()
+            for factor in self.tensors
+        ]
+        if math.prod(int(factor.count_nonzero()) / self.choices for factor in factors) > MOST_MOVES:
+            return None
+        by_choice = [
+            functools.reduce(sparse.kron, [sparse.csr_matrix(part.numpy()) for part in parts])
+            for parts in zip(*factors, strict=True)
+        ]
+        return sparse.vstack(by_choice, format="csr")
 
     def draw(self, state: Tensor, choice: Tensor, uniform: Tensor) -> Tensor:
         following = torch.zeros_like(state)

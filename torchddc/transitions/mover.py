@@ -8,7 +8,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 LINEAR_TOLERANCE = 1e-13
 SMALL = 2**17
+# The most moves that ``scipy_matrix`` lists.
+MOST_MOVES = 2 * 10**7
 
 
 class System(Protocol):
@@ -134,6 +136,13 @@ class Mover(abc.ABC):
     def sparse(self) -> "SparseMover":
         """The same transitions of one period, as indices and weights."""
         raise ModelError("A custom operator has no list of its moves. Give a tensor or Sparse.")
+
+    def scipy_matrix(self, member: int) -> Any:
+        """One member's probabilities as a SciPy sparse matrix [A S, S'], on the host.
+
+        It is None if the moves are not known, or are too many to list.
+        """
+        return None
 
     @property
     def is_small(self) -> bool:

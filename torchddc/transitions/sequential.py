@@ -8,8 +8,9 @@ the chances of its n next values, with one row for each distinct thing that thos
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from torchddc.numerics.tensors import FLOAT, tracked
 from torchddc.numerics.torch_internals import bare
 from torchddc.transitions.dense import DenseMover
 from torchddc.transitions.iterative import KrylovSystem
-from torchddc.transitions.mover import Mover, System
+from torchddc.transitions.mover import MOST_MOVES, Mover, System
 from torchddc.transitions.separate import SeparateBlocks, block_costs
 from torchddc.transitions.sparse import LARGEST_DENSE, SparseMover
 from torchddc.transitions.stack import Stack
@@ -142,6 +143,26 @@ class SequentialMover(Mover):
     @property
     def listed(self) -> SparseMover | None:
         return self._dense.listed if self.is_small else None
+
+    def scipy_matrix(self, member: int) -> Any:
+        from scipy import sparse  # slow to import
+
+        # Each step is a sparse matrix too. As in ``_expect``, the last is applied first.
+        product = sparse.identity(self.targets, format="csr")
+        for step, table in zip(self.steps[::-1], self.tensors[::-1], strict=False):
+            values = table.shape[1]
+            row, first, stride = step.lookup(values).cpu().numpy()
+            if len(row) * values * product.nnz / product.shape[0] > MOST_MOVES:
+                return None
+            chances = table[..., member % table.shape[-1]].detach().cpu().numpy()[row]
+            places = first[:, None] + stride[:, None] * np.arange(values)
+            leads_to = step.source.cpu().numpy()[places]
+            matrix = sparse.csr_matrix(
+                (chances.ravel(), leads_to.ravel(), values * np.arange(len(row) + 1)),
+                shape=(len(row), product.shape[0]),
+            )
+            product = matrix @ product
+        return product[self.entry.flatten().cpu().numpy()]
 
     def system(self, weights: Tensor) -> System:
         if self.blocks is not None:

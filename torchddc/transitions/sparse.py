@@ -3,7 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -97,6 +97,17 @@ class SparseMover(Mover):
 
     def sparse(self) -> Self:
         return self
+
+    def scipy_matrix(self, member: int) -> Any:
+        from scipy import sparse  # slow to import
+
+        index, row = self._on_host
+        chances = self.weight[..., member].detach().expand(self.index.shape).cpu().numpy()
+        rows = np.broadcast_to(np.arange(index.shape[1]), index.shape)
+        distinct = sparse.csr_matrix(
+            (chances.ravel(), (rows.ravel(), index.ravel())), shape=(index.shape[1], self.targets)
+        )
+        return distinct[row.ravel()]
 
     @property
     def pattern(self) -> tuple[Tensor, ...]:

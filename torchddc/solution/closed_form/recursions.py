@@ -4,7 +4,8 @@ which agents end or the discount factor varies.
 In the second case a constant added to all values changes the choices, so the values themselves are
 solved for. A discount factor of 1 is no contraction. The values are finite if the best policy's
 expected discounted duration, (I - F_w)^-1 1 with w = beta P, is. Policy iteration finds them from
-any policy with a finite duration, such as choosing at random.
+any policy with a finite duration, such as choosing at random. Where most choices lead away from the
+end, that duration is too long to compute, and the first policy heads for the end instead.
 """
 
 from typing import NamedTuple
@@ -50,10 +51,44 @@ def backward_values(model: Primitives) -> Values:
     )
 
 
-def _value_of_random_choices(model: Primitives) -> Tensor:
-    """Choices that a huge penalty forbids are left out, lest they swamp the rest."""
+def _at_random(model: Primitives, among: Tensor) -> Tensor:
+    """The policy [A, N, B] that takes each of the choices ``among`` [A, N, B or 1] equally."""
+    return (among.double() / among.sum(0)).expand(-1, -1, model.members)
+
+
+def _has_finite_duration(model: Primitives, weights: Tensor) -> Tensor:
+    """Which members [B] end, or discount, within LONGEST_DURATION under ``weights`` [A, N, B]."""
+    ones = torch.ones_like(weights[0].detach())
+    duration = solve_linear(model.mover.detached(), weights.detach(), ones)
+    return ((duration > 0.5) & (duration < LONGEST_DURATION)).all(0)
+
+
+def _towards_the_end(model: Primitives, possible: Tensor) -> Tensor:
+    """Those ``possible`` choices [A, N, B] that can begin a shortest way to a discounted period.
+
+    From a state that has no such way, they are all the possible ones.
+    """
+    mover = model.mover.detached()
+    possible = possible.expand(-1, -1, model.members)
+    chosen = possible & (model.discount.detach() < 1)
+    while True:
+        reached = chosen.any(0)
+        nearer = possible & ~reached & (mover.expect(reached.double()) > 0)
+        if not bool(nearer.any()):
+            return torch.where(reached, chosen, possible)
+        chosen = chosen | nearer
+
+
+def _first_value(model: Primitives) -> Tensor:
+    """The value [N, B] of a policy that ends, if any does.
+
+    Choices that a huge penalty forbids are left out, lest they swamp the rest.
+    """
     possible = model.utility.detach() > model.utility.detach().amax(0) - 1e6
-    ccp = (possible.double() / possible.sum(0)).expand(-1, -1, model.members)
+    ccp = _at_random(model, possible)
+    ends = _has_finite_duration(model, model.discount * ccp)
+    if not bool(ends.all()):
+        ccp = torch.where(ends, ccp, _at_random(model, _towards_the_end(model, possible)))
     flow = (ccp * torch.where(possible, model.utility, 0.0)).sum(0) + model.shocks.mean
     return solve_linear(model.mover, model.discount * ccp, flow)
 
@@ -70,7 +105,7 @@ def absolute_values(
     if guess is not None:
         value = guess
     elif patient and newton:
-        value = _value_of_random_choices(model)
+        value = _first_value(model)
     else:
         value = model.utility.new_zeros(mover.states, model.members)
     iterations = torch.zeros_like(value[0], dtype=torch.long)
@@ -88,8 +123,7 @@ def absolute_values(
         value = value + (solve_linear(mover, weights, error) if newton else error)
     residual, converged = error.detach().abs().amax(0), excess <= 1
     if patient:
-        duration = solve_linear(frozen, weights.detach(), torch.ones_like(size))
-        finite = ((duration > 0.5) & (duration < LONGEST_DURATION)).all(0)
+        finite = _has_finite_duration(model, weights)
         if guess is not None and not bool((finite & converged).all()):
             return absolute_values(model, solver)
         undefined = model.utility.isnan().flatten(0, 1).any(0)
