@@ -33,13 +33,18 @@ Period = dict[str, Tensor]
 
 
 class Cohort(NamedTuple):
-    """Agents at their start. Those who have a ``settling`` draw start in the long run instead."""
+    """Agents at their start. Those who have a ``settling`` draw start in the long run instead.
+
+    Given an ``entry`` [n, B or 1], each agent has their ``cell`` and ``values`` in that period.
+    Until then they stand in some state, and their history means nothing.
+    """
 
     members: Members
     kind: Tensor
     cell: Tensor
     values: Mapping[str, Tensor]
     settling: Tensor | None
+    entry: Tensor | None = None
 
 
 def _move(
@@ -75,18 +80,37 @@ def _stacked(steps: Iterable[Period]) -> Period:
 
 def _discrete(spec: Specification, cohort: Cohort, periods: int, draws: Streams) -> Period:
     """The whole history [T, n, B] of agents who move among the model's cells."""
-    space, (members, kind, first, _, _), moving = spec.space, cohort, draws.later(periods)
+    space = spec.space
+    members, kind, first = cohort[:3]
+    entry = cohort.entry
+    moving = draws.later(periods)
     behave, mover = engine_of(spec).rule(members.theta, members.mover, periods, draws)
 
     def steps(state: Tensor) -> Iterator[Period]:
         for t in range(periods):
+            if entry is not None:
+                state = state.where(entry < t, (first - space.offsets[t]).where(entry == t, 0))
             cell = state if space.horizon is None else state + space.offsets[t]
             choice, outcomes = behave(t, cell, kind)
             yield {"cell": cell, "choice": choice, **outcomes}
             if t + 1 < periods:
                 state = _move(mover.stage(t), spec.population.count, state, choice, kind, moving[t])
 
-    return walked(spec, behave, mover, first, kind, moving) or _stacked(steps(first))
+    history = walked(spec, behave, mover, first, kind, moving) if entry is None else None
+    return history or _stacked(steps(first))
+
+
+def _with_entrants(space: NamedSpace, cohort: Cohort, values: Period, period: int) -> Period:
+    """The ``values`` [B, n] in ``period``, set for those who enter in it or have yet to."""
+    assert cohort.entry is not None
+    entry = cohort.entry.T
+    spare = space.variables(space.span(period))
+    return {
+        name: value.where(
+            entry < period, cohort.values[name].T.where(entry == period, spare[name][0])
+        )
+        for name, value in values.items()
+    }
 
 
 def _real_valued(
@@ -102,6 +126,8 @@ def _real_valued(
     check_solved(solved.converged)
     values = {name: cohort.values[name].T for name in space.variables(slice(0, 1))}
     for t in range(periods):
+        if cohort.entry is not None:
+            values = _with_entrants(space, cohort, values, t)
         period = torch.full_like(kind.T, t * (space.horizon is not None))
         if bool(((cell := space.locate(period, values)) < 0).any()):
             raise ModelError(

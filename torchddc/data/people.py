@@ -51,7 +51,7 @@ def _by_type(
     kind, known = torch.zeros_like(cell, memory_format=torch.contiguous_format), {}
     if spec.population.mixture:
         flat = theta.expand(*members.batch, -1).reshape(count, -1)
-        if spec.space.real:
+        if spec.space.real or first.entry is not None:
             design = spec.population.design(named_variables(first.values))
             kind = pick_from(spec.population.log_shares(flat, design).exp(), opening[1]).T
         else:
@@ -59,7 +59,8 @@ def _by_type(
             kind = pick(cumulate(mass.permute(2, 0, 1)), cell, opening[1])
         known["type"] = kind.expand(periods, -1, -1)
     values = {name: own.unsqueeze(1).expand_as(cell) for name, own in first.values.items()}
-    cohort = Cohort(members, kind, cell, values, opening[0] if first.settle else None)
+    entry = None if first.entry is None else first.entry.unsqueeze(1)
+    cohort = Cohort(members, kind, cell, values, opening[0] if first.settle else None, entry)
     return known | lives(spec, cohort, periods, draws)
 
 
@@ -83,9 +84,10 @@ def _one_by_one(
             {n: own[None, agent] for n, own in first.values.items()},
         )
         settling = opening[0, agent].T if first.settle else None
+        entry = None if first.entry is None else first.entry[None, agent]
         return lives(
             spec.one_agent,
-            Cohort(members, 0 * cell, cell, values, settling),
+            Cohort(members, 0 * cell, cell, values, settling, entry),
             periods,
             each.of(agent),
         )

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchddc.data.panel import Panel, balanced
 from torchddc.data.people import histories
+from torchddc.data.starts import entry_periods
 from torchddc.errors import OptionError, check_count
 from torchddc.model.compiled.grid_fit import warn_of_grids
 from torchddc.model.model import Model, spec_of
@@ -52,12 +53,13 @@ def simulate(
         model: The model.
         theta: Parameters [..., K].
         agents: The number of agents in each sample, unless ``initial`` is a data frame.
-        periods: The periods observed, from period 0. By default the model's horizon.
+        periods: For how many periods each agent is observed. By default up to the horizon.
         replications: A number of samples, or a range of their numbers. It adds a last batch axis.
         seed: The seed.
         initial: A state's number, its named values, or probabilities [S], in place of the model's
             own initial states. Or a data frame with one row for each agent, who starts in that
-            state and with those covariates. Otherwise covariates are drawn from the model's rows.
+            state and with those covariates, and with a finite horizon in the row's ``period`` if
+            there is that column. Otherwise covariates are drawn from the model's rows.
         equilibrium: For a ``Game``, as in ``solve``. Its agents are markets, which by default start
             in their long-run distribution.
 
@@ -96,6 +98,13 @@ def simulate(
         raise OptionError(
             f"periods={periods} is beyond the model's horizon. Ask for at most {space.horizon}."
         )
+    entry = entry_periods(spec, initial)
+    observed = None
+    if entry is not None:
+        length = periods
+        periods = min(int(entry.max()) + length, len(space.sizes))
+        age = torch.arange(periods, device=spec.device) - entry.unsqueeze(1)
+        observed = (age >= 0) & (age < length)  # [agents, periods]
     numbers = sample_numbers(replications)
     theta = spec.parameters.vector(theta)
     batch = broadcast_batches(theta=theta.shape[:-1], transitions=spec.dynamics.batch)
@@ -131,7 +140,20 @@ def simulate(
         outcomes=found,
         labels=None if model.choices is None else spec.choices,
     )
-    return panel if spec.alive is None else _until_the_end(panel, spec.alive[cell], periods)
+    if spec.alive is not None:
+        alive = spec.alive[cell] if observed is None else spec.alive[cell] | ~observed.flatten()
+        panel = _until_the_end(panel, alive, periods)
+    return panel if observed is None else _only(panel, observed[panel.agent, panel.period])
+
+
+def _only(panel: Panel, wanted: Tensor) -> Panel:
+    """The panel with the ``wanted`` [R] records of every sample."""
+    kept = wanted.nonzero().squeeze(1)
+    return panel._map(
+        lambda column: column.index_select(-1, kept),
+        agent=panel.agent[kept],
+        period=panel.period[kept],
+    )
 
 
 def _until_the_end(panel: Panel, alive: Tensor, periods: int) -> Panel:
@@ -145,10 +167,4 @@ def _until_the_end(panel: Panel, alive: Tensor, periods: int) -> Panel:
     if panel.batch_shape:
         weight = present.to(FLOAT)
         return dataclasses.replace(panel, outcomes=outcomes, weight=weight, weight_kind="frequency")
-    kept = present.nonzero().squeeze(1)
-    return dataclasses.replace(
-        panel,
-        **{name: getattr(panel, name)[kept] for name in ("agent", "period", "state", "choice")},
-        variables={name: column[kept] for name, column in panel.variables.items()},
-        outcomes={name: column[kept] for name, column in outcomes.items()},
-    )
+    return _only(dataclasses.replace(panel, outcomes=outcomes), present)

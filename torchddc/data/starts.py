@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.data.columns import find_column, plain
+from torchddc.data.columns import find_column, plain, refuse, whole_numbers
 from torchddc.errors import OptionError
 from torchddc.model.compiled.initial import (
     first_states,
@@ -17,7 +17,7 @@ from torchddc.model.compiled.initial import (
 )
 from torchddc.model.compiled.law import initial_columns
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.compiled.state_space import NamedSpace
+from torchddc.model.compiled.state_space import NamedSpace, StateSpace
 from torchddc.numerics.draws import cumulate, pick
 from torchddc.numerics.streams import Streams
 from torchddc.numerics.tensors import FLOAT, as_tensor
@@ -27,28 +27,69 @@ class Starts(NamedTuple):
     """The first ``cell`` [n] of n agents, and their ``values`` [n] with any covariates.
 
     ``mass`` [S_0] is what the cells were drawn from. Agents who are to ``settle`` draw anew, from
-    the long-run distribution.
+    the long-run distribution. ``entry`` [n] is each one's first period, unless all start in 0.
     """
 
     cell: Tensor
     values: dict[str, Tensor]
     mass: Tensor
     settle: bool = False
+    entry: Tensor | None = None
 
 
 def _drawn(shares: Tensor, uniform: Tensor) -> Tensor:
     return pick(cumulate(shares.view(-1, 1, 1)), torch.zeros_like(uniform).long(), uniform)[:, 0]
 
 
+def entry_periods(spec: Specification, initial: Any) -> Tensor | None:
+    """The period [rows] in which each agent of the frame ``initial`` starts, unless that is 0.
+
+    With an infinite horizon all periods are alike, and count from 0.
+    """
+    horizon = spec.space.horizon
+    if horizon is None or not isinstance(initial, pd.DataFrame):
+        return None
+    if "period" not in map(plain, [*initial.columns, *initial.index.names]):
+        return None
+    column = find_column(initial, "period")
+    remedy = (
+        f"Count periods from the model's first, as 0 to {horizon - 1}; or drop the column of "
+        "initial, to start everyone in period 0."
+    )
+    period = whole_numbers(column, remedy)
+    outside = (period < 0) | (period >= horizon)
+    if outside.any():
+        refuse(column, outside, "is no period of the model", remedy)
+    return as_tensor(period, "period", spec.device, torch.long) if period.any() else None
+
+
+def _cell_of(space: StateSpace, period: Tensor, values: Mapping[str, Tensor]) -> Tensor:
+    """The cells [n] with these ``values`` of the named variables or the state's number, or -1."""
+    if isinstance(space, NamedSpace):
+        return space.locate(period, values)
+    state = values["state"].clamp(0, space.states - 1).long()
+    return space.cell(period, state).where(state == values["state"], -1)
+
+
+def _entering(spec: Specification, values: Mapping[str, Tensor], entry: Tensor) -> Starts:
+    """Agents who have these ``values`` [n] in their first period ``entry`` [n]."""
+    space = spec.space
+    cell = _cell_of(space, entry, values)
+    bad = cell < 0 if spec.alive is None else (cell < 0) | ~spec.alive[cell]
+    if bool(bad.any()):
+        row = int(bad.nonzero()[0])
+        raise OptionError(
+            f"Row {row} of initial is no state in which agents can choose in period "
+            f"{int(entry[row])}. Correct it; model.state_frame() lists each period's states."
+        )
+    variables = dict(space.variables(cell).items()) | {name: values[name] for name in space.real}
+    return Starts(cell, variables, spec.initial, entry=entry)
+
+
 def _at(spec: Specification, values: Mapping[str, Tensor], settle: bool = False) -> Starts:
     """Agents with these ``values`` [n] of the named variables, or of the state's number."""
     space = spec.space
-    zero = torch.zeros_like(next(iter(values.values())), dtype=torch.long)
-    if isinstance(space, NamedSpace):
-        cell = space.locate(zero, values)
-    else:
-        cell = values["state"].clamp(0, space.states - 1).long()
-        cell = cell.where(cell == values["state"], -1)
+    cell = _cell_of(space, torch.zeros_like(next(iter(values.values())), dtype=torch.long), values)
     if bool((cell < 0).any()):
         raise OptionError(
             f"Row {int((cell < 0).nonzero()[0])} of initial is no state in which agents can start. "
@@ -88,7 +129,7 @@ def _from_model(spec: Specification, initial: Any, uniform: Tensor, draws: Strea
 def starts(spec: Specification, initial: Any, uniform: Tensor, draws: Streams) -> Starts:
     """The starts of n agents, from ``uniform`` [n, 1]. A data frame has one row for each agent of
     a replication; it may lack a variable that starts the same for all. If it has only covariates,
-    the states are drawn.
+    the states are drawn. With a finite horizon, its column ``period`` says when each one starts.
     """
     if not isinstance(initial, pd.DataFrame):
         return _from_model(spec, initial, uniform, draws)
@@ -103,8 +144,10 @@ def starts(spec: Specification, initial: Any, uniform: Tensor, draws: Streams) -
         if plain(name) in present
     }
     found = _from_model(spec, None, uniform, draws)
-    some = any(name in given for name in names)
-    possible = spec.space.variables((spec.initial > 0).nonzero().squeeze(1))
+    entry = entry_periods(spec, initial)
+    some = entry is not None or any(name in given for name in names)
+    cells = (spec.initial > 0).nonzero().squeeze(1) if entry is None else slice(None)
+    possible = spec.space.variables(cells)
     if some:
         lacking = [n for n in names if n not in given and len(possible[n].unique()) > 1]
     else:
@@ -113,6 +156,8 @@ def starts(spec: Specification, initial: Any, uniform: Tensor, draws: Streams) -
         raise OptionError(f"initial lacks the columns {', '.join(lacking)}. Add them.")
     if not all(bool(column.isfinite().all()) for column in given.values()):
         raise OptionError("initial has missing values. Fill them, or drop those rows.")
-    if some:
+    if entry is not None:
+        found = _entering(spec, found.values | given, entry.repeat(samples))
+    elif some:
         found = _at(spec, found.values | given)
     return found._replace(values=found.values | {name: given[name] for name in covariates})

@@ -18,6 +18,7 @@ from torchddc.model.compiled.build import (
     enumerate_model,
 )
 from torchddc.model.compiled.declaration import check_declaration, declared_parameters
+from torchddc.model.compiled.initial import by_state
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.parameters import Parameter
 from torchddc.model.present_bias import PresentBias
@@ -44,6 +45,8 @@ def _held(name: str, value: Any) -> Any:
     """An argument of ``Model``, followed or copied."""
     if name == "transitions":
         return held_transitions(value)
+    if name == "initial" and isinstance(value, pd.Series):
+        value = by_state(value, len(value))
     array = isinstance(value, list | tuple | Tensor | np.ndarray | pd.Series | pd.DataFrame)
     if array and name in ("available", "ended", "discount", "initial", "terminal"):
         return hold(value, name, None if name in ("available", "ended") else FLOAT)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -49,13 +50,33 @@ def _named_starts(
     return joint.view(-1, count)
 
 
+def by_state(initial: Any, states: int) -> Any:
+    """Probabilities in the order of the ``states``, if they are a series indexed by their numbers.
+
+    ``value_counts`` gives such a series, in order of frequency. Anything else is returned as it is.
+    """
+    if not isinstance(initial, pd.Series) or isinstance(initial.index, pd.RangeIndex):
+        return initial
+    if initial.index.is_unique and initial.index.isin(range(states)).all():
+        return initial.reindex(range(states), fill_value=0.0)
+    return initial
+
+
 def initial_distribution(declared: Any, space: StateSpace) -> Tensor:
     """The probabilities of the first period's cells, from a state's number, probabilities [S], or
     the named values of one or more states.
     """
     if isinstance(declared, Mapping) and isinstance(space, NamedSpace):
         return _named_starts(declared, space)
-    given, count = read(declared, "initial", space.device), space.states
+    if isinstance(declared, pd.DataFrame):
+        remedy = 'frame["state"].value_counts(normalize=True)'
+        if space.names:
+            remedy = f'frame[{list(space.names)}].to_dict("list")'
+        raise ModelError(
+            "Only simulate takes a data frame as initial, with each agent's own period and "
+            f"covariates. For the states of agents who start in period 0, pass {remedy}."
+        )
+    given, count = read(by_state(declared, space.states), "initial", space.device), space.states
     if given.ndim == 0:
         given = (torch.arange(count, device=space.device) == given).to(FLOAT)
     if given.shape == (count,):

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -39,6 +40,10 @@ class ParameterSpace:
 
     def vector(self, theta: Any, what: str = "theta") -> Tensor:
         """Checked parameters [..., K], from an array or from values by name over the defaults."""
+        if isinstance(theta, pd.Series | pd.DataFrame):
+            labels = theta.keys()
+            if len(labels) and labels.is_unique and labels.isin(self.names).all():
+                theta = dict(theta.items())
         if isinstance(theta, Mapping):
             for name in theta:
                 check_name("parameter", name, self.names)
