@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from torchddc.data.lookalikes import one_spelling
 from torchddc.data.ordering import in_parts, widened
 from torchddc.errors import DataError, unknown
 
@@ -163,7 +164,7 @@ def _factorized(column: pd.Series) -> tuple[np.ndarray, np.ndarray | None, np.nd
 
 
 def categories(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Codes and their sorted labels. Spaces around text do not count, and 3.0 is 3."""
+    """Codes and their sorted labels. Text that looks the same is the same, and 3.0 is 3."""
     complete(column)
     parts = dict(in_parts(lambda rows: (rows.start, _factorized(column.iloc[rows])), len(column)))
     labels = np.concatenate([found for _, _, found in parts.values()])
@@ -175,7 +176,7 @@ def categories(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         labels = (
             np.array([int(re.split("[.,]", label)[0]) for label in text])
             if whole
-            else pd.array(text, dtype="string[pyarrow]")
+            else one_spelling(text).array
         )
     merged, found = pd.factorize(labels, sort=True)
     codes, labels = np.empty(len(column), dtype=np.int64), np.asarray(found)

@@ -10,6 +10,9 @@ from torchddc.errors import DataWarning, warn
 
 DAY, MONTH = 86_400, 2_629_746  # in seconds
 SAMPLED_ROWS = 20_000
+# Day 0 of Excel, of Stata and SAS, of R, and of old Excel on a Mac; and likely counts of days.
+EPOCHS = ("1899-12-30", "1960-01-01", "1970-01-01", "1904-01-01")
+SERIALS = range(3_000, 80_000)
 
 
 def periods(column: pd.Series, agents: np.ndarray) -> np.ndarray:
@@ -23,7 +26,32 @@ def periods(column: pd.Series, agents: np.ndarray) -> np.ndarray:
         distinct = pd.Series(np.asarray(found, dtype=object))
         if pd.to_numeric(distinct.astype(str), errors="coerce").isna().all():
             return _date_steps(column, codes, distinct, agents)[codes]
-    return whole_numbers(column, "Number the periods 0, 1, 2, ..., or give dates.")
+    numbers = whole_numbers(column, "Number the periods 0, 1, 2, ..., or give dates.")
+    return _serial_steps(column, numbers, agents) if int(numbers[0]) in SERIALS else numbers
+
+
+def _serial_steps(column: pd.Series, numbers: np.ndarray, agents: np.ndarray) -> np.ndarray:
+    """The periods of ``numbers`` that may count days, as a spreadsheet's unformatted dates do.
+
+    They are dates if all fall on the same day of the month, and otherwise stay as they are.
+    """
+    codes, distinct = pd.factorize(numbers)
+    if int(distinct.min()) not in SERIALS or int(distinct.max()) not in SERIALS:
+        return numbers
+    for epoch in EPOCHS if len(distinct) > 2 else ():
+        dates = pd.Series(pd.Timestamp(epoch) + pd.to_timedelta(distinct, unit="D"))
+        if dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all():
+            return _exact_steps(dates)[codes]
+    before, after = _neighbours(agents, codes, distinct)
+    gaps = distinct[after] - distinct[before]
+    if len(gaps) and gaps.min() > 1 and np.median(gaps) >= 7:
+        warn(
+            f"The periods in column {column.name!r} look like dates that count days, such as "
+            f"{distinct[0]}. An agent's records are typically {np.median(gaps):g} periods apart, "
+            "so none shows a move. Format the column as dates, or number the periods from 0.",
+            DataWarning,
+        )
+    return numbers
 
 
 def _date_steps(

@@ -20,6 +20,7 @@ from torchddc.data.state_checks import (
     recorded_points,
     with_covariates,
 )
+from torchddc.data.value_labels import choice_named, labels_name_choices
 from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
@@ -98,6 +99,12 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
         {name: flat(tensor) for name, tensor in panel.outcomes.items()},
         functools.partial(describe, panel),
     )
+    if raw.weight is not None:
+        dataclasses.replace(raw, present=None).refuse(
+            ~(raw.weight.isfinite() & (raw.weight >= 0)),
+            "weight",
+            lambda p, r: "the weight is negative or not finite. A weight of 0 leaves a record out.",
+        )
     choice = choice_numbers(spec, panel, raw)
     variables = {name: flat(tensor) for name, tensor in panel.variables.items()}
     raw = with_covariates(spec, raw, variables)
@@ -192,24 +199,13 @@ def _holds_names(spec: Specification, panel: Panel, raw: EncodedPanel) -> bool:
 
 def choice_numbers(spec: Specification, panel: Panel, raw: EncodedPanel) -> Tensor:
     """Each record's choice [P, R] as its place among the model's choices."""
-    known = {plain(name): i for i, name in enumerate(spec.choices)} | {
-        n: i for i, n in enumerate(spec.choices)
-    }
-    labels, coded = (
-        panel.labels if panel._source.get("text") else None,
-        panel._source.get("value_labels"),
-    )
-    if (
-        labels is None
-        and coded
-        and any(plain(label) in known and not label.isdigit() for label in coded.values())
-    ):
-        # A Stata file has numbers and labels. The labels count if they are the model's names.
-        found, place = raw.choice.unique(return_inverse=True)
-        labels, raw = (
-            tuple(coded.get(code, f"code {code}") for code in found.tolist()),
-            dataclasses.replace(raw, choice=place),
-        )
+    labels = panel.labels if panel._source.get("text") else None
+    value_labels = panel._source.get("value_labels")
+    if labels is None and value_labels:
+        codes, place = raw.choice.unique(return_inverse=True)
+        if labels_name_choices(value_labels, codes.tolist(), spec.choices):
+            labels = tuple(value_labels.get(code, f"code {code}") for code in codes.tolist())
+            raw = dataclasses.replace(raw, choice=place)
     if labels is None and panel._observed and _holds_names(spec, panel, raw):
         found, place = raw.choice.unique(return_inverse=True)
         labels, raw = tuple(map(str, found.tolist())), dataclasses.replace(raw, choice=place)
@@ -217,7 +213,8 @@ def choice_numbers(spec: Specification, panel: Panel, raw: EncodedPanel) -> Tens
         return _within(
             raw, raw.choice, raw.choices, "choice", "choice", "Number the choices from 0."
         )
-    places = [known.get(label, known.get(plain(label), -1)) for label in labels]
+    named = [choice_named(label, spec.choices) for label in labels]
+    places = [-1 if place is None else place for place in named]
     choice = torch.tensor(places, device=spec.device)[raw.choice]
     raw.refuse(
         choice < 0,

@@ -18,6 +18,7 @@ from torchddc.data.request import Request
 from torchddc.data.roles import Columns, check_columns, named_columns
 from torchddc.data.spelling import read_numbers
 from torchddc.data.text_files import read_text
+from torchddc.data.value_labels import without_missing_codes
 from torchddc.data.wide import lengthen
 from torchddc.errors import DataError, DDCError, OptionError, check_name
 from torchddc.numerics.entry import public
@@ -101,6 +102,12 @@ def _table(path: str | os.PathLike[str], request: Request, hints: Hints) -> pd.D
     for name in request.labels:
         own = frame.columns[request.places(frame.columns, [name])]
         labelled[name] = {code: text for c in own for code, text in known.get(c, {}).items()}
+    for name in request.numeric if known else ():
+        for column in frame.columns[request.places(frame.columns, [name])]:
+            if column in known:
+                place = column if request.wide else name
+                may_be_empty = name in request.may_be_empty
+                table[place] = without_missing_codes(table[place], known[column], may_be_empty)
     table.attrs = attrs | {"value_labels": labelled}
     return table
 
@@ -203,12 +210,16 @@ def read_panel(
     played = choice_columns(choice, named_columns(state))
     chosen = list(played.values()) or [choice]
     numeric = [period, *(name for name in states if name not in played.values()), *extra, weight]
+    hidden = [
+        column for name, column in named_columns(state).items() if name in named_columns(unobserved)
+    ]
     request = Request(
         [name for name in numeric if name is not None],
         [name for name in (replication, agent, *chosen) if name is not None],
         ("agent", "period") if wide else (),
         wide,
         header,
+        [*extra, *hidden],
     )
     if header is False and not request.by_position:
         raise OptionError(

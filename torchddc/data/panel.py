@@ -14,6 +14,7 @@ from torch import Tensor
 from torchddc.data import columns
 from torchddc.data.columns import Column
 from torchddc.data.dates import periods
+from torchddc.data.lookalikes import warn_of_split_agents
 from torchddc.data.ordering import arrangement, widened
 from torchddc.data.players import choice_columns, named_choices, read_choices
 from torchddc.data.roles import Columns, check_columns, named_columns
@@ -69,6 +70,34 @@ class Panel:
     unobserved: tuple[str, ...] = ()
     choices: Mapping[str, Tensor] = field(default_factory=dict)
     _source: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Give all columns the same batch axes, as when only the weights differ by sample."""
+        single = {name: getattr(self, name) for name in ("state", "choice", "weight")}
+        groups = {name: getattr(self, name) for name in ("choices", "variables", "outcomes")}
+        named = [*single.items(), *(pair for group in groups.values() for pair in group.items())]
+        shapes = {name: np.shape(column) for name, column in named if column is not None}
+        if len(set(shapes.values())) == 1 and shapes["choice"][-1:] == (len(self.agent),):
+            return
+        for name, shape in shapes.items():
+            if shape[-1:] != (len(self.agent),):
+                raise DataError(
+                    f"A panel's {name} must have the axes [..., R] for its R = {len(self.agent)} "
+                    f"records; received {list(shape)}. For one value for each agent, index it by "
+                    "panel.agent; to select records, use Panel.from_frame."
+                )
+        batch = broadcast_batches(**{name: shape[:-1] for name, shape in shapes.items()})
+
+        def expanded(column: Any) -> Tensor:
+            return as_tensor(column, "A panel's column", dtype=None).expand(*batch, -1)
+
+        for name, column in single.items():
+            vars(self)[name] = None if column is None else expanded(column)
+        for name, group in groups.items():
+            vars(self)[name] = {key: expanded(column) for key, column in group.items()}
+        if "index" in self._source:
+            rows = self._source.get("rows", torch.arange(len(self.agent)))
+            vars(self)["_source"] = {**self._source, "rows": expanded(rows)}
 
     @property
     def _observed(self) -> bool:
@@ -163,6 +192,8 @@ class Panel:
         if times is None:
             times = pd.Series(_turns(history), frame.index, name="period")
         when = periods(times, history)
+        if period is not None and sample is None:
+            warn_of_split_agents(ids, who, when)
         codes, labels = columns.choices(chosen)
         read = {n: read_choices(get(c)) for n, c in played.items()}
         variables = {

@@ -36,6 +36,7 @@ class Request:
 
     The ``optional`` ones may be absent. If ``wide``, a name also stands for its numbered columns.
     ``header`` says whether a file that is read by position has a header, or is None to look.
+    Columns that ``may_be_empty`` lose the codes that the file labels as missing.
     """
 
     numeric: Sequence[Column]
@@ -43,6 +44,7 @@ class Request:
     optional: Sequence[Column] = ()
     wide: bool = False
     header: bool | None = None
+    may_be_empty: Sequence[Column] = ()
 
     @property
     def columns(self) -> list[Column]:

@@ -1,5 +1,6 @@
 """Wide panels: one row for each agent, and numbered columns such as Y1 to Y20."""
 
+import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -32,6 +33,25 @@ def _family(frame: pd.DataFrame, stem: Column) -> dict[int, pd.Series]:
             )
         found[number] = frame.iloc[:, place]
     return found
+
+
+def _steps(family: Mapping[int, pd.Series], frame: pd.DataFrame) -> dict[int, int]:
+    """The period from 0 of each number in a family of columns, whose numbers rise.
+
+    Years of two digits run on into the next century, as 98, 99, 00, 01 do.
+    """
+    numbers = list(family)
+    times = {number: number for number in numbers}
+    two_digits = all(re.search(r"(?<!\d)\d\d$", plain(column.name)) for column in family.values())
+    if two_digits and len(numbers) > 1:
+        *usual, widest = sorted(later - earlier for earlier, later in itertools.pairwise(numbers))
+        names = list(frame.columns)
+        high_first = names.index(family[numbers[-1]].name) < names.index(family[numbers[0]].name)
+        across = numbers[0] + 100 - numbers[-1]
+        if widest > 50 and (high_first or across <= max([2, *usual])):
+            turn = next(b for a, b in itertools.pairwise(numbers) if b - a == widest)
+            times = {number: number + 100 if number < turn else number for number in numbers}
+    return {number: time - min(times.values()) for number, time in times.items()}
 
 
 def _has(frame: pd.DataFrame, name: Column) -> bool:
@@ -113,10 +133,10 @@ def lengthen(
     # A period with no choice and no state is a gap. Otherwise only a hidden state may be empty.
     vital = [name for name in varying if name in (choice, *rivals, *states)]
     parts = []
-    for number in chosen:
+    for number, step in _steps(chosen, frame).items():
         blank = {name: _blank(varying[name][number]) for name in vital}
         rows = np.flatnonzero(~np.logical_and.reduce(list(blank.values())))
-        part: dict[Any, Any] = {" row": rows, " number": number - min(chosen)}
+        part: dict[Any, Any] = {" row": rows, " number": step}
         for name, family in varying.items():
             if number in family:
                 column = family[number].iloc[rows]
