@@ -155,3 +155,10 @@ def test_nodes_that_share_a_temporary_folder_each_use_all_their_gpus(tmp_path, m
         monkeypatch.setattr("socket.gethostname", lambda: "another-node")
         with config.claim_device("auto") as first, config.claim_device("auto") as second:
             assert (first.index, second.index) == (0, 1)
+
+
+def test_parameters_of_types_and_random_coefficients_can_be_named():
+    words = ["+theta.RC:sd=0.5", "+theta.RC[0]=3", "theta.type[1]:constant=-1", "+theta.cost=2"]
+    assert read(*words)["theta"] == {"RC:sd": 0.5, "RC[0]": 3, "type[1]:constant": -1, "cost": 2}
+    assert read("+fixed.RC:sd=0.5")["fixed"] == {"RC:sd": 0.5}
+    assert as_meant(["-m", "+theta.RC:sd=1,2"])[1] == r"+theta={RC\:sd:1},{RC\:sd:2}"

@@ -16,6 +16,8 @@ MOST_EDGES = 10**6
 FLAGS = {"-c", "--cfg", "-p", "--package", "-i", "--info", "-cp", "--config-path", "-cn"}
 FLAGS |= {"--config-name", "-cd", "--config-dir", "--experimental-rerun"}
 PATHS = ("data.path", "data.folder", "output")
+# A value for a parameter of types or random coefficients, such as RC[0] or RC:sd.
+PARAMETER = re.compile(r"\+*(theta|start|fixed|counterfactual)\.(\S*[:\[]\S*)")
 
 
 def _parsed(argument: str) -> Override | None:
@@ -25,8 +27,19 @@ def _parsed(argument: str) -> Override | None:
         return None
 
 
+def _as_dictionary(group: str, name: str, value: str, sweep: bool) -> str:
+    """``+group.name=value`` for a parameter such as RC:sd, whose name Hydra allows in no key."""
+    escaped = re.sub(r"[\\()\[\]{}:=, ]", r"\\\g<0>", name)
+    found = _parsed(f"value={value}")
+    several = sweep and found is not None and found.is_discrete_sweep()
+    values = found.sweep_string_iterator() if found is not None and several else [value]
+    return f"+{group}=" + ",".join(f"{{{escaped}:{each}}}" for each in values)
+
+
 def _override(argument: str, sweep: bool) -> str:
     key, equals, value = argument.partition("=")
+    if equals and (parameter := PARAMETER.fullmatch(key)):
+        return _override(_as_dictionary(parameter[1], parameter[2], value, sweep), sweep)
     found, name = _parsed(argument), key.lstrip("+")
     quoted = f"{key}={QuotedString(value, Quote.single).with_quotes()}"
     if found is not None:
