@@ -11,10 +11,17 @@ from torchddc.model.model import describe_cell
 
 def review_transitions(spec: Specification, records: EncodedPanel, found: Estimate) -> list[str]:
     """Warn of what makes the estimates wrong. Returns those warnings and any milder remarks."""
+    if not found.tallies:
+        remark = (
+            "The model has no Markov variable, so the first stage has no transitions to estimate. "
+            "Leave out the estimator's option transitions."
+        )
+        warn(remark, FirstStageWarning)
+        return [remark]
     pooled = found.pooled
     faults = [] if pooled and found.by_choice is None else [_few_moves(records)]
     faults.append(_unequal_increments(spec, found) if pooled else _unseen_end(spec, records, found))
-    said = [fault for fault in faults if fault and found.tallies]
+    said = [fault for fault in faults if fault]
     for fault in said:
         warn(fault, FirstStageWarning)
     return said + ([] if pooled else _unseen_rows(found))
@@ -92,7 +99,7 @@ def _unseen_rows(found: Estimate) -> list[str]:
         ((tally.counts.sum(-1) == 0) & ((table > 0).sum(-1) > 1)).flatten(1).sum(1)
         for tally, table in zip(found.tallies, tables_of(found.transitions), strict=True)
     ]
-    count = torch.stack(unseen).sum(0) if unseen else torch.zeros(1)
+    count = torch.stack(unseen).sum(0)
     if not bool(count.any()):
         return []
     return [

@@ -104,15 +104,41 @@ class Moves:
     def check(self) -> None:
         """Refuse a move that has probability zero under the declared transitions."""
         self.check_certain_ends()
-        free = self._spec.dynamics.parametric or self._spec.space.real
         self._records.refuse(
             ~self._possible(),
             "increment" if self._recorded else "state",
             lambda p, r: (
-                "the model's transitions forbid the move that follows this record. Correct "
-                "the data or the transitions"
-                + ("." if free else ", or estimate these with transitions='frequencies'.")
+                "the model's transitions forbid the move that follows this record. "
+                + self._remedy(p, r)
             ),
+        )
+
+    def _remedy(self, sample: int, record: int) -> str:
+        """What would allow the forbidden move after this record."""
+        spec, records = self._spec, self._records
+        if spec.law is None:
+            if spec.dynamics.parametric or self._recorded:
+                return "Correct the data or the transitions."
+            return (
+                "Correct the data or the transitions, or estimate these with "
+                "transitions='frequencies'."
+            )
+        if bool(records.ends.expand_as(records.cell)[sample, record]):
+            return "It is flagged as ended, which the model does not allow there. Correct either."
+        variables = records.variables(spec.space)
+        now = {name: column[sample, record, None] for name, column in variables.items()}
+        expected = now | spec.law.moved(now, records.choice[sample, record, None])
+        for name in spec.space.names:
+            following = float(variables[name][sample, record + 1])
+            if name not in spec.law.levels and following != float(expected[name]):
+                return (
+                    f"{name!r} goes from {float(now[name]):g} to {following:g} in the data, and to "
+                    f"{float(expected[name]):g} in the model. Correct the data or move; or, if it "
+                    "changes by chance, make it a Markov variable that allows that move."
+                )
+        return (
+            "Correct the data, or give that move a chance above zero in the Markov variables "
+            f"({', '.join(spec.law.states.markov)})."
         )
 
     def check_certain_ends(self) -> None:
