@@ -1,7 +1,6 @@
 """Run one case on a device and on the CPU, and measure how far they differ."""
 
 import math
-import time
 import traceback
 import warnings
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchddc.check.cases import Case, Work
+from torchddc.kernels.waiting import work_clock
 from torchddc.numerics.memory import in_chunks
 from torchddc.numerics.tensors import CPU
 
@@ -51,9 +51,9 @@ def _timed(work: Work, shifts: Tensor) -> tuple[list[dict[str, Tensor]], float]:
     def chunk(begin: int, end: int) -> dict[str, Tensor]:
         return {name: result.cpu() for name, result in work(shifts[begin:end]).items()}
 
-    began = time.perf_counter()
+    began = work_clock()
     chunks = list(in_chunks(chunk, len(shifts), len(shifts)))
-    return chunks, time.perf_counter() - began
+    return chunks, work_clock() - began
 
 
 def _measure(case: Case, device: torch.device, outcome: Comparison) -> None:

@@ -1,7 +1,6 @@
 """Fit a game: flatten the batch, run the estimator in chunks, and judge the results."""
 
 import functools
-import time
 from typing import Any
 
 import torch
@@ -39,6 +38,7 @@ from torchddc.games.pseudo import Index
 from torchddc.games.records import counts_of, encode_markets
 from torchddc.games.slopes import Stages
 from torchddc.games.stability import spectral_radius
+from torchddc.kernels.waiting import work_clock
 from torchddc.numerics.memory import chunk_length, in_chunks, require
 from torchddc.numerics.optimizer import Evaluation, Search
 from torchddc.numerics.status import Status
@@ -258,7 +258,7 @@ class _Batch:
             remarks=tuple(self._remarks(found)),
             _sample=self.sample.view(shape),
             _first_stages=self.first_stages,
-            seconds=time.perf_counter() - began,
+            seconds=work_clock() - began,
             model=self.game,  # type: ignore[arg-type]
             **found,
         )
@@ -269,6 +269,6 @@ def fit_markets(
     game: Game, records: EncodedPanel, samples: Shape, estimator: GameEstimator, run: Run
 ) -> Fit:
     """``fit_records``, for a game."""
-    began = time.perf_counter()
+    began = work_clock()
     batch = _Batch(game, records, samples, estimator, run)
     return batch.collect(list(in_chunks(batch.fit_chunk, len(batch.sample), batch.length)), began)

@@ -10,6 +10,7 @@ from torchddc.games.newton import Root
 from torchddc.games.stage import Stage
 from torchddc.games.system import GameSystem, policy_values
 from torchddc.numerics.implicit import fixed_point
+from torchddc.numerics.torch_internals import vjp
 
 
 def _first(array: Tensor) -> Tensor:
@@ -69,10 +70,10 @@ class _Inverse:
 
     def step(self, x: Tensor, *inputs: Tensor) -> Tensor:
         right, point, *others = inputs
-        pull = torch.func.vjp(lambda at: self.values.step(at, *others), point.expand_as(x))[1]
+        pull = vjp(lambda at: self.values.step(at, *others), point.expand_as(x))[1]
         if self.transposed:
             return right + pull(x)[0]
-        return right + torch.func.vjp(pull, torch.zeros_like(x))[1]((x,))[0]
+        return right + vjp(pull, torch.zeros_like(x))[1]((x,))[0]
 
     def invert(self, right: Tensor, transposed: bool, x: Tensor, *inputs: Tensor) -> Tensor:
         return self.values.invert(right, transposed != self.transposed, *inputs[1:])

@@ -1,7 +1,10 @@
-"""How kernels are compiled, and where the compiled code is kept.
+"""How kernels are compiled.
 
-Numba keeps it beside the source, or in the user's cache folder if the installation is read-only.
-Where neither can be written, each process compiles for itself.
+Compiled code is kept beside the source, or in the user's cache folder if the installation is
+read-only. Where neither can be written, each process compiles for itself.
+
+``lean`` and ``cache`` rest on private parts of Numba. Kernels work without either, so both are
+imported only where they are used.
 """
 
 import functools
@@ -12,103 +15,111 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import ir
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
-from numba.core.compiler_machinery import FunctionPass, register_pass
-from numba.core.ir_utils import build_definitions
-from numba.core.untyped_passes import IRProcessing
-from numba.extending import intrinsic
+from numba.core import event
+
+from torchddc.kernels.failure import CompilerError
+from torchddc.kernels.waiting import announce, clock_stopped
 
 # Code on ``lanes`` cannot run as plain Python, which NUMBA_DISABLE_JIT asks for.
 ENABLED = not numba.config.DISABLE_JIT
+# Whether to compile with Numba's documented options alone. It is set before any kernel is defined.
+plain = False
 
 # Division by zero gives infinity or NaN. Products and sums may be fused, and nothing is reordered.
-_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "fastmath": {"contract"},
-    "no_cfunc_wrapper": True,
-}
+_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+# The files that have no bearing on the compiled code.
+_NOT_COMPILED = ("cache", "failure", "waiting")
 
 
 @functools.cache
 def _digest(path: Path) -> str:
     """A hash of a file and of the files of kernels that it imports.
 
-    Numba notices an edit only in a kernel's own file. With this in its name on disk, a kernel is
-    also compiled again when something that it calls has changed.
+    With this in its name on disk, a kernel is compiled again when it has changed, or something that
+    it calls.
     """
-    text, folder = path.read_text("utf-8"), Path(__file__).parent
-    names = re.findall(r"^from torchddc\.kernels(?:\.(\w+)| import (.+))", text, re.MULTILINE)
-    others = [_digest(folder / f"{n}.py") for own in names for n in "".join(own).split(", ")]
+    text = path.read_text("utf-8")
+    imports = re.findall(r"^ *from torchddc\.kernels(?:\.(\w+)| import (.+))", text, re.MULTILINE)
+    names = [name for groups in imports for name in "".join(groups).split(", ")]
+    folder = Path(__file__).parent
+    others = [_digest(folder / f"{name}.py") for name in names if name not in _NOT_COMPILED]
     return hashlib.sha256("".join([text, *others]).encode()).hexdigest()[:8]
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile a function that Python calls. It releases the interpreter's lock.
+def _options(called_by_python: bool, limited: bool) -> dict[str, Any]:
+    if plain:
+        return _ARITHMETIC
+    from torchddc.kernels import lean
 
-    Call it with one set of types: processes that store different ones at once can mix them up.
-    """
-    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
+    return _ARITHMETIC | lean.options(called_by_python, limited)
+
+
+def _keep_on_disk(dispatcher: Any) -> None:
+    """Give a kernel a cache, unless no folder can be written or Numba's cache has changed."""
     try:
-        return numba.njit(function, cache=True, nogil=True, **_OPTIONS, **options)
-    except RuntimeError:  # no folder can be written
-        return numba.njit(function, nogil=True, **_OPTIONS, **options)
+        from torchddc.kernels.cache import CheckedCache
+
+        dispatcher._cache = CheckedCache(dispatcher.py_func)
+    except (AttributeError, ImportError, OSError, RuntimeError, TypeError):
+        pass
 
 
-def routine(function: Callable[..., Any]) -> Any:
+class _Announcer(event.Listener):
+    """Hears of a compilation, and not of code that is loaded from disk."""
+
+    def on_start(self, _: Any) -> None:
+        announce("compiling loops for this processor. That takes some seconds, and is not timed.")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def _watch_compiling(dispatcher: Any, name: str) -> None:
+    """Stop the clock while a kernel is compiled or loaded, and give any failure one class.
+
+    Numba calls ``compile`` only for types that are new to the process, so other calls pay nothing.
+    """
+    compile_for = dispatcher.compile
+
+    def watched(signature: Any) -> Any:
+        try:
+            with clock_stopped(), event.install_listener("numba:compile", _Announcer()):
+                return compile_for(signature)
+        except Exception as error:
+            raise CompilerError(
+                f"Numba {numba.__version__} could not compile the loop {name!r}. Install another "
+                "release of Numba, or set NUMBA_DISABLE_JIT=1 to do without it."
+            ) from error
+
+    dispatcher.compile = watched
+
+
+def kernel(function: Callable[..., Any], limited: bool = False) -> Any:
+    """Compile a function that Python calls. It releases the interpreter's lock."""
+    with clock_stopped():
+        function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
+        if plain:
+            function.__qualname__ += "_plain"
+        dispatcher = numba.njit(function, nogil=True, **_options(True, limited))
+        if ENABLED:
+            _keep_on_disk(dispatcher)
+            _watch_compiling(dispatcher, function.__name__)
+    return dispatcher
+
+
+def routine(function: Callable[..., Any], limited: bool = False) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
-
-
-class _Small(FunctionPass):
-    """Begins a function with ``_keep_small()``, which tells LLVM not to expand or inline it."""
-
-    _name = "torchddc_small"
-
-    def __init__(self) -> None:
-        super().__init__()
-
-    def run_pass(self, state: Any) -> bool:
-        block = state.func_ir.blocks[min(state.func_ir.blocks)]
-        place = block.loc
-        name, result = (block.scope.redefine(own, place) for own in ("$small", "$none"))
-        block.prepend(ir.Assign(ir.Expr.call(name, (), (), place), result, place))
-        block.prepend(ir.Assign(ir.Global("_keep_small", _keep_small, place), name, place))
-        state.func_ir._definitions = build_definitions(state.func_ir.blocks)
-        return True
-
-
-register_pass(mutates_CFG=False, analysis_only=False)(_Small)
-
-
-@intrinsic
-def _keep_small(typing: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        for attribute in ("optsize", "noinline"):
-            builder.function.attributes.add(attribute)
-        return context.get_dummy_value()
-
-    return numba.none(), generate
-
-
-class _Compiler(CompilerBase):
-    def define_pipelines(self) -> list[Any]:
-        passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        passes.add_pass_after(_Small, IRProcessing)
-        passes.finalize()
-        return [passes]
-
-
-_LEAN: dict[str, Any] = {"_nrt": False, "pipeline_class": _Compiler}
+    with clock_stopped():
+        return numba.njit(function, **_options(False, limited))
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """A ``routine`` that compiles in half the time. It can make no array, and its loops are
     neither unrolled nor vectorised, which code on ``lanes`` does not need.
     """
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS, **_LEAN)
+    return routine(function, limited=True)
 
 
 def in_place(function: Callable[..., Any]) -> Any:
     """A ``kernel`` with the limits of ``inner``."""
-    return kernel(function, **_LEAN)
+    return kernel(function, limited=True)

@@ -1,9 +1,9 @@
 """Chunks that are bounded in time, so that a job that is stopped loses little work."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 
+from torchddc.kernels.waiting import work_clock
 from torchddc.numerics.memory import in_chunks
 
 CHUNK_SECONDS = 180.0
@@ -13,7 +13,7 @@ GROWTH = 64
 # and records in all.
 FIRST_LENGTH, FIRST_SIZE = 8, 100_000
 
-clock = time.monotonic
+clock = work_clock
 
 
 class Pace:

@@ -3,19 +3,27 @@
 import contextlib
 import contextvars
 import functools
+import gc
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchddc.errors import warn
+from torchddc.kernels.failure import CompilerError
+from torchddc.kernels.waiting import clock_stopped
+from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.startup import collector_paused
 from torchddc.numerics.tensors import tracked
 from torchddc.numerics.torch_internals import is_transformed
+
+T = TypeVar("T")
 
 # Each thread takes about this many pieces of a job, so that none waits long for a slow one.
 PIECES = 4
@@ -31,21 +39,77 @@ def serves(*tensors: Tensor) -> bool:
     if is_transformed(_PROBE.detach()):  # within torch.func.grad, NumPy can read no tensor at all
         return False
     plain = _ALLOWED.get() and all(own.is_cpu and not tracked(own) for own in tensors)
-    return plain and _compiler_works()
+    return plain and _COMPILER.works()
 
 
-@functools.cache
-def _compiler_works() -> bool:
-    try:
-        with collector_paused():
-            from torchddc.kernels import compiler, lanes  # noqa: F401
-    except (ImportError, OSError) as error:  # as when NumPy is newer than Numba allows
+class _Compiler:
+    """Whether Numba serves this process. It is loaded and tried when that is first asked."""
+
+    def __init__(self) -> None:
+        self._works: bool | None = None
+        self._lock = threading.RLock()
+
+    def works(self) -> bool:
+        if self._works is None:
+            with clock_stopped(), self._lock:
+                if self._works is None:
+                    self._load()
+        return bool(self._works)
+
+    def _load(self) -> None:
+        try:
+            with collector_paused():
+                self._works = _choose_compilation()
+        except Exception as error:  # as when NumPy is newer than Numba allows
+            self.give_up(error)
+        if gc.isenabled():
+            gc.collect()  # or the first fit would pay for scanning all that was imported
+
+    def give_up(self, error: BaseException) -> None:
+        """Leave all further work to torch, and say so once."""
+        cause = error.__cause__ or error
+        raise_if_signal(error)
+        raise_if_signal(cause)
+        if self._works is False:
+            return
+        self._works = False
+        first_line = str(cause).strip().partition("\n")[0]
         warn(
-            "Numba cannot be loaded, so torchddc gives the same results more slowly. Run "
-            f"pip install --upgrade numba. ({error})"
+            "Numba cannot compile torchddc's loops, so the same results come more slowly. Run pip "
+            f"install --upgrade numba torchddc. ({type(cause).__name__}: {first_line})"
         )
+
+
+_COMPILER = _Compiler()
+
+
+def _choose_compilation() -> bool:
+    """Try the quick way to compile, and then the plain way. Returns False if Numba is switched off,
+    and raises if neither way works.
+    """
+    from torchddc.kernels import compiler, trial
+
+    if not compiler.ENABLED:
         return False
-    return compiler.ENABLED
+    try:
+        if trial.passes():
+            return True
+    except Exception as error:
+        raise_if_signal(error)
+        raise_if_signal(error.__cause__ or error)
+    compiler.plain = True
+    if not trial.passes():
+        raise CompilerError("A compiled loop gave wrong numbers.")
+    return True
+
+
+def or_by_torch(function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
+    """Call ``function``. If one of its kernels does not compile, call it again without kernels."""
+    try:
+        return function(*args, **kwargs)
+    except CompilerError as error:
+        _COMPILER.give_up(error)
+    return function(*args, **kwargs)
 
 
 @contextlib.contextmanager

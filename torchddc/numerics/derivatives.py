@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError
+from torchddc.numerics.torch_internals import weighted_grad
 
 
 def gradient(output: Tensor, wrt: Tensor, *, again: bool = False) -> Tensor:
@@ -34,16 +35,14 @@ def pushforward(
     weight = torch.zeros_like(output, requires_grad=True)
     pulled: Sequence[Tensor | None] = ()
     if output.requires_grad:
-        pulled = torch.autograd.grad(output, inputs, weight, create_graph=True, allow_unused=True)
+        pulled = weighted_grad(output, inputs, weight, create_graph=True, allow_unused=True)
     live = [(i, part) for i, part in enumerate(pulled) if part is not None and part.requires_grad]
     for tangent in tangents:
         if not live:
             yield torch.zeros_like(output)
             continue
         parts, directions = [part for _, part in live], [tangent[i] for i, _ in live]
-        yield torch.autograd.grad(
-            parts, weight, directions, retain_graph=True, materialize_grads=True
-        )[0]
+        yield weighted_grad(parts, weight, directions, retain_graph=True, materialize_grads=True)[0]
 
 
 def unit_steps(theta: Tensor) -> Tensor:

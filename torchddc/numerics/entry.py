@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import torch
 
 from torchddc.errors import OptionError, unknown
+from torchddc.numerics.compiled import or_by_torch
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -77,7 +78,8 @@ def public(target: F) -> F:
     """Make a function or class answer a misspelt, missing or extra argument with the valid ones.
 
     Called in ``torch.inference_mode``, it runs under ``no_grad`` instead: models and panels cache
-    tensors, and autograd could never use one that was made in inference mode.
+    tensors, and autograd could never use one that was made in inference mode. If a kernel does not
+    compile, the call is made again in torch.
     """
     function: Any = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
     signature = inspect.signature(function)
@@ -91,9 +93,9 @@ def public(target: F) -> F:
                 raise OptionError(unknown(f"{target.__name__} option", name, valid))
         try:
             if not torch.is_inference_mode_enabled():
-                return function(*args, **kwargs)
+                return or_by_torch(function, *args, **kwargs)
             with torch.inference_mode(False), torch.no_grad():
-                return function(*args, **kwargs)
+                return or_by_torch(function, *args, **kwargs)
         except TypeError:
             _check_arguments(target.__name__, signature, args, kwargs)
             raise

@@ -11,8 +11,14 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import warn
+from torchddc.kernels.waiting import announce, clock_stopped, set_clock_back, work_clock
 from torchddc.numerics.signals import raise_if_signal
-from torchddc.numerics.torch_internals import compiler_error, mark_varying
+from torchddc.numerics.torch_internals import (
+    compiled_by_torch,
+    compiled_graphs,
+    compiler_error,
+    mark_varying,
+)
 
 # Compiling costs about as long as this many eager operations on single numbers. The figure is
 # projected: 20 s of compiling, against an A100's memory bandwidth.
@@ -29,7 +35,24 @@ def _fuses(device: torch.device) -> bool:
 
 @functools.cache
 def _compiled(function: Loop) -> Loop:
-    return torch.compile(function)
+    announce("compiling loops for this device. That takes some seconds, and is not timed.")
+    with clock_stopped():
+        return compiled_by_torch(function)
+
+
+def _run_compiled(function: Loop, arguments: list[Any]) -> Any:
+    """Call the fused ``function``. A call that compiles it, or fails to, counts as waiting."""
+    graphs = compiled_graphs()
+    began = work_clock()
+    only_ran = False
+    try:
+        with torch.no_grad():  # or it would be compiled once with grad and once without
+            result = _compiled(function)(*arguments)
+        only_ran = compiled_graphs() == graphs
+        return result
+    finally:
+        if not only_ran:
+            set_clock_back(began)
 
 
 class Fusion:
@@ -63,8 +86,7 @@ class Fusion:
             mark_varying(given[place], axis)
         try:
             if not Fusion.broken:
-                with torch.no_grad():  # or it would be compiled once with grad and once without
-                    return _compiled(function)(*given)
+                return _run_compiled(function, given)
         except compiler_error() as error:
             raise_if_signal(error)
             Fusion.broken = True

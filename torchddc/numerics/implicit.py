@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError
-from torchddc.numerics.torch_internals import forward_mode_depth
+from torchddc.numerics.torch_internals import forward_mode_depth, vjp
 
 
 class Equation(Protocol):
@@ -82,7 +82,7 @@ class _FixedPoint(torch.autograd.Function):
         moving = [i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
         adjoint = ctx.equation.invert(cotangents[0], True, x, *inputs)
         step = _step_in(ctx.equation, x, inputs, moving)
-        pull = torch.func.vjp(step, *(inputs[i] for i in moving))[1]
+        pull = vjp(step, *(inputs[i] for i in moving))[1]
         gradients = dict(zip(moving, pull(adjoint), strict=True))
         return None, *(gradients.get(i) for i in range(len(inputs)))
 
@@ -93,8 +93,8 @@ class _FixedPoint(torch.autograd.Function):
         moving = [i for i, tangent in enumerate(tangents[1:]) if tangent is not None]
         step = _step_in(ctx.equation, x, inputs, moving)
         # Reverse mode twice gives the directional derivative without nesting forward mode.
-        pull = torch.func.vjp(step, *(inputs[i] for i in moving))[1]
-        push = torch.func.vjp(pull, torch.zeros_like(x))[1]
+        pull = vjp(step, *(inputs[i] for i in moving))[1]
+        push = vjp(pull, torch.zeros_like(x))[1]
         (direct,) = push(tuple(tangents[1 + i] for i in moving))
         return ctx.equation.invert(direct, False, x, *inputs), *(None,) * ctx.diagnostics
 

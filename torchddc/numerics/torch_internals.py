@@ -5,15 +5,17 @@ slower or stricter, and never on a wrong result.
 """
 
 import contextlib
+import functools
 import importlib
 import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchddc.kernels.waiting import clock_stopped
 from torchddc.numerics.signals import raise_if_signal
 
 _functorch: Any = getattr(torch._C, "_functorch", None)
@@ -109,12 +111,50 @@ def edit_count(tensor: Tensor) -> int:
         return next(_NEVER_REPEATED)
 
 
+@functools.cache
+def _load_untimed(module: str) -> None:
+    """Import a part of torch's compiler, which takes seconds, before torch does so within a fit."""
+    with clock_stopped(), contextlib.suppress(ImportError):
+        importlib.import_module(module)
+
+
+def vjp(function: Callable[..., Any], *inputs: Any) -> Any:
+    """``torch.func.vjp``. The time in which it loads torch's compiler is not counted as work."""
+    _load_untimed("torch._dynamo")
+    return torch.func.vjp(function, *inputs)
+
+
+def weighted_grad(outputs: Any, inputs: Any, weights: Any, **options: bool) -> Any:
+    """``torch.autograd.grad`` with ``weights`` on the outputs, for which torch loads a part of its
+    compiler. That time is not counted as work.
+    """
+    _load_untimed("torch.fx.experimental.symbolic_shapes")
+    return torch.autograd.grad(outputs, inputs, weights, **options)
+
+
 def _from_compiler(module: str, name: str) -> Any:
     """A name in ``torch._dynamo``, which is slow to import, or None."""
+    _load_untimed("torch._dynamo")
     try:
         return getattr(importlib.import_module(f"torch._dynamo{module}"), name)
     except (ImportError, AttributeError):
         return None
+
+
+def compiled_by_torch(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``torch.compile``, without its switching off the checks of all ``torch.distributions``."""
+    base: Any = torch.distributions.Distribution
+    setting = getattr(base, "_validate_args", __debug__)
+    try:
+        return torch.compile(function)
+    finally:
+        base._validate_args = setting
+
+
+def compiled_graphs() -> int:
+    """How many graphs ``torch.compile`` has made in this process, or 0 if that is unknown."""
+    counters = _from_compiler(".utils", "counters") or {}
+    return counters.get("stats", {}).get("unique_graphs", 0)
 
 
 def mark_varying(tensor: Tensor, axis: int) -> None:

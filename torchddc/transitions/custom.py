@@ -10,7 +10,7 @@ from torch import Tensor
 from torchddc.errors import ModelError
 from torchddc.numerics.closures import Substitute, Watch, agree, has_tangent
 from torchddc.numerics.tensors import FLOAT, take
-from torchddc.numerics.torch_internals import bare
+from torchddc.numerics.torch_internals import bare, vjp
 from torchddc.transitions.iterative import KrylovSystem
 from torchddc.transitions.mover import Mover, System
 
@@ -94,7 +94,7 @@ class CustomMover(Mover):
     def _push(self, mass: Tensor) -> Tensor:
         if self.members > 1:
             mass = mass.expand(-1, -1, -1, self.members)
-        return torch.func.vjp(self._expect, torch.zeros_like(mass[0]))[1](mass)[0]
+        return vjp(self._expect, torch.zeros_like(mass[0]))[1](mass)[0]
 
     def system(self, weights: Tensor) -> System:
         # A backward pass solves a system too, and the user may have changed the operator by then.

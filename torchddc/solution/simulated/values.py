@@ -12,7 +12,7 @@ from torchddc.model.shocks.normal import Normal
 from torchddc.numerics.closures import Watch, agree, has_tangent
 from torchddc.numerics.derivatives import first_order, without_derivative
 from torchddc.numerics.held import tensors_in
-from torchddc.numerics.torch_internals import bare
+from torchddc.numerics.torch_internals import bare, weighted_grad
 from torchddc.solution.simulated.derivatives import Derivatives
 from torchddc.solution.simulated.emax import winning_means
 from torchddc.solution.simulated.induction import Induction, induction_of
@@ -106,7 +106,7 @@ def _direct(held: Sequence[Tensor], totals: list[Tensor]) -> list[Tensor]:
     """Gradients less what passes through another held tensor, which autograd will add itself."""
     for i, tensor in enumerate(held[:-1]):
         if tensor.grad_fn is not None:
-            passed = torch.autograd.grad(
+            passed = weighted_grad(
                 tensor, held[i + 1 :], totals[i], retain_graph=True, materialize_grads=True
             )
             totals[i + 1 :] = [

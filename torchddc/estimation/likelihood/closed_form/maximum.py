@@ -22,6 +22,7 @@ from torchddc.estimation.likelihood.mixture import mix, outer
 from torchddc.estimation.maximum import Inverter, Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.numerics.linalg import gram
+from torchddc.numerics.torch_internals import weighted_grad
 from torchddc.solution.closed_form.primitives import primitives_at
 
 
@@ -70,7 +71,7 @@ class ExactMaximum(Maximum):
             if not values.requires_grad:
                 return information, [own.new_zeros(*theta.shape, *own.shape[1:]) for own in tables]
             cross = [
-                torch.autograd.grad(values, tables, own, retain_graph=True, materialize_grads=True)
+                weighted_grad(values, tables, own, retain_graph=True, materialize_grads=True)
                 for own in weight.unbind(2)
             ]
         return information, [torch.stack(parts, 1) for parts in zip(*cross, strict=True)]
