@@ -89,6 +89,27 @@ def test_serial_dates_are_dates(epoch, step):
     assert panel.period.tolist() == ROWS.period.tolist()
 
 
+@pytest.mark.parametrize(
+    "codes",
+    [
+        [202011, 202012, 202101, 202102],
+        [202006, 202009, 202012, 202103],
+        [20203, 20204, 20211, 20212],
+        [20201130, 20201231, 20210131, 20210228],
+    ],
+)
+def test_calendar_codes_are_dates(codes):
+    assert ddc.Panel.from_frame(ROWS.assign(period=codes * 2)).period.tolist() == [0, 1, 2, 3] * 2
+
+
+@pytest.mark.parametrize(
+    "codes", [[202051, 202052, 202101, 202102], [20201, 20202, 20211, 20212], [98, 99, 0, 1]]
+)
+def test_doubtful_calendar_codes_are_reported(codes):
+    with pytest.warns(DataWarning, match="look like .*year"):
+        ddc.Panel.from_frame(ROWS.assign(period=codes * 2))
+
+
 def test_doubtful_serial_dates_are_reported():
     with pytest.warns(DataWarning, match="look like dates"):
         ddc.Panel.from_frame(ROWS.assign(period=45_000 + 7 * ROWS.period))

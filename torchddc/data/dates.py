@@ -27,21 +27,72 @@ def periods(column: pd.Series, agents: np.ndarray) -> np.ndarray:
         if pd.to_numeric(distinct.astype(str), errors="coerce").isna().all():
             return _date_steps(column, codes, distinct, agents)[codes]
     numbers = whole_numbers(column, "Number the periods 0, 1, 2, ..., or give dates.")
-    return _serial_steps(column, numbers, agents) if int(numbers[0]) in SERIALS else numbers
-
-
-def _serial_steps(column: pd.Series, numbers: np.ndarray, agents: np.ndarray) -> np.ndarray:
-    """The periods of ``numbers`` that may count days, as a spreadsheet's unformatted dates do.
-
-    They are dates if all fall on the same day of the month, and otherwise stay as they are.
-    """
-    codes, distinct = pd.factorize(numbers)
-    if int(distinct.min()) not in SERIALS or int(distinct.max()) not in SERIALS:
+    if numbers[0] < SERIALS.start:
+        _warn_of_century(column, numbers, agents)
         return numbers
+    codes, found = pd.factorize(numbers)
+    steps = _coded_steps(column, codes, found, agents)
+    if steps is None:
+        steps = _serial_steps(column, codes, found, agents)
+    return numbers if steps is None else steps[codes]
+
+
+def _warn_of_century(column: pd.Series, numbers: np.ndarray, agents: np.ndarray) -> None:
+    """Report years of two digits, in which 99 is followed by 0."""
+    if numbers.max() != 99 or numbers.min() != 0 or ((numbers > 30) & (numbers < 60)).any():
+        return
+    if np.isin(agents[numbers == 99], agents[numbers == 0]).any():
+        warn(
+            f"The periods in column {column.name!r} look like years of two digits, and 0 is read "
+            "as 99 periods before 99. Write the years in full.",
+            DataWarning,
+        )
+
+
+def _coded_steps(
+    column: pd.Series, codes: np.ndarray, distinct: np.ndarray, agents: np.ndarray
+) -> np.ndarray | None:
+    """The period of each ``distinct`` code such as 20241, 202401 or 20240131, over several years.
+
+    It is None for other numbers, and with a warning where the year's length is in doubt.
+    """
+    for base, length in ((10, 4), (100, 12), (10_000, None)):
+        year, part = np.divmod(distinct, base)
+        if year.min() < 1800 or year.max() > 2100 or part.min() < 1:
+            continue
+        if length is None:
+            text = pd.Series(distinct.astype(str))
+            dates = pd.to_datetime(text, format="%Y%m%d", errors="coerce")
+            return None if dates.hasnans else _date_steps(column, codes, dates, agents)
+        if year.min() == year.max() or part.max() > (4 if base == 10 else 53):
+            return None
+        steps = year * length + part
+        if part.max() == length or (base == 100 and 4 < part.max() < length):
+            steps -= steps.min()
+            return steps // np.gcd.reduce(steps)
+        warn(
+            f"The periods in column {column.name!r} look like a year and a part of it, as in "
+            f"{distinct[0]}, but count as plain numbers, with a gap at each new year. Number the "
+            "periods 0, 1, 2, ..., or give dates.",
+            DataWarning,
+        )
+        return distinct
+    return None
+
+
+def _serial_steps(
+    column: pd.Series, codes: np.ndarray, distinct: np.ndarray, agents: np.ndarray
+) -> np.ndarray | None:
+    """The period of each ``distinct`` count of days, as a spreadsheet's unformatted dates are.
+
+    It is None unless all fall on the same day of the month.
+    """
+    if int(distinct.min()) not in SERIALS or int(distinct.max()) not in SERIALS:
+        return None
     for epoch in EPOCHS if len(distinct) > 2 else ():
         dates = pd.Series(pd.Timestamp(epoch) + pd.to_timedelta(distinct, unit="D"))
         if dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all():
-            return _exact_steps(dates)[codes]
+            return _exact_steps(dates)
     before, after = _neighbours(agents, codes, distinct)
     gaps = distinct[after] - distinct[before]
     if len(gaps) and gaps.min() > 1 and np.median(gaps) >= 7:
@@ -51,7 +102,7 @@ def _serial_steps(column: pd.Series, numbers: np.ndarray, agents: np.ndarray) ->
             "so none shows a move. Format the column as dates, or number the periods from 0.",
             DataWarning,
         )
-    return numbers
+    return None
 
 
 def _date_steps(
