@@ -9,11 +9,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.errors import ConvergenceWarning, OptionError, warn
+from torchddc.errors import ConvergenceWarning, FitWarning, OptionError, warn
 from torchddc.estimation.results.fit import critical_value
+from torchddc.model.compiled.parameter_space import ParameterSpace
 
 # An axis's name and the labels along it. An axis without a name is a batch's.
 Axis = tuple[str | None, Sequence[Any]]
+USUAL = 0.95
+# Draws at a bound may make a band so many times as wide as the other draws make it.
+MOST_WIDENING = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +180,55 @@ def percentile_band(estimate: Tensor, draws: Tensor, level: float, *, even: bool
         )
         ends.append(torch.lerp(low, high, place - place.floor()))
     return Band(estimate, *(part.masked_fill(count < 2, torch.nan) for part in (spread, *ends)))
+
+
+def band_of_draws(estimate: Tensor, draws: Tensor, level: float, even: bool) -> Band:
+    """The ``percentile_band`` of a result that may have no variance, as welfare has none if the
+    discount factor can come near 1.
+
+    Where a few ``draws`` [D, ...] decide their standard deviation, so that it exceeds half the
+    width of the 95% band, the standard error is that of a normal estimate with that band.
+    """
+    band = percentile_band(estimate, draws, level, even=even)
+    usual = band if level == USUAL else percentile_band(estimate, draws, USUAL, even=even)
+    half_width = (usual.upper - usual.lower) / 2
+    is_wild = (band.std_error > half_width) & (half_width > 0)
+    std_error = torch.where(is_wild, half_width / critical_value(USUAL), band.std_error)
+    return replace(band, std_error=std_error)
+
+
+def review_bounds(
+    parameters: ParameterSpace, theta: Tensor, results: Sequence[Tensor], level: float, even: bool
+) -> list[str]:
+    """Warn of a band that is as wide as it is only by draws that lie at a parameter's bound.
+
+    ``theta`` [1 + D, K] is the estimate and its draws, and each of ``results`` is [1 + D, ...].
+    Returns the remarks.
+    """
+    draws = theta[1:]
+    at_bound = ((draws <= parameters.lower) | (draws >= parameters.upper)) & (draws != theta[0])
+    table = torch.cat([result.reshape(len(theta), -1) for result in results], 1)
+
+    def width(rows: Tensor) -> Tensor:
+        band = percentile_band(table[0], rows, max(level, USUAL), even=even)
+        return band.upper - band.lower
+
+    remarks = []
+    for place in at_bound.any(0).nonzero().flatten().tolist():
+        is_held = at_bound[:, place]
+        rounding = 1e-9 * (1 + table[0].abs())
+        if bool((width(table[1:]) > MOST_WIDENING * width(table[1:][~is_held]) + rounding).any()):
+            name = parameters.names[place]
+            remarks.append(
+                f"{int(is_held.sum()):,} of {len(draws):,} draws of {name!r} lie at its bound, "
+                "where the results explode. The data do not limit them on that side, so that end "
+                "of the band and the standard error mean nothing."
+            )
+            warn(
+                f"{remarks[-1]} Estimate with {name!r} fixed, or with narrower bounds.",
+                FitWarning,
+            )
+    return remarks
 
 
 def warn_of_lost_draws(lost: Tensor, what: str) -> None:

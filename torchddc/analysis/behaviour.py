@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,22 +14,37 @@ from torchddc.solution.stationary import long_run, settled
 from torchddc.transitions.mover import Mover
 
 
+class Start(NamedTuple):
+    """The share [S_0, M] of agents in each first state and programme.
+
+    Attributes:
+        entering: That of new agents, who in the long run replace those who end.
+        present: That of the agents who are there in the first period. None stands for the long run
+            that follows from ``entering``.
+    """
+
+    entering: Tensor
+    present: Tensor | None
+
+
 class Behaviour:
     """The model solved at ``theta`` [B, K]. M is B times the number of types.
 
-    A ``mover`` with B members replaces the model's own transitions. ``of_states`` holds
-    functions of the state [N], whose means are found along with the outcome equations'.
+    ``initial``, as probabilities [S_0] or a ``Start``, replaces the model's own start, and a
+    ``mover`` with B members its transitions. ``of_states`` holds functions of the state [N], whose
+    means are found along with the outcome equations'.
 
     Attributes:
         value: [N, M]; NaN where the model cannot be solved.
-        start: The share of agents of each type in each first state, [S_0, M].
+        start: The share of agents of each type in each first state, [S_0, M]. Derivatives hold a
+            start in the long run fixed, so that they compare the same people.
     """
 
     def __init__(
         self,
         spec: Specification,
         theta: Tensor,
-        initial: Tensor | None = None,
+        initial: Start | Tensor | None = None,
         mover: Mover | None = None,
         of_states: Mapping[str, Tensor] | None = None,
     ) -> None:
@@ -40,9 +56,17 @@ class Behaviour:
         self._solved = engine_of(spec).solve(own, mover or spec.dynamics.mover(), Solver())
         self.mover = self._solved.mover
         self.value = torch.where(self._solved.converged, self._solved.value, torch.nan)
-        self.start, self._programmes = spec.first_mass(theta, initial), own
-        if spec.stationary and initial is None:
-            self.start = settled(spec, self._solved, self.start) * self.start.sum(0)
+        self._programmes = own
+        if not isinstance(initial, Start):
+            entering = spec.first_mass(theta, initial)
+            initial = Start(entering, None if spec.stationary and initial is None else entering)
+        self._entering = initial.entering
+        if initial.present is None:
+            self.start = settled(spec, self._solved, self._entering).detach() * self._entering.sum(
+                0
+            )
+        else:
+            self.start = initial.present
 
     @functools.cached_property
     def ccp(self) -> Tensor:
@@ -63,7 +87,8 @@ class Behaviour:
     def stationary(self) -> Tensor:
         """The long-run mass [A, N, M] that takes each choice, in no particular units."""
         alive = self.spec.alive
-        mass = long_run(self.mover, self.ccp, self.start, alive) * self.start.sum(0)
+        source = self.start if alive is None else self._entering
+        mass = long_run(self.mover, self.ccp, source, alive) * self.start.sum(0)
         if alive is not None:  # each type enters at its own share, and some stay longer
             entering = (mass * ~alive.unsqueeze(1)).sum(0) / self.start.sum(0)
             mass = mass / entering.clamp(min=1e-12)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
+from torchddc.analysis.band import Band, band_of_draws, review_bounds, warn_of_lost_draws
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Fitted
 from torchddc.analysis.outcomes import UNSOLVED
@@ -30,8 +30,8 @@ def elasticities(
     """The exact elasticities [A, K] of each choice's share in each parameter.
 
     The shocks must have a closed form. The shares are those of ``Outcomes``. With ``of="welfare"``
-    the result is [K]. A batch of transitions adds its axes in front. The other arguments are those
-    of ``counterfactual``.
+    the result is [K], and a start in the long run is held where it is. A batch of transitions adds
+    its axes in front. The other arguments are those of ``counterfactual``.
     """
     check_name("quantity", of, ("shares", "welfare"))
     fitted = Fitted(model, theta).single(transitions=False)
@@ -56,6 +56,9 @@ def elasticities(
     found = torch.cat(list(in_chunks(work, len(points), chunk_length(size, spec.device))))
     found = (found if of == "shares" else found[:, 0]).unflatten(0, batch)
     warn_of_lost_draws(found[1:].flatten(1).isnan().all(1), UNSOLVED)
-    band = percentile_band(found[0], found[1:], level, even=isinstance(draws, int))
+    even = isinstance(draws, int)
+    drawn = scenario.theta.reshape(len(found), -1, len(spec.parameters.names))[:, 0]
+    review_bounds(spec.parameters, drawn, [found], level, even)
+    band = band_of_draws(found[0], found[1:], level, even)
     choices = [("choice", spec.choices)] * (of == "shares")
     return band._labelled(*choices, ("parameter", spec.parameters.names))

@@ -5,7 +5,7 @@ Every function that takes a model and "a fit or parameters" asks ``Fitted``, and
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -75,6 +75,10 @@ class Scenario(NamedTuple):
             return mover_of(self.spec, self.carry(drawn))
         own = dynamics.mover() if dynamics.batch else None
         return own and own.select(members % each)
+
+    def among(self, who: Tensor) -> "Scenario":
+        """The scenario for some of its people."""
+        return self._replace(spec=self.spec.among(who))
 
     def member_bytes(self) -> float:
         """The working memory that one member's transitions need."""
@@ -177,8 +181,13 @@ class Fitted:
         transitions = with_tables(fit.transitions, tables) if tables else None
         return Scenario(spec, torch.cat([point.unsqueeze(0), drawn]), transitions)
 
-    def changed(self, baseline: Scenario, changes: Any) -> Scenario:
-        """The ``baseline``'s draws in a changed model, with what it keeps of the first stage."""
+    def changed(
+        self, baseline: Scenario, changes: Any, adapt: Callable[[Model], Model]
+    ) -> Scenario:
+        """The ``baseline``'s draws in a changed model, with what it keeps of the first stage.
+
+        The changed model goes through ``adapt`` before it takes the first stage's estimate.
+        """
         if changes is None:
             return baseline
         if not isinstance(changes, Mapping | Model):
@@ -187,11 +196,12 @@ class Fitted:
         estimated = None if fit is None else fit.transitions
         if fit is None or not estimated:
             model = self.model.replace(**changes) if isinstance(changes, Mapping) else changes
-            return Scenario(spec_of(model.to(self.model.device)), baseline.theta)
+            return Scenario(spec_of(adapt(model.to(self.model.device))), baseline.theta)
         if isinstance(changes, Mapping):
             model, replaced = self._declared.replace(**changes), "transitions" in changes
         else:
             model, replaced = before_first_stage(changes, False).to(self.model.device), False
+        model = adapt(model)
         # Transitions that are given by name are meant, even if they are the placeholders.
         placeholders = [] if replaced else [self._declared, fit._declared or self._declared]
         carry = carrier(model, [self.model, *placeholders], estimated)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchddc.analysis.band import Band
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Scenario
+from torchddc.analysis.origins import Origin
 from torchddc.analysis.state_means import tabulated
 from torchddc.errors import OptionError
 from torchddc.model.compiled.grid_fit import warn_of_grids
@@ -82,7 +83,8 @@ class Counterfactual:
     """The ``baseline``, the ``changed`` scenario, and their ``difference``, by the same draws.
 
     If the two have different states, ``difference`` has no arrays by state. ``groups`` has the
-    same comparison within each group of people, if those were asked for.
+    same comparison within each group of people, if those were asked for. ``remarks`` holds what a
+    reader of the numbers should know; the printout shows it.
     """
 
     choices: tuple[str, ...]
@@ -91,6 +93,7 @@ class Counterfactual:
     difference: Outcomes
     groups: Mapping[Any, "Counterfactual"] | None = None
     _basis: str = ""
+    remarks: tuple[str, ...] = ()
 
     @property
     def _rows(self) -> dict[str, list[str]]:
@@ -100,7 +103,8 @@ class Counterfactual:
 
     @property
     def _notes(self) -> list[str]:
-        return [self._basis] if self._basis else []
+        basis = [self._basis] if self._basis else []
+        return [*basis, *(f"Note: {remark}" for remark in self.remarks)]
 
     def to_frame(self) -> pd.DataFrame:
         """Shares, welfare and means, with the difference's band; by ``member`` and ``group``."""
@@ -136,7 +140,7 @@ class Counterfactual:
 
 
 def outcomes_of(
-    scenario: Scenario, start: Tensor | None, periods: int | None, by_state: bool, means: Any
+    scenario: Scenario, origin: Origin, periods: int | None, by_state: bool, means: Any
 ) -> dict[str, Tensor]:
     """Each field of ``Outcomes``, with the batch axes of the scenario's parameters."""
     spec, theta = scenario.spec, scenario.theta
@@ -163,6 +167,7 @@ def outcomes_of(
         warn_of_grids(spec, spec.population.programmes(point[None]))
 
     def work(begin: int, end: int) -> dict[str, Tensor]:
+        start = origin.start(scenario, begin, end)
         agents = Behaviour(spec, flat[begin:end], start, scenario.mover(begin, end), of_states)
         own = (end - begin, *types)
         flow = agents.stationary() if space.horizon is None else None
@@ -206,15 +211,15 @@ def outcomes_of(
     }
 
 
-def basis_of(spec: Specification) -> str:
-    """What a table's shares and means are averaged over, in words."""
+def basis_of(spec: Specification, origin: str) -> str:
+    """In words, what a table's shares and means are averaged over, and its welfare's ``origin``."""
     if spec.space.horizon is None:
         ending = ", with new agents in place of those who end"
         span = "those of the long run"
     else:
         ending, span = ", among those who have not ended", f"over all {spec.space.horizon} periods"
     span += ending * (spec.alive is not None)
-    return f"Shares and means are {span}. Welfare is from the start."
+    return f"Shares and means are {span}. Welfare is from {origin}."
 
 
 def as_outcomes(

@@ -7,11 +7,12 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchddc.analysis.band import Band, percentile_band, warn_of_lost_draws
+from torchddc.analysis.band import Band, band_of_draws, review_bounds, warn_of_lost_draws
 from torchddc.analysis.elasticities import elasticities
 from torchddc.analysis.fitted import Fitted
+from torchddc.analysis.new_parameters import changed_parameters, review_parameters
 from torchddc.analysis.outcomes import as_outcomes
-from torchddc.analysis.scenarios import changed_parameters, counterfactual
+from torchddc.analysis.scenarios import counterfactual
 from torchddc.analysis.state_means import tabulated
 from torchddc.errors import (
     ConvergenceWarning,
@@ -93,6 +94,12 @@ def _changed_game(game: Game, changes: Any) -> tuple[Rules, Any]:
             "The equilibrium can be followed only to a game with the same players, choices, states "
             f"and family of shocks. {BANNING}"
         )
+    for name, chain in old.markov.items():
+        if not torch.equal(chain.values.argsort(), new.markov[name].values.argsort()):
+            raise OptionError(
+                f"The changed game lists the values of {name!r} in another order, so its states "
+                "are not the baseline's. List them, and the matrix, in the baseline's order."
+            )
     return new, start
 
 
@@ -143,10 +150,9 @@ def _counterfactual(
     fitted = Fitted(model, theta)
     known, points = _single(fitted), fitted.draws(draws, seed).theta
     rules, (other, named) = known._rules, _changed_game(cast(Game, fitted.model), changes)
-    targets, start = (
-        changed_parameters(rules.spec, other.spec, points, parameters),
-        first_shares(rules, initial),
-    )
+    targets, given = changed_parameters(rules.spec, other.spec, points, parameters)
+    start = first_shares(rules, initial)
+    remarks = review_parameters(rules.spec, other.spec, points[0], given, changes)
     of_states = [tabulated(own.spec, means, MEANS) for own in (rules, other)]
     numbers = (
         4 * rules.layout.players * rules.layout.choices + (periods or 0)
@@ -186,9 +192,11 @@ def _counterfactual(
     after = {name: own + 0 * own[:1] for name, own in after.items()}
     gaps = {name: after[name] - own[index] for name, own in before.items()}
     even = isinstance(draws, int)
+    welfare = [tables["welfare"] for tables in (before, after, gaps)]
+    remarks += review_bounds(rules.parameters, points, welfare, level, even)
     old, new, difference = (
         as_outcomes(
-            {n: percentile_band(t[0], t[1:], level, even=even) for n, t in own.items()},
+            {n: band_of_draws(t[0], t[1:], level, even) for n, t in own.items()},
             rules.choices,
             rules.players,
         )
@@ -197,7 +205,14 @@ def _counterfactual(
     origin = "the baseline's long-run distribution" if start is None else "the initial states"
     basis = f"Shares and means are those of the long run. Welfare is from {origin}."
     return GameCounterfactual(
-        rules.choices, old, new, difference, _basis=basis, players=rules.players, reached=reached[0]
+        rules.choices,
+        old,
+        new,
+        difference,
+        _basis=basis,
+        remarks=tuple(remarks),
+        players=rules.players,
+        reached=reached[0],
     )
 
 
@@ -228,7 +243,9 @@ def _elasticities(
     length = chunk_length(3 * rules.member_bytes() + 40.0 * rules.layout.states**2, rules.device)
     found = torch.cat(list(in_chunks(work, len(points), length)))
     warn_of_lost_draws(found[1:].flatten(1).isnan().all(1), LOST)
-    band = percentile_band(found[0], found[1:], level, even=isinstance(draws, int))
+    even = isinstance(draws, int)
+    review_bounds(rules.parameters, points, [found], level, even)
+    band = band_of_draws(found[0], found[1:], level, even)
     choices = [("choice", rules.choices)] * (of == "shares")
     return band._labelled(
         ("player", rules.players), *choices, ("parameter", rules.parameters.names)
