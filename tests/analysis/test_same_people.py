@@ -137,7 +137,8 @@ def test_each_draw_starts_in_its_own_long_run():
         model, model.defaults, parameters=lambda p: {"cost": p["cost"] - 1}, draws=draws
     )
     gains = sorted(gain(solved(cost), solved(cost - 1)) for cost in (1, 6))
-    close([result.difference.welfare.lower, result.difference.welfare.upper], gains, 1e-6)
+    close(result.difference.welfare.lower, gains[0], 1e-6)
+    close(result.difference.welfare.upper, gains[1], 1e-6)
 
 
 def test_agents_start_in_states_that_the_change_puts_out_of_reach():
