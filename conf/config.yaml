@@ -16,6 +16,7 @@ seed: 0
 # Estimation
 transitions: null # the first stage: null (known), increments, frequencies or parameters
 start: null # one start, or a list of them; null is the truth, or with data the model's defaults
+starts: 1 # searches for each fit; those after the first begin at drawn points
 fixed: null # a list of names, or values by name
 covariance: null # hessian, bhhh, bhhh_agent, sandwich or cluster
 

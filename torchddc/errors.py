@@ -11,6 +11,7 @@ from contextvars import ContextVar
 from typing import Any
 
 __all__ = [
+    "ApproximationWarning",
     "CellWarning",
     "ConvergenceWarning",
     "DDCError",
@@ -67,7 +68,11 @@ class FirstStageWarning(UserWarning):
     """The data cannot carry a first stage, or a result leaves a first stage out."""
 
 
-class GridWarning(UserWarning):
+class ApproximationWarning(UserWarning):
+    """Nodes, draws or a grid leave an error in a result that is too large to ignore."""
+
+
+class GridWarning(ApproximationWarning):
     """A grid does not cover the values that its variable takes, or is too coarse for them."""
 
 

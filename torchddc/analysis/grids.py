@@ -2,45 +2,27 @@
 estimates.
 """
 
-import dataclasses
 from typing import Any
 
 import pandas as pd
-import torch
+from torch import Tensor
 
 from torchddc.data.panel import Panel
 from torchddc.errors import ModelError, OptionError
 from torchddc.estimation.base import Estimator
-from torchddc.estimation.estimate import estimate
-from torchddc.estimation.options import Fixed
+from torchddc.estimation.job import Job
+from torchddc.estimation.options import Fixed, Run
 from torchddc.model.model import Model, spec_of
-from torchddc.model.random_coefficients import RandomCoefficients
+from torchddc.model.refinement import Rule, approximations, with_settings
 from torchddc.numerics.entry import public
 
 
-def _refined(model: Model) -> Model:
-    """The model with half the steps in every grid, and each AR1's a quarter wider at each end."""
-    law, types = spec_of(model).law, model.types
-    if isinstance(types, RandomCoefficients):
-        times = 2 if types._quadrature else 4
-        model = model.replace(types=dataclasses.replace(types, nodes=times * types._nodes))
-    if law is None or not law.states._real:
-        if model.types is not types:
-            return model
-        raise ModelError(
-            "grid_error needs an AR1, grids or random coefficients. This model has none."
-        )
-    markov, grids = dict(law.states.markov), {}
-    for name in law.states._real:
-        grid = law.levels[name]
-        if name in markov:
-            more, step = len(grid) // 2, float(grid[1] - grid[0]) / 2
-            limits = float(grid[0]) - more * step, float(grid[-1]) + more * step
-            points = 2 * len(grid) - 1 + 2 * more
-            markov[name] = dataclasses.replace(markov[name], points=points, limits=limits)
-        else:
-            grids[name] = torch.cat([grid, (grid[1:] + grid[:-1]) / 2]).sort().values
-    return model.replace(states=dataclasses.replace(law.states, markov=markov, grids=grids))
+def _finer(model: Model, theta: Tensor) -> Model:
+    """The model with every grid, and the nodes of any random coefficients, one step finer."""
+    rule: Rule = {}
+    for approximation in approximations(model, theta):
+        rule |= approximation.finer
+    return with_settings(model, rule)
 
 
 @public
@@ -56,20 +38,22 @@ def grid_error(
     """Estimate on the model's grids and on finer ones, and compare, with one row for each
     parameter.
 
-    The finer grids have half the step, and an AR1's is also wider by half. Random coefficients
-    get twice the points, or four times the Sobol draws. If ``in_std_errors``,
-    the change in units of the standard error, is not well below 1, use more points. The arguments
-    are those of ``estimate``, for one sample and one start.
+    ``estimate`` measures the same error by one Newton step; this fits to the end, and refines
+    nothing beforehand. The finer grids have half the step, and an AR1's is also wider. Random
+    coefficients get about four times the nodes. ``in_std_errors`` is the change in units of the
+    standard error. The arguments are those of ``estimate``, for one sample and one start.
     """
-    finer = _refined(model)
-    coarse = estimate(model, panel, estimator, start=start, fixed=fixed, covariance=covariance)
+    if not approximations(model, spec_of(model).parameters.defaults):
+        raise ModelError(
+            "grid_error needs an AR1, grids or random coefficients. This model has none."
+        )
+    job = Job.of(model, panel, estimator, Run(start, fixed, covariance))
+    coarse = job.fit()
     if coarse.params.ndim > 1:
         raise OptionError("grid_error takes one sample and one start. Pick one, as in panel[0].")
     fine = coarse
     if bool(coarse.converged):
-        fine = estimate(
-            finer, panel, estimator, start=coarse.params, fixed=fixed, covariance=covariance
-        )
+        fine = job.on_model(_finer(job.model, coarse.params)).starting_at(coarse.params).fit()
     if not bool(fine.converged):
         which = "the model's own" if fine is coarse else "the finer"
         raise ModelError(

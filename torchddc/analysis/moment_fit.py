@@ -11,8 +11,8 @@ from torchddc.analysis.fitted import Fitted
 from torchddc.analysis.restrictions import ChiSquared
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError
-from torchddc.estimation.estimate import records_for
 from torchddc.estimation.estimators.simulated_moments import SimulatedMoments, diagonal_root
+from torchddc.estimation.job import records_for
 from torchddc.estimation.moments.criterion import whitener
 from torchddc.estimation.moments.search import Differences
 from torchddc.model.model import Model

@@ -13,7 +13,8 @@ from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_name
 from torchddc.estimation.base import Estimator
 from torchddc.estimation.estimate import estimate
-from torchddc.estimation.options import Fixed
+from torchddc.estimation.job import Job
+from torchddc.estimation.options import Fixed, Run
 from torchddc.estimation.results.fit import Fit, critical_value
 from torchddc.model.derived import before_first_stage, with_discount_parameter
 from torchddc.model.model import Model, spec_of
@@ -109,13 +110,9 @@ def profile(
     point = torch.where(free.converged.unsqueeze(-1) | free.fixed, free.last_params, model.defaults)
     grid = grid.sort().values
     held = {name: point[..., model.names.index(name)] for name in held_names(free)}
-    fit = estimate(
-        model,
-        panel,
-        estimator,
-        start=point,
-        fixed=held | {parameter: grid.view(-1, *[1] * len(free.batch_shape))},
-    )
+    held[parameter] = grid.view(-1, *[1] * len(free.batch_shape))
+    # Heights can be compared only on the same nodes, draws and grids.
+    fit = Job.of(model, panel, estimator, Run(point, held)).on_rule(free._rule).fit()
     heights = torch.cat([fit.log_likelihood, free.log_likelihood.unsqueeze(0)])
     effect = design_effect(free, [parameter])
     return Profile(parameter, grid, fit, heights.nan_to_num(nan=-torch.inf).amax(0), effect)

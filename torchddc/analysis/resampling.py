@@ -14,9 +14,10 @@ from torchddc.analysis.fitted import held_names, square_root
 from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, OptionError, check_count
+from torchddc.estimation.accuracy import accurate_fit
 from torchddc.estimation.base import Estimator
 from torchddc.estimation.driver import fit_records
-from torchddc.estimation.estimate import prepare
+from torchddc.estimation.job import Job
 from torchddc.estimation.options import Fixed, Run
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.model import Model, spec_of
@@ -110,9 +111,11 @@ def bootstrap(
         array([ 0.21, 15.17])
     """
     check_count("resamples", resamples, 2)
-    model, records, estimator = prepare(model, panel, estimator, "bootstrap")
-    run, spec = Run(start, fixed, bootstrapped=True), spec_of(model)
-    fit = fit_records(model, records, panel.batch_shape, estimator, run)
+    job = Job.of(model, panel, estimator, Run(start, fixed, bootstrapped=True))
+    fit = accurate_fit(job)
+    job = job.on_rule(fit._rule)
+    records = job.records
+    spec = spec_of(job.model)
     if fit.batch_shape != panel.batch_shape or spec.dynamics.batch:
         raise OptionError(
             "bootstrap takes one start and one set of transitions. Pass start=fit.best().params."
@@ -126,10 +129,10 @@ def bootstrap(
             numbers = range(begin, min(resamples, begin + length))
             data = _resampled(own, seed, sample, numbers)
             found = fit_records(
-                model,
+                job.model,
                 data,
                 (len(numbers),),
-                estimator,
+                job.estimator,
                 Run(point, held_names(fit), "bhhh", resampled=True),
             )
             draws.append(torch.where(found.converged.unsqueeze(1), found.params, torch.nan))

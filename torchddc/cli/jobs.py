@@ -50,7 +50,7 @@ def study(config: Config, device: torch.device, folder: Path, alone: bool) -> st
             "counterfactual, changes and bootstrap need data to estimate from. Add data=file."
         )
     design = ("agents", "periods", "start", "fixed", "covariance", "seed", "unobserved")
-    options = {key: config[key] for key in (*design, "memory", "chunk_size")}
+    options = {key: config[key] for key in (*design, "starts", "memory", "chunk_size")}
     results = monte_carlo(
         build_model(config),
         build_estimators(config),
@@ -154,11 +154,13 @@ def estimation(config: Config, device: torch.device, folder: Path, alone: bool) 
             estimator,
             covariance=config["covariance"],
             checkpoint=checkpoint,
+            starts=config["starts"],
             **options,
         )
         for _ in starts:
             fit = fit.best()
         if config["bootstrap"] and fit.converged:
+            searched = fit
             fit = analysis.bootstrap(
                 model,
                 panel,
@@ -168,6 +170,7 @@ def estimation(config: Config, device: torch.device, folder: Path, alone: bool) 
                 start=fit.params,
                 fixed=config["fixed"],
             ).fit
+            fit = fit._replace(_ends=searched._ends, starts_at_best=searched.starts_at_best)
         fit.save(folder / f"{slug(label)}.npz")
         print(f"{fit}\n", flush=True)
         fits[label] = fit

@@ -23,6 +23,7 @@ from torchddc.estimation.results.covariance import (
 from torchddc.estimation.results.criteria import LIKELIHOOD, OWN_CRITERION
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model
+from torchddc.model.refinement import Approximation
 from torchddc.numerics.entry import public
 from torchddc.numerics.optimizer import METHODS, Optimizer
 from torchddc.solution.closed_form.primitives import require_closed_form
@@ -140,6 +141,10 @@ class Estimator:
         self._check_options()
         remedy = "Its search takes second derivatives, which a simulated model lacks. Use NFXP."
         require_closed_form(spec, type(self).__name__, remedy)
+
+    def _relies_on(self, approximation: Approximation, spec: Specification) -> bool:
+        """Whether its criterion depends on this approximation of the model."""
+        return True
 
     def _member_bytes(self, spec: Specification, records: EncodedPanel) -> float:
         """Working memory for each member, beyond what the likelihood's derivatives need."""

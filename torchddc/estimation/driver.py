@@ -1,8 +1,8 @@
 """Flatten a batch of fits, run any estimator on it in chunks, and collect the results."""
 
+import contextlib
 import dataclasses
 import hashlib
-import time
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import SAMPLING
 from torchddc.errors import ModelError, OptionError, SizeError, check_count, check_name
 from torchddc.estimation.base import BuiltIn, Estimator
+from torchddc.estimation.confirmation import FITTED_PLAINLY, NotConfirmed, confirm
 from torchddc.estimation.first_stage.common_paths import review_common_paths
 from torchddc.estimation.first_stage.first_step import FirstStep, check_first_step
 from torchddc.estimation.first_stage.transition_checks import review_transitions
@@ -38,8 +39,10 @@ from torchddc.estimation.results.criteria import (
 )
 from torchddc.estimation.results.diagnosis import diagnose, remarks, report_infinite_utility
 from torchddc.estimation.results.fit import Fit
+from torchddc.estimation.several_maxima import cause_of_several_maxima
+from torchddc.kernels.waiting import work_clock
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.compiled.tracing import unchanging
+from torchddc.model.compiled.tracing import plain_route, unchanging
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import dispatching
 from torchddc.numerics.memory import chunk_length, in_chunks, require
@@ -55,13 +58,14 @@ def fit_records(
     model: Model, records: EncodedPanel, samples: Shape, estimator: Estimator, run: Run
 ) -> Fit:
     """``estimate``, for records whose batch has the shape ``samples``."""
-    began = time.perf_counter()
-    batch = _Batch(model, records, samples, estimator, run)
+    began = work_clock()
+    batch = Batch(model, records, samples, estimator, run)
     # A user's own estimator may change what the model's functions read.
-    with unchanging(isinstance(estimator, BuiltIn)):
-        length = batch.chunk_length()
-        chunks = list(in_chunks(batch.fit_chunk, len(batch.problem.sample), length))
-    return batch.collect(chunks, began)
+    with unchanging(isinstance(estimator, BuiltIn)), contextlib.suppress(NotConfirmed):
+        return batch.fit(began)
+    with plain_route():
+        batch.forget_shortcuts()
+        return batch.fit(began)
 
 
 def _covariance_kind(
@@ -90,7 +94,7 @@ def _joined(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-class _Batch:
+class Batch:
     """Every fit of one call, checked, flattened and with the transitions' first stage done."""
 
     def __init__(
@@ -180,6 +184,17 @@ class _Batch:
             "optimizer": [options.method, options.memory],
         }
 
+    def fit(self, began: float) -> Fit:
+        """The fit of the whole batch, whose work ``began`` at this time."""
+        chunks = in_chunks(self.fit_chunk, len(self.problem.sample), self.chunk_length())
+        return self.collect(list(chunks), began)
+
+    def forget_shortcuts(self) -> None:
+        """Prepare to start again. A checkpoint holds the shortcut's search, and is ignored."""
+        self.problem = dataclasses.replace(self.problem, watch=None, saved=False, resume=None)
+        self.problem.remarks.append(FITTED_PLAINLY)
+        self.run = self.run._replace(checkpoint=None)
+
     def chunk_length(self) -> int:
         """The most members to fit at once."""
         spec, records = self.problem.spec, self.problem.data
@@ -196,23 +211,28 @@ class _Batch:
             return len(self.source)
         return self.run.chunk_size or chunk_length(size, spec.device)
 
-    def fit_chunk(self, begin: int, end: int) -> dict[str, Tensor]:
-        """Search, judge and give errors to these members. Every result has the batch first."""
+    def chunk(self, begin: int, end: int) -> Problem:
+        """The problem of these members."""
         whole = self.problem
         if self.run.checkpoint is not None and end - begin < len(self.source):
             raise SizeError(
                 "This batch does not fit in memory at once, which a checkpoint needs. Split it."
             )
-        problem = dataclasses.replace(
+        return dataclasses.replace(
             whole if end - begin == len(self.source) else whole.select(whole.everyone[begin:end]),
             mover=self.mover and self.mover.select(self.source[begin:end]),
             start=whole.start[begin:end].clone(),
             resume=whole.resume,
         )
+
+    def fit_chunk(self, begin: int, end: int) -> dict[str, Tensor]:
+        """Search, judge and give errors to these members. Every result has the batch first."""
+        problem = self.chunk(begin, end)
         first = FirstStep(problem) if self.estimator.transitions == "parameters" else None
         problem = problem if first is None else first.second
         maximum = self.estimator._run(problem, problem.start)
         final, box = maximum.evaluate(problem, hessian=not self.kind.startswith("bhhh"))
+        confirm(problem, maximum, final.value, self._maximised_likelihood)
         diagnosis = diagnose(maximum.search, final, box, maximum.tolerance, problem.start)
         earlier = None if first is None else first.error(maximum.curvature(final), diagnosis)
         found = covariances(problem, maximum, final, diagnosis, self.kind, earlier)
@@ -238,6 +258,13 @@ class _Batch:
         }
 
     @property
+    def _maximised_likelihood(self) -> str | None:
+        """Which of ``log_likelihood``'s parts the search maximised, if that is what it did."""
+        if not self.estimator._only_maximises:
+            return None
+        return "full" if self.estimator._describe()[1] == FULL_LIKELIHOOD else "choices"
+
+    @property
     def _tallies(self) -> list[Tally]:
         """The moves behind each table of the first stage whose error the fit keeps."""
         kept = KEEPS_TABLE_ERRORS.get() and not self.run.resampled
@@ -247,6 +274,11 @@ class _Batch:
         """From each sample's ``table`` [P, ...], each member's."""
         core = table.shape[1:]
         return table.reshape((*self.samples, *core)).expand((*self.shape, *core))
+
+    def _several_maxima(self, criterion: str) -> str:
+        if self.run.resampled:
+            return ""
+        return cause_of_several_maxima(self.problem, criterion)
 
     def collect(self, chunks: list[dict[str, Tensor]], began: float) -> Fit:
         """The fit of the whole batch."""
@@ -284,7 +316,8 @@ class _Batch:
             _declared_member=None if declared is None else declared.view(shape),
             _table_errors=errors,
             _first_stages=problem.first_stages,
-            seconds=time.perf_counter() - began,
+            _several_maxima=self._several_maxima(criterion),
+            seconds=work_clock() - began,
             model=problem.model,
             **found,
         )

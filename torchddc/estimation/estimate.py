@@ -1,24 +1,17 @@
-"""``estimate``: check the arguments, and hand the records to the driver."""
+"""``estimate``: check the arguments, search, and check the result."""
 
-from typing import Any, cast
+from typing import Any
 
-from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
-from torchddc.data.records import EncodedPanel
-from torchddc.data.weights import FREQUENCY, SAMPLING
-from torchddc.errors import OptionError
+from torchddc.errors import check_count
+from torchddc.estimation.accuracy import accurate_fit
 from torchddc.estimation.base import Estimator
-from torchddc.estimation.driver import fit_records
-from torchddc.estimation.estimators.nfxp import NFXP
-from torchddc.estimation.likelihood.moves import warn_of_forbidden_moves
+from torchddc.estimation.job import Job
 from torchddc.estimation.options import Fixed, Run
-from torchddc.estimation.results.covariance import ROBUST
-from torchddc.estimation.results.criteria import FULL_LIKELIHOOD
 from torchddc.estimation.results.fit import Fit
-from torchddc.model.compiled.specification import Specification
-from torchddc.model.derived import before_first_stage
-from torchddc.model.model import Model, spec_of
-from torchddc.numerics.entry import dispatching, public
+from torchddc.estimation.starts import best_of, fits_from_starts
+from torchddc.model.model import Model
+from torchddc.numerics.entry import public
 from torchddc.numerics.storage import PathLike
 
 
@@ -34,6 +27,7 @@ def estimate(
     chunk_size: int | None = None,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
+    starts: int = 1,
 ) -> Fit:
     """Estimate the model's parameters, for every sample and start in a batch.
 
@@ -45,6 +39,10 @@ def estimate(
 
     A search that fails raises no error. The fit prints FAILED with the cause and a remedy,
     ``fit.converged`` is False, and its ``params`` are NaN. ``Status`` lists the causes.
+
+    The error of nodes, draws and grids is measured at the estimate. Default ones are refined until
+    it is under 0.1 standard errors, and ``fit.model`` then has the finer ones. Those that you chose
+    are kept. A larger error that is left gives a warning, and a line in ``fit.remarks``.
 
     Args:
         model: The model.
@@ -63,6 +61,9 @@ def estimate(
         chunk_size: The most members to fit at once. By default, what a memory budget allows.
         progress: Whether to print the search's progress. By default, for a long fit on a terminal.
         checkpoint: A file in which NFXP keeps its search. The same call resumes from it.
+        starts: How many searches to make for each fit: one from ``start``, and the others from
+            points drawn around its end. The highest maximum is the fit, and ``fit.maxima`` lists
+            them all.
 
     Returns:
         A ``Fit``, with ``params`` and ``std_errors`` [..., K]. Its batch axes are those of the
@@ -88,60 +89,10 @@ def estimate(
         >>> ddc.Status(int(ddc.estimate(model, never_replaced).status)).label
         'no finite maximum'
     """
-    run = Run(start, fixed, covariance, chunk_size, progress, checkpoint)
-    if panel is None and isinstance(estimator, Estimator) and estimator._aggregate:
-        return fit_records(
-            model, records_for(spec_of(model), None, estimator, None), (), estimator, run
-        )
-    model, records, estimator = prepare(model, cast(Panel, panel), estimator, covariance)
-    return fit_records(model, records, cast(Panel, panel).batch_shape, estimator, run)
-
-
-def records_for(
-    spec: Specification, panel: Panel | None, estimator: Estimator, presumed: str | None
-) -> EncodedPanel:
-    """The panel's records; for an estimator with targets of its own, one that is left out."""
-    if not estimator._aggregate:
-        return encode(spec, cast(Panel, panel), presumed)
-    if panel is not None:
-        raise OptionError("This estimator has targets in place of a panel. Pass None as the panel.")
-    zero = spec.initial.new_zeros(1, 1)
-    first = zero.long()
-    return EncodedPanel(
-        spec.space.cells,
-        len(spec.choices),
-        first[0],
-        first[0],
-        first,
-        first,
-        zero,
-        zero > 0,
-        {},
-        lambda *_: "",
+    check_count("starts", starts)
+    job = Job.of(
+        model, panel, estimator, Run(start, fixed, covariance, chunk_size, progress, checkpoint)
     )
-
-
-@dispatching
-def prepare(
-    model: Model, panel: Panel, estimator: Estimator | None, covariance: str | None
-) -> tuple[Model, EncodedPanel, Estimator]:
-    """The model to fit, the panel's checked records, and the estimator.
-
-    Weights of no stated kind are read as the kind for which ``covariance`` holds.
-    """
-    estimator = NFXP() if estimator is None else estimator
-    if not isinstance(estimator, Estimator):
-        raise OptionError(
-            f"estimator must be an object such as NFXP(), CCP() or NPL(), not {estimator!r}."
-        )
-    staged = estimator.transitions is not None
-    model = before_first_stage(model, staged)
-    spec = spec_of(model)
-    presumed = covariance and (SAMPLING if covariance in ROBUST else FREQUENCY)
-    records = records_for(spec, panel, estimator, presumed)
-    uses_moves = staged or estimator._describe()[1] == FULL_LIKELIHOOD
-    if panel is None:
-        raise OptionError("This needs a panel, and targets have none.")
-    if panel._observed and (spec.space.names or not uses_moves):
-        warn_of_forbidden_moves(spec, records)
-    return model, records, estimator
+    if starts == 1:
+        return accurate_fit(job)
+    return best_of(fits_from_starts(job.model, job, starts))

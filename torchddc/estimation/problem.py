@@ -54,6 +54,8 @@ class Problem:
         remarks: What a reader of the estimates should know. Estimators add to it.
         first_stages: The kinds of covariance that count each first stage. An estimator amends it
             on finding that one has no derivative.
+        searches: If False, every search ends where it starts, so that an estimator only tells its
+            criterion's slope and curvature there.
     """
 
     model: Model
@@ -70,6 +72,7 @@ class Problem:
     resume: State | None = None
     remarks: list[str] = field(default_factory=list)
     first_stages: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    searches: bool = True
 
     @property
     def spec(self) -> Specification:
@@ -147,8 +150,14 @@ class Problem:
                 "from this one's. Name another file, or delete it."
             )
 
+    def no_search(self, start: Tensor) -> Search:
+        """The search that takes no step from ``start`` [B, K], and counts as converged."""
+        return Search(start.clone(), torch.zeros_like(self.sample), torch.zeros_like(self.sample))
+
     def maximise(self, objective: Objective, start: Tensor, options: Optimizer) -> Search:
         """Run the optimiser within this problem's bounds."""
+        if not self.searches:
+            return self.no_search(start)
         if not self.saved:
             return fastest_search(objective, start, self.box, options, self.watch)
         if (saved := self.resume) is not None:
@@ -164,8 +173,10 @@ class Problem:
         Returns the search, and each member's last ``carried`` arrays [..., B].
         """
         problem, theta, members = self, start, self.everyone
-        search = Search(start.clone(), torch.zeros_like(members), torch.zeros_like(members))
+        search = self.no_search(start)
         last = carried
+        if not self.searches:
+            return search, last
         for number in range(1, limit + 1):
             theta, carried, status = advance(problem, theta, carried)
             running = status == RUNNING

@@ -16,8 +16,8 @@ from torchddc.data.simulate import simulate
 from torchddc.data.weights import FREQUENCY
 from torchddc.errors import OptionError
 from torchddc.estimation.driver import fit_records
-from torchddc.estimation.estimate import prepare
 from torchddc.estimation.first_stage.choices import smoother
+from torchddc.estimation.job import prepare
 from torchddc.estimation.likelihood.function import log_likelihood
 from torchddc.games import newton
 from torchddc.games.declaration import internal, published

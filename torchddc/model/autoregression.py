@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, check_count
+from torchddc.model.default_rules import DefaultCount, DefaultLimits
 from torchddc.model.shocks.base import POSITIVE, Number, Role, checked_number
 from torchddc.model.states import Markov
 from torchddc.numerics.draws import normal_density
@@ -20,6 +21,7 @@ from torchddc.numerics.tensors import FLOAT, as_tensor
 NARROWEST = 0.02
 # The default grid's half width, in long-run standard deviations.
 WIDTH = 3.5
+DEFAULT_POINTS = DefaultCount(11)
 
 
 def _check(points: int, persistence: Any, sd: Any, width: float = 1.0) -> None:
@@ -70,8 +72,8 @@ class AR1:
     Records and simulations hold real values. The model is solved on a grid, which stays where it is
     while the parameters change, and future values are interpolated between its points.
 
-    Give defaults near the truth, since they place the grid. ``analysis.grid_error`` shows whether
-    it has enough points.
+    The default parameters place the grid. Unless you give ``points``, ``estimate`` then makes it as
+    fine and as wide as the data need. A grid that you give is kept, and judged.
 
     Attributes:
         mean: The long-run mean. This and the next two are numbers or parameters' names.
@@ -98,7 +100,7 @@ class AR1:
     mean: Number = 0.0
     persistence: Number
     sd: Number
-    points: int = 11
+    points: int = DEFAULT_POINTS
     limits: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
@@ -117,7 +119,8 @@ class AR1:
             ends = as_tensor(self.limits, "limits").flatten().tolist()
             if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
                 raise ModelError(f"limits must be two rising numbers, not {self.limits!r}.")
-            object.__setattr__(self, "limits", tuple(ends))
+            kind = DefaultLimits if isinstance(self.limits, DefaultLimits) else tuple
+            object.__setattr__(self, "limits", kind(ends))
 
     def _roles(self) -> list[tuple[Any, Role]]:
         return [

@@ -7,6 +7,9 @@ from dataclasses import KW_ONLY, dataclass
 from torchddc.errors import ModelError, check_count, check_name
 from torchddc.numerics.entry import public
 
+# Each method's nodes for one coefficient, and for several.
+DEFAULT_NODES = {"quadrature": (15, 9), "quantiles": (60, 24), "sobol": (256, 256)}
+
 
 @public
 @dataclass(frozen=True, eq=False)
@@ -23,10 +26,12 @@ class RandomCoefficients:
             normal.
         correlated: Whether each pair has a correlation, such as ``"price,wear:corr"``. It is that
             of the normal variables behind them.
-        method: Gauss-Hermite ``"quadrature"``, scrambled ``"sobol"`` draws, or ``"auto"``, which
-            takes quadrature for one or two coefficients.
-        nodes: The points for each coefficient, by default 15 for one and 9 for more; or the number
-            of Sobol draws, by default 256.
+        method: Gauss-Hermite ``"quadrature"``; ``"quantiles"``, which lie closer together and suit
+            agents whose records say much; scrambled ``"sobol"`` draws; or ``"auto"``, which takes
+            quadrature for one or two coefficients.
+        nodes: The points for each coefficient, or the number of Sobol draws. By default 15 points
+            for one coefficient and 9 for more (60 and 24 quantiles), or 256 draws; ``estimate``
+            then refines the rule as far as the data need, unless ``method`` is ``"quadrature"``.
         seed: The seed of the Sobol draws.
 
     Examples:
@@ -57,15 +62,17 @@ class RandomCoefficients:
         for name in lognormal:
             check_name("random coefficient", name, list(sd))
         check_name("correlated", self.correlated, (False, True))
-        check_name("method", self.method, ("auto", "quadrature", "sobol"))
+        check_name("method", self.method, ("auto", *DEFAULT_NODES))
         check_count("nodes", 2 if self.nodes is None else self.nodes, 2)
         check_count("seed", self.seed, 0)
         vars(self).update(sd=sd, lognormal=lognormal)
 
     @property
-    def _quadrature(self) -> bool:
-        return self.method == "quadrature" or (self.method == "auto" and len(self.sd) < 3)
+    def _method(self) -> str:
+        if self.method != "auto":
+            return self.method
+        return "quadrature" if len(self.sd) < 3 else "sobol"
 
     @property
     def _nodes(self) -> int:
-        return self.nodes or (256 if not self._quadrature else 15 if len(self.sd) == 1 else 9)
+        return int(self.nodes or DEFAULT_NODES[self._method][len(self.sd) > 1])

@@ -1,5 +1,6 @@
 """The cells of a study's design, and the rows that record their results."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,10 +12,15 @@ import torch
 from torch import Tensor
 
 from torchddc.data.panel import Panel
+from torchddc.data.simulate import simulate
 from torchddc.errors import CellWarning, OptionError, check_count, warn
-from torchddc.estimation.options import Fixed, start_and_box
+from torchddc.estimation.base import Estimator
+from torchddc.estimation.job import Job
+from torchddc.estimation.options import Fixed, Run, start_and_box
 from torchddc.estimation.results.fit import Fit
+from torchddc.estimation.starts import fits_from_starts
 from torchddc.model.model import Model, spec_of
+from torchddc.model.refinement import Rule
 from torchddc.numerics.status import Status
 from torchddc.numerics.user_functions import guarded
 
@@ -32,6 +38,32 @@ class Cell:
     periods: int
     seed: int
     unobserved: Any
+    searches: int  # for each of ``starts``: its own, and the rest from drawn points
+
+    def samples(self, numbers: range) -> Panel:
+        """What the estimators see of the replications with these ``numbers``."""
+        panel = simulate(
+            self.model,
+            self.truth,
+            agents=self.agents,
+            periods=self.periods,
+            replications=numbers,
+            seed=self.seed,
+        )
+        return self.observed(panel)
+
+    def job(self, estimator: Estimator, panel: Panel, rule: Rule) -> Job:
+        """The fits [replications, starts] to a ``panel`` of samples, on a settled ``rule``."""
+        run = Run(self.starts, self.fixed, self.covariance, progress=False)
+        job = Job.of(self.model, panel[:, None], estimator, run).on_rule(rule)
+        return dataclasses.replace(job, is_judged=False)
+
+    def fit(self, job: Job) -> Fit:
+        """The fits [replications, starts times searches] of a ``job`` of this cell."""
+        if self.searches == 1:
+            return job.fit()
+        fits = fits_from_starts(job.model, job, self.searches)
+        return fits._take(fits._places().movedim(0, -1).flatten(1))
 
     def observed(self, panel: Panel) -> Panel:
         """What the estimators see of simulated samples."""
@@ -50,13 +82,19 @@ class Cell:
         discount = float(spec.discounting.at(own, spec.space.sample(4096)).max())
         return {"agents": self.agents, "periods": self.periods, "discount": discount}
 
+    @property
+    def description(self) -> str:
+        """The ``labels``, for a message."""
+        return ", ".join(f"{name}={value}" for name, value in self.labels.items())
+
     def rows(self, label: str, numbers: Sequence[int], measured: Mapping[str, Any]) -> pd.DataFrame:
         """One row for each replication, start and free parameter.
 
         The arrays in ``measured`` broadcast to [replications, starts, K].
         """
         names = np.array(self.model.names)
-        shape, free = (len(numbers), len(self.starts), len(names)), ~np.isin(names, self.fixed)
+        shape = (len(numbers), len(self.starts) * self.searches, len(names))
+        free = ~np.isin(names, self.fixed)
         columns = {
             "replication": np.array(numbers).reshape(-1, 1, 1),
             "start": np.arange(shape[1]).reshape(-1, 1),

@@ -1,6 +1,7 @@
 """``monte_carlo``: every estimator on the same simulated samples, chunk by chunk."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -11,14 +12,15 @@ import pandas as pd
 
 from torchddc import version
 from torchddc.data.panel import Panel
-from torchddc.data.simulate import simulate
 from torchddc.errors import CellWarning, DataError, OptionError, check_count, warn
+from torchddc.estimation.accuracy import measure
 from torchddc.estimation.base import Estimator
-from torchddc.estimation.estimate import estimate
 from torchddc.estimation.options import Fixed, estimates_only
 from torchddc.model.model import Model, spec_of
+from torchddc.model.refinement import Rule
 from torchddc.model.shocks.closed_form import ClosedForm
 from torchddc.montecarlo import pace
+from torchddc.montecarlo.accuracy import settled_rule, warn_of_errors
 from torchddc.montecarlo.cell import Cell, cells_of, listed, swept
 from torchddc.montecarlo.identity import (
     estimator_data,
@@ -57,21 +59,20 @@ class _Task:
         self.lacking = set(numbers) - store.done
         self.failures: list[pd.DataFrame] = []
         size = spec_of(cell.model).space.cells + cell.agents * cell.periods
-        self.pace = pace.Pace(size * len(cell.starts))
+        self.pace = pace.Pace(size * len(cell.starts) * cell.searches)
+        self.is_judged = False
+
+    @functools.cached_property
+    def rule(self) -> Rule:
+        """The nodes and draws of all its fits."""
+        return settled_rule(self.cell, self.estimator)
 
     def fit(self, panel: Panel, numbers: list[int]) -> None:
         """Fit and keep the replications ``numbers``, whose samples ``panel`` holds."""
         cell = self.cell
         try:
-            fit = estimate(
-                cell.model,
-                panel[:, None],
-                self.estimator,
-                start=cell.starts,
-                fixed=cell.fixed,
-                covariance=cell.covariance,
-                progress=False,
-            )
+            job = cell.job(self.estimator, panel, self.rule)
+            fit = cell.fit(job)
         except DataError as error:
             if interruption(error) is not None:
                 raise
@@ -81,6 +82,9 @@ class _Task:
         else:
             self.store.add(cell.fitted(self.label, numbers, fit))
             self.lacking.difference_update(numbers)
+            if not self.is_judged and bool(fit.converged.any()):
+                self.is_judged = True
+                warn_of_errors(cell, self.label, measure(job, fit))
             return
         # Some sample's data were refused. Halve the chunk to find it, so that the rest are fitted.
         half = len(numbers) // 2
@@ -91,8 +95,7 @@ class _Task:
         """Record an error as the status of ``numbers``, and report the first at once."""
         reason = f"error: {' '.join(str(error).split()) or type(error).__name__}"
         if not self.failures:
-            where = ", ".join(f"{name}={value}" for name, value in self.cell.labels.items())
-            warn(f"{self.label} failed at {where} with this {reason}", CellWarning)
+            warn(f"{self.label} failed at {self.cell.description} with this {reason}", CellWarning)
         self.failures.append(self.cell.failed(self.label, numbers, reason))
         self.lacking.difference_update(numbers)
 
@@ -110,15 +113,7 @@ def _run_cell(
             try:
                 if panel is None:
                     began = pace.clock()
-                    panel = simulate(
-                        cell.model,
-                        cell.truth,
-                        agents=cell.agents,
-                        periods=cell.periods,
-                        replications=block,
-                        seed=cell.seed,
-                    )
-                    panel = cell.observed(panel)
+                    panel = cell.samples(block)
                     simulation_seconds = pace.clock() - began
                 began, places = pace.clock(), [number - block.start for number in lacking]
                 task.fit(panel if len(lacking) == len(block) else panel[places], lacking)
@@ -174,12 +169,16 @@ def monte_carlo(
     chunk_size: int | None = None,
     progress: bool | None = None,
     unobserved: Sequence[str] | Callable[[Panel], Panel] | None = None,
+    starts: int = 1,
 ) -> pd.DataFrame:
     """Simulate and estimate many times, for each combination of sample size and discount factor.
 
     An estimator that raises an error in a cell gives a ``CellWarning`` at once and rows whose
     status is that error; the rest goes on. A scheduler's signal, or a fault of the device or the
     disk, is raised instead.
+
+    The error of any nodes, draws and grids is measured on a few samples of each cell. Default nodes
+    are refined once for all samples, and an error of over 0.1 standard errors gives a warning.
 
     Args:
         model: The model.
@@ -202,6 +201,8 @@ def monte_carlo(
         progress: Whether to show a progress bar. By default, on a terminal.
         unobserved: The state variables to hide from the estimators, or a function that hides
             parts of a batch of samples with ``Panel.hide``. It must not draw at random.
+        starts: How many searches to make for each ``start``, as for ``estimate``. Each has its own
+            rows, and a summary takes the best.
 
     Returns:
         One row for each cell, estimator, replication, start and free parameter.
@@ -231,6 +232,7 @@ def monte_carlo(
             f"replications must be a number, or a range of consecutive numbers, not {replications}."
         )
     check_count("seed", seed, 0)
+    check_count("starts", starts)
     check_count("chunk_size", 1 if chunk_size is None else chunk_size)
     if memory is not None and not (isinstance(memory, Real) and 0 < float(memory) < math.inf):
         raise OptionError(
@@ -249,6 +251,7 @@ def monte_carlo(
         covariance=covariance,
         seed=seed,
         unobserved=unobserved,
+        searches=starts,
     )
     frames, quiet = [], None if progress is None else not progress
     with tqdm(

@@ -23,6 +23,8 @@ MEASURED = [
     "seconds",
 ]
 FIGURES = ["bias", "sd", "rmse", "se_over_sd", "coverage", "failure_rate"]
+# Two converged searches whose criteria differ by more than this are at different maxima.
+OTHER_MAXIMUM = 0.05
 
 
 def design_columns(results: pd.DataFrame) -> list[str]:
@@ -94,16 +96,26 @@ def _figures(cell: pd.DataFrame, critical: float) -> dict[str, Any]:
     }
 
 
+def _share_with_several_maxima(cell: pd.DataFrame) -> float:
+    """The share of replications whose starts converged to different heights."""
+    heights = cell[cell["status"] == "converged"].groupby("replication")["log_likelihood"]
+    return float((heights.max() - heights.min() > OTHER_MAXIMUM).mean())
+
+
 @public
 def summarise(results: pd.DataFrame, *, level: float = 0.95) -> pd.DataFrame:
     """One row for each cell, estimator and parameter.
 
     ``bias``, ``sd``, ``rmse``, ``se_over_sd`` and ``coverage`` use each replication's best
     converged start. ``failure_rate`` and ``seconds_per_fit`` count every fit, and ``failures``
-    gives the reasons. A column ending in ``_mcse`` is a Monte Carlo standard error.
+    gives the reasons. A column ending in ``_mcse`` is a Monte Carlo standard error. With several
+    starts, ``several_maxima`` is the share of replications in which they reached different maxima.
     """
     keys, critical = [*design_columns(results), "parameter"], critical_value(level)
     cells = results.reset_index(drop=True).groupby(keys, sort=False, dropna=False)
-    return pd.DataFrame(
+    summary = pd.DataFrame(
         [dict(zip(keys, key, strict=True)) | _figures(cell, critical) for key, cell in cells]
     )
+    if results["start"].nunique() > 1:
+        summary["several_maxima"] = [_share_with_several_maxima(cell) for _, cell in cells]
+    return summary

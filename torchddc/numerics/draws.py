@@ -10,6 +10,7 @@ from torchddc.errors import check_count
 
 # The first part of a generator's key, so that each use of one seed has independent draws.
 SIMULATION, EMAX, LIKELIHOOD, INTERPOLATION, RESAMPLING, PATHS, PARAMETERS, NODES = range(8)
+STARTS = 8
 
 
 def generator(seed: int, *key: int) -> np.random.Generator:

@@ -23,6 +23,7 @@ from torchddc.estimation.moments.search import SimulatedSearch
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.criteria import MOMENT_CRITERION
 from torchddc.model.compiled.specification import Specification
+from torchddc.model.refinement import Approximation
 from torchddc.numerics.entry import public
 from torchddc.numerics.optimizer import Evaluation, Search
 from torchddc.numerics.status import Status
@@ -138,13 +139,20 @@ class SimulatedMoments(BuiltIn):
         )
         return own + 8.0 * size * (10 * records.agents + 5 * size)
 
-    def _moments(self, spec: Specification, records: EncodedPanel) -> Moments:
-        design = None if self._aggregate else Design(spec, records)
-        exact = (
+    def _is_exact(self, spec: Specification) -> bool:
+        """Whether the model's moments are expectations, and not those of simulated agents."""
+        return (
             not callable(self.moments)
             and self.simulations is None
             and can_be_exact(spec, self._families)
         )
+
+    def _relies_on(self, approximation: Approximation, spec: Specification) -> bool:
+        return approximation.in_solution if self._is_exact(spec) else approximation.in_simulation
+
+    def _moments(self, spec: Specification, records: EncodedPanel) -> Moments:
+        design = None if self._aggregate else Design(spec, records)
+        exact = self._is_exact(spec)
         if design is not None and not exact and bool((design.copies > 1).any()):
             raise OptionError(
                 "Simulated agents cannot stand for frequency weights. Repeat the agents' records "
@@ -193,19 +201,21 @@ class SimulatedMoments(BuiltIn):
             criterion = ExactCriterion(moments, problem, root)
             search = problem.maximise(criterion, start, self._options)
             return search, *criterion.linearise(search.theta, problem.everyone)[:2]
-        searches, gaps, slopes = zip(
-            *(
-                SimulatedSearch(
-                    functools.partial(moments.simulate, sample=b),
-                    moments.observed[b % len(moments.observed)],
-                    root[b : b + 1],
-                    problem.box,
-                    start[b],
-                ).run(self._options, functools.partial(moments.guided(b).simulate, sample=b))
-                for b in range(len(start))
-            ),
-            strict=True,
-        )
+
+        def one_member(member: int) -> tuple[Search, Tensor, Tensor]:
+            search = SimulatedSearch(
+                functools.partial(moments.simulate, sample=member),
+                moments.observed[member % len(moments.observed)],
+                root[member : member + 1],
+                problem.box,
+                start[member],
+            )
+            if not problem.searches:
+                return search.stay()
+            guided = functools.partial(moments.guided(member).simulate, sample=member)
+            return search.run(self._options, guided)
+
+        searches, gaps, slopes = zip(*map(one_member, range(len(start))), strict=True)
         parts = (
             torch.cat([getattr(own, name) for own in searches])
             for name in ("theta", "status", "iterations")

@@ -263,13 +263,23 @@ class SimulatedSearch:
         self._theta, self._level, self._differences = other._theta, other._level, other._differences
         return status, found[1] + rounds
 
+    def stay(self) -> tuple[Search, Tensor, Tensor]:
+        """What ``run`` returns, at the start and with no step taken."""
+        stride = self._stride(0)
+        self._differences.forward(self._theta, self._level, stride, 6)
+        self._differences.along_axes(self._theta, self._level, stride, central=True)
+        return self._end((Status.CONVERGED, 0))
+
     def run(self, options: Optimizer, guided: Simulator) -> tuple[Search, Tensor, Tensor]:
         """The search, and the gap [1, L] and the slope [1, L, K] at its end."""
         found, start = (Status.NOT_FINITE, 0), self._theta
         if not bool(self._level.isnan().any()):
             self._come_near(guided)
             found = self._leave_bounds(options, start, self._rounds(options))
-        status, rounds = (torch.full((1,), int(n), device=self._theta.device) for n in found)
+        return self._end(found)
+
+    def _end(self, outcome: tuple[Status, int]) -> tuple[Search, Tensor, Tensor]:
+        status, rounds = (torch.full((1,), int(n), device=self._theta.device) for n in outcome)
         return (
             Search(self._theta[None], status, rounds),
             self._gap(self._level[None]),

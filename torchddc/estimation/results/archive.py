@@ -20,9 +20,7 @@ from torchddc.model.utility import Linear
 from torchddc.numerics.storage import PathLike, read_archive, write_archive
 from torchddc.transitions.operators import ByPeriod, Increments, Kronecker, Sparse
 
-KIND, VERSION = "torchddc fit", 3
-# Version 3 added these. A fit without them is written as version 2.
-GAME_FIELDS = ("equilibrium", "stability")
+KIND, VERSION = "torchddc fit", 4
 
 # The only objects that a file can ask for, each with the arguments that rebuild it.
 CLASSES: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -98,15 +96,12 @@ def _unpack(value: Any, tensors: dict[str, Tensor]) -> Any:
 def write_fit(path: PathLike, fields: dict[str, Any]) -> None:
     """Save a fit's fields. A model that holds functions is left out."""
     tensors: dict[str, Tensor] = {}
-    fields = {
-        name: own for name, own in fields.items() if own is not None or name not in GAME_FIELDS
-    }
     try:
         packed = _pack(fields, tensors)
     except _NotData:
         tensors.clear()
         packed = _pack(fields | {"model": None}, tensors)
-    write_archive(path, KIND, VERSION if "equilibrium" in fields else 2, {"fit": packed}, tensors)
+    write_archive(path, KIND, VERSION, {"fit": packed}, tensors)
 
 
 def read_fit(path: PathLike, build: Any) -> Any:

@@ -23,9 +23,11 @@ from torchddc.estimation.results.covariance import (
     check_weights,
 )
 from torchddc.estimation.results.criteria import PSEUDO_LIKELIHOOD
+from torchddc.estimation.results.maxima import ends_of, heights_of_maxima, maxima_frame
 from torchddc.estimation.results.printout import parts, printout
 from torchddc.model.derived import before_first_stage, with_members, with_transitions
 from torchddc.model.model import Model, spec_of
+from torchddc.model.refinement import Rule, with_rule
 from torchddc.model.signature import Signature, differences, signature
 from torchddc.numerics.entry import public
 from torchddc.numerics.notebook import display
@@ -48,6 +50,7 @@ BATCHED = (
     "_sample",
     "_declared_member",
     "_simulation",
+    "_ends",
 )
 
 
@@ -96,10 +99,11 @@ class Fit:
         covariances: Each kind of covariance that was computed, [..., K, K].
         covariance_kind: The kind behind ``covariance`` and ``std_errors``.
         transitions: The first stage's transitions, with this fit's batch axes, or None.
-        starts_at_best: After ``best``, how many starts reached the best value, [...].
+        starts_at_best: After ``best`` or ``starts=``, how many reached the best value, [...].
         seconds: The time that the whole batch took.
-        model: The model that was fitted, with the first stage's transitions. It is None in a
-            loaded fit whose model holds functions; see ``with_model``.
+        model: The model that was fitted, with the first stage's transitions and any refined nodes,
+            draws or grids. It is None in a loaded fit whose model holds functions; see
+            ``with_model``.
         weight_kind: How the weights were read: ``"frequency"``, ``"sampling"``, or None.
         remarks: What a reader of the estimates should know. The printout and tables show them.
         equilibrium: In a game, the probabilities [..., players, S, A] of the equilibrium at the
@@ -147,6 +151,12 @@ class Fit:
     _table_errors: tuple[TableError, ...] = ()
     # Each first stage, and the kinds of covariance that count its error.
     _first_stages: FirstStages = dataclasses.field(default_factory=dict)
+    # After ``best``, where the search from each start ended: [..., starts, 2 + K].
+    _ends: Tensor | None = None
+    # What in the model or the criterion allows several maxima, if anything does.
+    _several_maxima: str = ""
+    # The nodes, draws and grids that replaced the declared model's default ones.
+    _rule: Rule = dataclasses.field(default_factory=dict)
     # What a file keeps of a model that it cannot hold.
     _signature: Signature | None = None
     model: _FittedModel = _FittedModel()
@@ -160,7 +170,8 @@ class Fit:
         return dataclasses.replace(self, **{"model": self._declared, **changes})
 
     def _fitted(self, model: Model) -> Model:
-        """A declared ``model`` with this fit's transitions, or its equilibrium."""
+        """A declared ``model`` with this fit's rule and transitions, or its equilibrium."""
+        model = with_rule(model, self._rule)
         if self.equilibrium is not None:
             return model.replace(equilibrium=self.equilibrium)
         if self.transitions is not None:
@@ -309,10 +320,37 @@ class Fit:
                 "likelihoods cannot be compared. Name the axis that holds the starts, or estimate "
                 "from starts [n, 1, K]."
             )
+        axis %= len(self.batch_shape)
         height = torch.where(self.converged, self.last_log_likelihood, -torch.inf)
-        top, place = height.max(axis, keepdim=True)
-        count = (self.converged & (height >= top - tolerance)).sum(axis)
-        return self._take(self._places().gather(axis, place).squeeze(axis), starts_at_best=count)
+        top = height.amax(axis, keepdim=True)
+        # Of maxima that differ by rounding alone, as relabelled ones do, the earliest is taken.
+        is_top = height >= top - 1e-9 - 1e-13 * top.abs()
+        place = is_top.to(torch.int8).argmax(axis, keepdim=True)
+        ends = self._every_end.movedim(axis, -3).flatten(-3, -2)
+        heights = heights_of_maxima(ends)
+        is_at_best = heights.isfinite() & (heights >= heights.amax(-1, keepdim=True) - tolerance)
+        return self._take(
+            self._places().gather(axis, place).squeeze(axis),
+            starts_at_best=is_at_best.sum(-1),
+            _ends=ends,
+        )
+
+    @property
+    def _every_end(self) -> Tensor:
+        """Where each member's searches ended, [..., starts, 2 + K]."""
+        if self._ends is not None:
+            return self._ends
+        return ends_of(self.status, self.last_log_likelihood, self.last_params)
+
+    @property
+    def maxima(self) -> pd.DataFrame:
+        """The distinct maxima that the searches reached, highest first.
+
+        Each row has the criterion as ``log_likelihood``, the number of ``starts`` that reached it,
+        and the parameters. After ``starts=`` or ``best`` it covers all starts; those that failed
+        are in no row. A batch is flattened into ``member``.
+        """
+        return maxima_frame(self._every_end, self.std_errors, self.names)
 
     def to(self, device: Any) -> Self:
         """This fit on ``device``."""

@@ -60,6 +60,21 @@ def parts(fit: Any) -> list[Any]:
     return [*lines, *(f"Note: {remark}" for remark in fit.remarks)]
 
 
+def _starts(fit: Any) -> list[str]:
+    """What is known of other maxima."""
+    searches = fit._every_end.shape[-2]
+    if fit.starts_at_best is not None and fit._ends is None:  # an older file has only the count
+        return [f"Starts that reached this maximum: {int(fit.starts_at_best)}"]
+    if searches > 1:
+        line = f"Starts that reached this maximum: {int(fit.starts_at_best)} of {searches}"
+        if (count := len(fit.maxima)) > 1:
+            line += f"; fit.maxima lists {count} maxima"
+        return [line]
+    if fit._several_maxima:
+        return [f"From one start. {fit._several_maxima} can have several maxima: try starts=16."]
+    return []
+
+
 def _single(fit: Any) -> list[str | Rows]:
     status = Status(int(fit.status))
     verdict = "converged" if status == Status.CONVERGED else f"FAILED ({status.label})"
@@ -68,8 +83,7 @@ def _single(fit: Any) -> list[str | Rows]:
         lines.append(status.advice)
         if status != Status.NOT_IDENTIFIED:
             return [*lines, "There is no estimate."]
-    if fit.starts_at_best is not None:
-        lines.append(f"Starts that reached this maximum: {int(fit.starts_at_best)}")
+    lines += _starts(fit)
     lines.append(
         f"{fit.criterion.capitalize()}: {float(fit.log_likelihood):.4f}"
         + (f", from {int(fit.observations):,} records" if int(fit.observations) else "")

@@ -3,6 +3,9 @@
 A user's function is called once with these in place of ``p``. They follow every operation that
 keeps them linear, and raise ``NotLinear`` at any other, so a result is linear at every value of the
 parameters and not only at some that were tried.
+
+Expanding a product changes its rounding, which a threshold would turn into another model. So a
+function of covariates alone is also computed as the user wrote it, and only that is ever compared.
 """
 
 import functools
@@ -36,8 +39,12 @@ MANY = 8
 class NotLinear(BaseException):
     """The function does something to a parameter that is not known to be linear.
 
-    It is no ``Exception``, so that the function's own handlers let it pass.
+    It is no ``Exception``, so that the function's own handlers let it pass. A bare ``except`` does
+    not, so the ``trace`` is told too.
     """
+
+    def __init__(self, trace: "Trace") -> None:
+        trace.has_failed = True
 
 
 class Term(NamedTuple):
@@ -56,12 +63,16 @@ class Trace:
         self.one = torch.ones((), dtype=FLOAT, device=device)
         self.factors: list[Tensor] = []
         self.edited = False
+        self.has_failed = False
         self._borrowed: list[tuple[Tensor, int]] = []
 
     @property
-    def intact(self) -> bool:
-        """Whether the function's tensors, which terms hold without a copy, are as they were."""
-        return all(edit_count(tensor) == count for tensor, count in self._borrowed)
+    def is_valid(self) -> bool:
+        """Whether every operation was followed, and the function's tensors, which terms hold
+        without a copy, are as they were.
+        """
+        is_intact = all(edit_count(tensor) == count for tensor, count in self._borrowed)
+        return is_intact and not self.has_failed
 
     def parameter(self, place: int) -> "Affine":
         """The parameter at this place."""
@@ -70,7 +81,10 @@ class Trace:
     def factor(self, values: Tensor, shape: Sequence[int] = ()) -> "Affine":
         """A number that each member has for itself."""
         self.factors.append(values.to(FLOAT))
-        return Affine(self, {Term(None, (len(self.factors) - 1,)): self.one}, shape)
+        factor = Affine(self, {Term(None, (len(self.factors) - 1,)): self.one}, shape)
+        factor.exact = values
+        factor.is_condition = values.dtype == torch.bool
+        return factor
 
     def product(self, term: Term) -> Tensor:
         """The product of a term's factors."""
@@ -80,18 +94,30 @@ class Trace:
         """A tensor or a number as a value with no parameter."""
         if isinstance(value, Affine):
             return value
+        is_condition = isinstance(value, bool) or getattr(value, "dtype", None) == torch.bool
         if isinstance(value, int | float):
             value = torch.full_like(self.one, value)
         if not isinstance(value, Tensor):
-            raise NotLinear
+            raise NotLinear(self)
         if (own := value.to(self.one)) is value:
             self._borrowed.append((own, edit_count(own)))
-        return Affine(self, {Term(): own}, value.shape)
+        lifted = Affine(self, {Term(): own}, value.shape)
+        lifted.exact = own if own.ndim == 0 else None
+        lifted.is_condition = is_condition
+        return lifted
 
 
 class Affine:
-    """The sum over ``terms`` of each times its array, which broadcasts to ``shape``."""
+    """The sum over ``terms`` of each times its array, which broadcasts to ``shape``.
 
+    Attributes:
+        exact: If it depends on no parameter and no state, each member's value [members] or one for
+            all, by the user's own operations.
+        is_condition: Whether the user's own result would be True or False, and not a number.
+    """
+
+    exact: Tensor | None = None
+    is_condition = False
     dtype = FLOAT
     __array_ufunc__ = None
 
@@ -102,26 +128,45 @@ class Affine:
     def _like(self, terms: dict[Term, Tensor], *shapes: Sequence[int]) -> "Affine":
         return Affine(self.trace, terms, np.broadcast_shapes(self.shape, *shapes))
 
+    def _following(self, operation: Callable[..., Tensor], *operands: "Affine") -> "Affine":
+        """This result of an ``operation``, with an ``exact`` value if all ``operands`` have."""
+        values = [operand.exact for operand in operands if operand.exact is not None]
+        if len(values) == len(operands):
+            self.exact = operation(*(value.to(FLOAT) for value in values))
+        return self
+
+    def _same(self, *shapes: Sequence[int]) -> "Affine":
+        """A copy, broadcast to these ``shapes``."""
+        same = self._like(self.terms, *shapes)
+        same.exact = self.exact
+        same.is_condition = self.is_condition
+        return same
+
     def __add__(self, other: Any) -> "Affine":
         other, terms = self.trace.lift(other), dict(self.terms)
+        if self.is_condition and other.is_condition:  # in torch, their sum is their "or"
+            raise NotLinear(self.trace)
         for term, own in other.terms.items():
             terms[term] = terms[term] + own if term in terms else own
-        return self._like(terms, other.shape)
+        return self._like(terms, other.shape)._following(torch.add, self, other)
 
     def __mul__(self, other: Any) -> "Affine":
         other, one, terms = self.trace.lift(other), self.trace.one, dict[Term, Tensor]()
         for first, a in self.terms.items():
             for second, b in other.terms.items():
                 if first.parameter is not None and second.parameter is not None:
-                    raise NotLinear
+                    raise NotLinear(self.trace)
                 parameter = second.parameter if first.parameter is None else first.parameter
                 term = Term(parameter, tuple(sorted(first.factors + second.factors)))
                 own = b if a is one else a if b is one else a * b
                 terms[term] = terms[term] + own if term in terms else own
-        return self._like(terms, other.shape)
+        product = self._like(terms, other.shape)._following(torch.mul, self, other)
+        product.is_condition = self.is_condition and other.is_condition
+        return product
 
     def __neg__(self) -> "Affine":
-        return self._like({term: -own for term, own in self.terms.items()})
+        terms = {term: -own for term, own in self.terms.items()}
+        return self._like(terms)._following(torch.neg, self)
 
     def __sub__(self, other: Any) -> "Affine":
         return self + -self.trace.lift(other)
@@ -132,11 +177,16 @@ class Affine:
     def __truediv__(self, other: Any) -> "Affine":
         other = self.trace.lift(other)
         if set(other.terms) != {Term()}:
-            return self * other._pointwise(torch.reciprocal)
-        divisor = other.terms[Term()]
-        return self._like({term: own / divisor for term, own in self.terms.items()}, other.shape)
+            quotient = self * other._pointwise(torch.reciprocal)
+        else:
+            divisor = other.terms[Term()]
+            terms = {term: own / divisor for term, own in self.terms.items()}
+            quotient = self._like(terms, other.shape)
+        return quotient._following(torch.div, self, other)
 
     def __rtruediv__(self, other: Any) -> "Affine":
+        if isinstance(other, int | float):  # as torch does it
+            return self._pointwise(torch.reciprocal) * other
         return self.trace.lift(other) / self
 
     def __iadd__(self, other: Any) -> "Affine":
@@ -161,10 +211,12 @@ class Affine:
         for term in self.terms | value.terms:
             terms[term] = self.terms.get(term, zero).expand(self.shape).clone()
             terms[term][index] = value.terms.get(term, zero)
-        self.terms, self.trace.edited = terms, True
+        self.terms = terms
+        self.exact = None
+        self.trace.edited = True
 
     def __bool__(self) -> bool:
-        raise NotLinear
+        raise NotLinear(self.trace)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -176,15 +228,18 @@ class Affine:
         return self.shape.numel()
 
     def expand(self, *sizes: Any) -> "Affine":
-        return self._like(self.terms, self.trace.one.expand(self.shape).expand(*sizes).shape)
+        return self._same(self.trace.one.expand(self.shape).expand(*sizes).shape)
 
     def expand_as(self, other: Any) -> "Affine":
         return self.expand(other.shape)
 
     def double(self) -> "Affine":
-        return self._like(self.terms)
+        return self._like(self.terms)._following(lambda value: value, self)
 
-    clone = contiguous = double
+    def clone(self) -> "Affine":
+        return self._same()
+
+    contiguous = clone
 
     @property
     def T(self) -> "Affine":
@@ -194,18 +249,17 @@ class Affine:
         arrays = [own.expand(self.shape) for own in self.terms.values()]
         many = len(arrays) >= MANY
         found = list(torch.vmap(linear)(torch.stack(arrays)) if many else map(linear, arrays))
-        if found[0].dtype != FLOAT:
-            raise NotLinear
+        if found[0].dtype != FLOAT or self.is_condition:
+            raise NotLinear(self.trace)
         return Affine(self.trace, dict(zip(self.terms, found, strict=True)), found[0].shape)
 
     def _pointwise(self, function: Callable[[Tensor], Tensor]) -> "Affine":
         """Any function of covariates alone."""
-        if any(term.parameter is not None or own.ndim for term, own in self.terms.items()):
-            raise NotLinear
-        values = [own * self.trace.product(term) for term, own in self.terms.items()]
-        found = function(functools.reduce(torch.add, values))
-        if found.shape != self.trace.factors[0].shape:
-            raise NotLinear
+        if self.exact is None or not self.trace.factors:
+            raise NotLinear(self.trace)
+        found = function(self.exact)
+        if found.shape != self.trace.factors[0].shape or found.dtype == torch.float32:
+            raise NotLinear(self.trace)
         return self.trace.factor(found, self.shape)
 
     def __getattr__(self, name: str) -> Any:
@@ -245,8 +299,11 @@ def _with(args: Any, array: Tensor) -> Any:
 
 
 def _where(condition: Any, a: Affine, b: Affine) -> Affine:
+    if a.is_condition and b.is_condition:
+        raise NotLinear(a.trace)
     if isinstance(condition, Affine):
-        return condition * a + (1 - condition) * b
+        either = condition.double() * a + (1 - condition.double()) * b
+        return either._following(lambda c, x, y: torch.where(c != 0, x, y), condition, a, b)
     zero = 0 * a.trace.one
     terms = {
         term: torch.where(condition, a.terms.get(term, zero), b.terms.get(term, zero))
@@ -287,8 +344,9 @@ def _apply(function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """A torch function of ``args``, among which are stand-ins."""
     name, found = function.__name__, _among(args)
     name = name[2:-2] if name.startswith("__") else name
-    if not found or _among(list(kwargs.values())) or "out" in kwargs:
-        raise NotLinear
+    by_name = _among(list(kwargs.values()))
+    if not found or by_name or "out" in kwargs:
+        raise NotLinear((found + by_name)[0].trace)
     own, lift = found[0], found[0].trace.lift
     if name in _ARITHMETIC and not kwargs:
         return _ARITHMETIC[name](*map(lift, args))
@@ -308,4 +366,4 @@ def _apply(function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     plain = not any(isinstance(arg, Tensor) for arg in (*args, *kwargs.values()))
     if len(found) == 1 and name in POINTWISE and first and plain:
         return own._pointwise(lambda values: function(values, *args[1:], **kwargs))
-    raise NotLinear
+    raise NotLinear(own.trace)

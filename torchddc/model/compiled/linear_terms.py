@@ -3,10 +3,11 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.compiled.tracing import remembered
+from torchddc.model.compiled.tracing import recalled, remembered
 from torchddc.numerics.compiled import array
 
 if TYPE_CHECKING:
@@ -99,6 +100,30 @@ def _find(spec: Specification) -> "Terms | None":
         coder.add(cells, [array(own.cpu()) for own in features.values()])
     assert coder is not None and first is not None and found is not None
     return coder.terms(first, len(found.rows))
+
+
+def terms_in_use(spec: Specification) -> "Terms | None":
+    """The ``linear_terms`` that the present fit has found, if any."""
+    return recalled((spec.payoffs, "terms"))
+
+
+def payoffs_from(terms: "Terms", theta: Tensor, cells: slice) -> Tensor:
+    """The payoffs [A + W, n] that the ``terms`` stand for in some ``cells``, at ``theta`` [K0]."""
+    coefficients = np.append(array(theta), 1.0)[terms.parameter]
+    codes = terms.codes[:, cells]
+    payoffs = np.zeros((len(terms.starts) - 1, codes.shape[1]))
+    for row, payoff in enumerate(payoffs):
+        # Terms that share a column of codes are added up in their tables first.
+        tables: dict[int, np.ndarray] = {}
+        for term in range(terms.starts[row], terms.starts[row + 1]):
+            column = int(terms.column[term])
+            if column < 0:
+                payoff += coefficients[term] * terms.raw[-1 - column, cells]
+            else:
+                tables[column] = tables.get(column, 0.0) + coefficients[term] * terms.tables[term]
+        for column, table in tables.items():
+            payoff += table[codes[column]]
+    return torch.from_numpy(payoffs)
 
 
 def linear_terms(spec: Specification) -> "Terms | None":

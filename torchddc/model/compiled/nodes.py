@@ -12,25 +12,53 @@ from torchddc.model.compiled.population import Population
 from torchddc.model.parameters import Named, Parameter
 from torchddc.model.random_coefficients import RandomCoefficients
 from torchddc.numerics import derivatives
-from torchddc.numerics.draws import NODES, normal_draws, to_normal
+from torchddc.numerics.draws import NODES, normal_density, normal_draws, to_normal
 from torchddc.numerics.streams import Streams
+from torchddc.numerics.tensors import FLOAT
 
-MOST_NODES = 10**6
+MOST_NODES, MOST_HERMITE_NODES = 10**6, 300
+# No node lies farther out. There is no weight there, and a log-normal coefficient would be huge.
+FARTHEST = 7.0
+# The standard deviation of the normal whose quantiles are the nodes.
+STRETCH = 1.5
 # At a standard deviation of 0 every slope in it vanishes, and a search could not leave.
 LEAST_SD = 1e-6
 
 
+def _gauss_hermite(count: int) -> tuple[Tensor, Tensor]:
+    """Nodes [count] and their weights, which are exact for polynomials."""
+    if count > MOST_HERMITE_NODES:
+        raise ModelError(
+            f"Gauss-Hermite quadrature takes at most {MOST_HERMITE_NODES} nodes, and this would "
+            f"need {count:,} nodes. Use method='quantiles', which is also more accurate."
+        )
+    points, weights = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(count))
+    return points.clamp(-FARTHEST, FARTHEST), weights
+
+
+def _stretched_quantiles(count: int) -> tuple[Tensor, Tensor]:
+    """Evenly spaced quantiles [count] of a wider normal, weighted by the ratio of the densities.
+
+    An agent with many records has a narrow posterior, which can fall between two nodes. The gap
+    between these shrinks with their number, and that of Gauss-Hermite only with its square root.
+    """
+    points = STRETCH * torch.special.ndtri((torch.arange(count, dtype=FLOAT) + 0.5) / count)
+    return points, normal_density(points) / normal_density(points / STRETCH)
+
+
 def _rule(declared: RandomCoefficients) -> tuple[Tensor, Tensor]:
     """Standard normal nodes [count, D], and the logarithms of their weights."""
-    size, count = len(declared.sd), declared._nodes
-    if not declared._quadrature:
+    size = len(declared.sd)
+    count = declared._nodes
+    if declared._method == "sobol":
         nodes = normal_draws(count, size, "sobol", declared.seed, NODES)
         return nodes, torch.full_like(nodes[:, 0], 1 / count).log()
-    if count**size > MOST_NODES or count > 300:
+    if count**size > MOST_NODES:
         raise ModelError(
             f"Quadrature would need {count**size:,} nodes. Use fewer, or method='sobol'."
         )
-    points, weights = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(count))
+    one_axis = _gauss_hermite if declared._method == "quadrature" else _stretched_quantiles
+    points, weights = one_axis(count)
     index = torch.cartesian_prod(*[torch.arange(count)] * size).view(-1, size)
     return points[index], (weights / weights.sum()).log()[index].sum(1)
 

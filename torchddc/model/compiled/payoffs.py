@@ -11,7 +11,14 @@ from torchddc.model.compiled.affine import Affine, Term, Trace
 from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import Cells, StateSpace
 from torchddc.model.compiled.statewise import is_statewise
-from torchddc.model.compiled.tracing import Traced, is_unchanging, remembered, traced
+from torchddc.model.compiled.tracing import (
+    Traced,
+    is_plain,
+    is_unchanging,
+    recalled,
+    remembered,
+    traced,
+)
 from torchddc.model.parameters import ByName, Named, over_batch, over_points
 from torchddc.model.utility import Linear
 from torchddc.numerics.held import constant, followed, read
@@ -19,7 +26,8 @@ from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import FLOAT, as_tensor
 
 Function = Callable[..., Any]
-# Traced payoffs are compared with the function's own in this many cells.
+# Before a fit, traced payoffs are compared with the function's own in this many cells. All cells
+# are compared at its estimate, and at once where there is no fit.
 CHECKED_CELLS = 64
 
 
@@ -92,8 +100,7 @@ class Payoffs:
         self._available, self._device = available, space.device
         self._declared: tuple[Tensor, Tensor | None] | None = None
         self._probe = probe
-        # Functions that read all states together are given them all, whichever cells are wanted.
-        self.statewise = True
+        self._is_statewise = True
         self.paid: list[int] = []
         if isinstance(utility, Linear):
             self._places = _feature_places(utility, names, others)
@@ -125,11 +132,21 @@ class Payoffs:
             point, cells = off_zero(probe).unsqueeze(0), space.sample(SAMPLE)
             check_not_random(what, lambda: [self.at(point, cells)])
             if space.names:
-                self.statewise = is_statewise(
+                self._is_statewise = is_statewise(
                     lambda some: self.at(point, some), space.cells, space.device
                 )
-        # Whether some cells cost less than all of them.
-        self.by_cells = bool(space.names) and not isinstance(utility, Linear) and self.statewise
+
+    @property
+    def statewise(self) -> bool:
+        """Whether the functions may be called on some cells alone. Those that read all states
+        together are given them all, whichever cells are wanted.
+        """
+        return self._is_statewise and not is_plain()
+
+    @property
+    def by_cells(self) -> bool:
+        """Whether some cells cost less than all of them."""
+        return bool(self._space.names) and not isinstance(self._utility, Linear) and self.statewise
 
     def _linear_parts(self, utility: Linear) -> tuple[Tensor, Tensor | None]:
         def stacked(table: Tensor, what: str, extra: Sequence[int]) -> Tensor:
@@ -167,6 +184,23 @@ class Payoffs:
         """The first part of ``linear``."""
         return None if (found := self.linear) is None else found[0]
 
+    @property
+    def traced_features(self) -> tuple[Tensor, Tensor] | None:
+        """``linear``, if the present fit has found it from a function."""
+        return recalled((self, "features"))
+
+    @property
+    def is_known_linear(self) -> bool:
+        """Whether utility was declared linear, or the present fit has found it so."""
+        return isinstance(self._utility, Linear) or self.traced_features is not None
+
+    def offered(self, cells: Cells) -> Tensor | None:
+        """Which payoffs [A + W, n] belong to a choice that is available; None if all do."""
+        if self._available is None:
+            return None
+        available = self._available[:, cells]
+        return torch.cat([available, *(available[a : a + 1] for a in self.paid)])
+
     def _found_features(self) -> tuple[Tensor, Tensor] | None:
         if (found := self.traced(slice(None), self._probe)) is None:
             return None
@@ -183,8 +217,8 @@ class Payoffs:
     ) -> Traced | None:
         """The terms of all payoffs in ``cells``, or None unless they are linear and finite.
 
-        Given ``covariates`` [U, C], terms may have functions of them as factors. With ``check``,
-        the result is compared with the functions' own near ``theta`` [K0].
+        Given ``covariates`` [U, C], terms may have functions of them as factors. The result is
+        compared with the functions' own near ``theta`` [K0]; within a fit, only with ``check``.
         """
         x, numbers = self._x(cells), self._space.numbers(cells)
         own = None if covariates is None else covariates.to(self._device)
@@ -200,7 +234,7 @@ class Payoffs:
             [None if available is None else available[a, cells] for a in owners]
         ):
             return None
-        if not check and not found.trace.edited:
+        if is_unchanging() and not check and not found.trace.edited:
             return found
         point = theta + 0.1 + torch.arange(len(theta), device=theta.device).sin() / 20
         return found if self._agrees(found, point, covariates, numbers) else None
@@ -220,18 +254,20 @@ class Payoffs:
         self, found: Traced, theta: Tensor, covariates: Tensor | None, cells: Tensor
     ) -> bool:
         """Whether the functions give the same. A stand-in's views do not follow an edit."""
-        count = len(cells) if found.trace.edited else min(len(cells), CHECKED_CELLS)
-        some = torch.arange(count, device=cells.device) * len(cells) // count
+        count, some = len(cells), cast(Cells, slice(None))
+        if is_unchanging() and not found.trace.edited and count > CHECKED_CELLS:
+            count = CHECKED_CELLS
+            some = torch.arange(count, device=self._device) * len(cells) // count
         members = found.telling_members()
         points = theta.repeat(len(members), 1)
         if covariates is not None:
             points[:, -covariates.shape[1] :] = covariates[members.to(covariates.device)]
-        wanted = self.at(points, cells[some])
-        value, size = found.at(theta.to(self._device), members, some.to(self._device))
+        cells = cells[some.to(cells.device) if isinstance(some, Tensor) else some]
+        wanted = self.at(points, cells)
+        value, size = found.at(theta.to(self._device), members, some, count)
         close = (value.to(wanted) - wanted).abs() <= 1e-13 * size.to(wanted)
-        if self._available is not None:
-            barred = ~self._available[:, cells[some]]
-            close |= torch.cat([barred, *(barred[a : a + 1] for a in self.paid)])
+        if (offered := self.offered(cells)) is not None:
+            close |= ~offered
         return bool(close.all())
 
     def _linear(self, theta: Tensor) -> Tensor:

@@ -6,15 +6,16 @@ Functions may read tensors that change between calls, so what is found is kept f
 import contextlib
 import contextvars
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchddc.errors import ignoring_warnings
 from torchddc.model.compiled.affine import Affine, NotLinear, Term, Trace
 from torchddc.model.parameters import COVARIATE, ByName, Named
+from torchddc.numerics.compiled import torch_only
 from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.torch_internals import is_transformed
 
@@ -24,6 +25,7 @@ T = TypeVar("T")
 SPREAD = 8
 
 _KNOWN = contextvars.ContextVar[dict[Hashable, Any] | None]("known", default=None)
+_PLAIN = contextvars.ContextVar("plain", default=False)
 
 
 @contextlib.contextmanager
@@ -34,6 +36,24 @@ def unchanging(promised: bool = True) -> Iterator[None]:
         yield
     finally:
         _KNOWN.reset(token)
+
+
+@contextlib.contextmanager
+def plain_route() -> Iterator[None]:
+    """Within this no shortcut is taken: nothing is traced or compiled, and utility is called on all
+    states at once.
+    """
+    token = _PLAIN.set(True)
+    try:
+        with unchanging(False), torch_only():
+            yield
+    finally:
+        _PLAIN.reset(token)
+
+
+def is_plain() -> bool:
+    """Whether this runs within ``plain_route``."""
+    return _PLAIN.get()
 
 
 def is_unchanging() -> bool:
@@ -48,6 +68,11 @@ def remembered(key: Hashable, find: Callable[[], T]) -> T:
     if key not in known:
         known[key] = find()
     return known[key]
+
+
+def recalled(key: Hashable) -> Any:
+    """What ``remembered`` holds for ``key``, or None."""
+    return (_KNOWN.get() or {}).get(key)
 
 
 class _Symbols(ByName):
@@ -98,19 +123,23 @@ class Traced(NamedTuple):
         spread = torch.arange(SPREAD, device=sizes.device) * sizes.shape[1] // SPREAD
         return torch.cat([spread, sizes.argmax(1), sizes.sign().sum(0).argmax()[None]]).unique()
 
-    def at(self, theta: Tensor, members: Tensor, cells: Tensor) -> tuple[Tensor, Tensor]:
-        """The payoffs [m, rows, n] of some members in some cells, and the size of their terms."""
-        terms = list(dict.fromkeys(term for row in self.rows for term in row))
-        rows = [{t: own[cells] if own.ndim else own for t, own in row.items()} for row in self.rows]
-        table = self._replace(rows=rows).table(len(rows), terms, len(cells))
-        entries: dict[int | None, Tensor] = {None: self.trace.one}
-        entries.update(enumerate(theta))
-        coefficients = torch.stack([entries[term.parameter] for term in terms]).unsqueeze(1)
-        if factors := self.trace.factors:
-            products = [self.trace.product(term).expand_as(factors[0]) for term in terms]
-            coefficients = coefficients * torch.stack(products)[:, members]
-        found, size = table @ coefficients, table.abs() @ coefficients.abs()
-        return found.movedim(2, 0), size.movedim(2, 0)
+    def at(
+        self, theta: Tensor, members: Tensor, cells: slice | Tensor, count: int
+    ) -> tuple[Tensor, Tensor]:
+        """The payoffs [m, rows, count] of some members in some cells, and their terms' size."""
+        payoffs = self.trace.one.new_zeros(len(members), len(self.rows), count)
+        size = torch.zeros_like(payoffs)
+        for place, row in enumerate(self.rows):
+            for term, feature in row.items():
+                coefficient = self.trace.product(term)
+                if term.factors:
+                    coefficient = coefficient[members].unsqueeze(1)
+                if term.parameter is not None:
+                    coefficient = coefficient * theta[term.parameter]
+                part = coefficient * (feature[cells] if feature.ndim else feature)
+                payoffs[:, place] += part
+                size[:, place] += part.abs()
+        return payoffs, size
 
 
 def traced(
@@ -120,10 +149,11 @@ def traced(
     covariates: Tensor | None,
 ) -> Traced | None:
     """The terms of the payoffs that ``rows(p)`` gives, or None unless all are linear."""
+    if is_plain():
+        return None
     trace = Trace(device)
     try:
-        with torch.no_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with torch.no_grad(), ignoring_warnings():
             found: list[Affine] = [
                 trace.lift(row) for row in rows(_Symbols(names, trace, covariates))
             ]
@@ -139,6 +169,6 @@ def traced(
     except Exception as error:  # if the fault is the function's, its next real call shows it
         raise_if_signal(error)
         return None
-    if not trace.intact or any(is_transformed(own) for row in terms for own in row.values()):
+    if not trace.is_valid or any(is_transformed(own) for row in terms for own in row.values()):
         return None
     return Traced(terms, trace)

@@ -55,6 +55,14 @@ class Shocks(abc.ABC):
         """Refuse a compiled model that these shocks do not fit."""
         return
 
+    def _draw_settings(self) -> dict[str, Any]:
+        """The arguments that say how finely these shocks are integrated; none for a closed form."""
+        return {}
+
+    def _draw_counts(self) -> dict[str, int]:
+        """The numbers of ``draws`` and ``likelihood_draws``; none for a closed form."""
+        return {}
+
     def _redrawn(self, seeds_on: int, times: int) -> "Shocks":
         """These shocks with a later seed, and so many ``times`` their draws."""
         raise ModelError(

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torchddc.errors import ModelError, check_count, check_name
+from torchddc.model.default_rules import DefaultCount
 from torchddc.model.shocks.base import POSITIVE, Number, Role, Shocks, checked_number
 from torchddc.model.shocks.normal_checks import check_normal
 from torchddc.numerics.entry import public
@@ -17,6 +18,8 @@ from torchddc.numerics.held import followed, hold, holds
 # The likelihood is even in a measurement error, so a search that reached zero could not leave.
 MEASUREMENT_ERROR = Role(default=0.1, lower=1e-3, upper=math.inf)
 CORRELATION = Role(default=0.0, lower=-1.0, upper=1.0)
+DEFAULT_DRAWS = DefaultCount(500)
+DEFAULT_LIKELIHOOD_DRAWS = DefaultCount(200)
 
 
 @public
@@ -67,8 +70,8 @@ class Normal(Shocks):
     sd: Mapping[str, Number]
     correlations: Mapping[tuple[str, str], Number] = field(default_factory=dict)
     measurement_error: Mapping[str, Number] = field(default_factory=dict)
-    draws: Any = 500
-    likelihood_draws: Any = 200
+    draws: Any = DEFAULT_DRAWS
+    likelihood_draws: Any = DEFAULT_LIKELIHOOD_DRAWS
     smoothing: float | None = None
     sequence: str = "sobol"
     seed: int = 0
@@ -122,6 +125,17 @@ class Normal(Shocks):
 
     def _check(self, spec: Any) -> None:
         check_normal(self, spec)
+
+    def _draw_settings(self) -> dict[str, Any]:
+        names = ("draws", "likelihood_draws", "smoothing", "interpolation")
+        return {name: getattr(self, name) for name in names}
+
+    def _draw_counts(self) -> dict[str, int]:
+        given = {"draws": self.draws, "likelihood_draws": self.likelihood_draws}
+        return {
+            name: draws.shape[-2] if isinstance(draws, Tensor) else int(draws)
+            for name, draws in given.items()
+        }
 
     def _redrawn(self, seeds_on: int, times: int) -> Shocks:
         if isinstance(self.draws, Tensor) or isinstance(self.likelihood_draws, Tensor):

@@ -8,25 +8,29 @@ import torch
 from torch import Tensor
 
 from torchddc.estimation.likelihood.closed_form.compiled import CompiledLikelihood, Found
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
+from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood, counted
+from torchddc.estimation.likelihood.confirmable import same_heights
 from torchddc.estimation.likelihood.rows import unit_bytes
 from torchddc.estimation.problem import Problem
 from torchddc.kernels.matrices import INFORMATION, OUTER
 from torchddc.model.compiled.affine import Term
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.compiled.tracing import remembered
+from torchddc.model.compiled.tracing import plain_route, remembered
 from torchddc.model.parameters import COVARIATE
-from torchddc.numerics.compiled import LANES, array
+from torchddc.numerics.compiled import LANES, array, torch_only
 from torchddc.numerics.memory import chunk_length
 from torchddc.numerics.optimizer import Evaluation, Needed
 from torchddc.numerics.tensors import take
 from torchddc.solution.closed_form.analytic import SOLVER
 from torchddc.solution.closed_form.compiled import new_block
+from torchddc.solution.closed_form.primitives import primitives_at
 from torchddc.transitions.listing import Listing, in_lanes
 
 # A lane forms the products of the scores one by one. Where a member has lanes to itself, BLAS is
 # faster from about this many terms on.
 MOST_TERMS, MOST_TERMS_ALONE = 48, 24
+# The error that confirmed values may leave in the Bellman equation, relative to their size.
+RESIDUAL = 1e-9
 
 
 class Utility(NamedTuple):
@@ -38,6 +42,11 @@ class Utility(NamedTuple):
     factors: np.ndarray
     parameter: list[int]
     offset: np.ndarray
+
+
+def _covariates_in(spec: Specification) -> int:
+    """How many of a programme's last entries are covariates."""
+    return sum(name.startswith(COVARIATE) for name in spec.parameters.declared)
 
 
 def _shared_utility(spec: Specification) -> Utility | None:
@@ -52,7 +61,7 @@ def _shared_utility(spec: Specification) -> Utility | None:
 def utility_of(problem: Problem) -> Utility | None:
     """The members' utility, if it is linear given their covariates and has few enough terms."""
     spec, theta = problem.spec, problem.start
-    covariates = sum(name.startswith(COVARIATE) for name in spec.parameters.declared)
+    covariates = _covariates_in(spec)
     if not covariates:
         found = remembered((spec.payoffs, "lanes"), lambda: _shared_utility(spec))
     elif (traced := spec.payoffs.traced(slice(None), theta[0], theta[:, -covariates:])) is None:
@@ -110,7 +119,11 @@ class LikelihoodInLanes(CompiledLikelihood):
             array(problem.data.counts.flatten(0, 1)),
             array(problem.sample, np.int64),
             np.zeros((kept, len(problem.sample))),
+            np.zeros((spec.space.cells, len(problem.sample))),
         )
+        # Each member's last point [B, K], to which those values belong, and the result there [B].
+        self._last_points = np.full(problem.start.shape, np.nan)
+        self._last_heights = np.full(len(problem.sample), np.nan)
         self._rooms: list[tuple[object, ...]] = []
 
     def _new_room(self) -> tuple[object, ...]:
@@ -150,6 +163,8 @@ class LikelihoodInLanes(CompiledLikelihood):
             self._rooms.append(room)
 
         self._listing.in_parallel(work, len(members))
+        self._last_points[members] = theta
+        self._last_heights[members] = out.value
 
     def evaluate(self, theta: np.ndarray, members: np.ndarray, out: Found) -> None:
         self._run(theta, members, out, np.zeros((0, 0, 0)))
@@ -173,6 +188,34 @@ class LikelihoodInLanes(CompiledLikelihood):
                 if getattr(found, name) is None:
                     setattr(found, name, own.new_zeros(len(found.value), *own.shape[1:]))
                 getattr(found, name)[left] = own
+
+    def is_confirmed(self, theta: Tensor) -> bool:
+        """Whether the kernel's values at ``theta`` [B, K] solve the model in every cell, and give
+        its log-likelihood. One sweep by the torch code shows that, and nothing is solved again.
+        """
+        points = array(theta)
+        if len(moved := np.flatnonzero((self._last_points != points).any(1))):
+            self.evaluate(points[moved], moved, Found.zeros(0, *points[moved].shape))
+        heights = torch.from_numpy(self._last_heights)
+        spec = self.problem.spec
+        # Features that all members share are compared with the user's function by the driver.
+        with plain_route() if _covariates_in(spec) else torch_only():
+            model = primitives_at(spec, theta, self.problem.mover)
+            value = torch.from_numpy(self._members.values)
+            choice_values = model.choice_values(value)
+            emax = model.shocks.emax(choice_values)
+            log_ccp = choice_values.sub_(emax)
+            gap = emax - value
+            if self.policy is not None:
+                # Following the policy is worth Emax, less its divergence from the best response.
+                divergence = self.policy * (self.policy.log() - log_ccp)
+                gap -= torch.where(self.policy > 0, divergence, 0.0).sum(0)
+            plain_heights = counted(self.problem.counts, log_ccp)
+        # A constant gap moves all choice values alike.
+        lowest, highest = gap.amin(0), gap.amax(0)
+        is_solved = highest - lowest <= RESIDUAL * (1 + highest.abs() + value.abs().amax(0))
+        is_left_to_torch = heights.isnan()
+        return bool((is_solved & same_heights(heights, plain_heights) | is_left_to_torch).all())
 
     def release(self) -> None:
         super().release()

@@ -31,7 +31,7 @@ def revive(
 ) -> Search:
     """``run`` again the members that ended with no finite maximum, and keep the higher end."""
     problem = objective.problem
-    if not isinstance(problem.spec.population, LatentTypes):
+    if not (problem.searches and isinstance(problem.spec.population, LatentTypes)):
         return search
     end = objective(search.theta, problem.everyone, Needed(information=True))
     status = diagnose(search, end, problem.box, tolerance, problem.start).status

@@ -78,7 +78,7 @@ class SimulatedLikelihood(ObservedLikelihood):
         def objective_of(spec: Specification, own: Problem) -> SimulatedObjective:
             return SimulatedObjective(own, transform, SimulatedLikelihood(spec), full)
 
-        if is_large(self.spec, problem.records.cell):
+        if problem.searches and is_large(self.spec, problem.records.cell):
             search = Rounds(problem, transform, objective_of, options).search(objective, start)
         else:
             search = problem.maximise(objective, start, options)

@@ -1,0 +1,187 @@
+"""Measure the error of a fit's nodes, draws and grids, and refine them until it is small.
+
+At the estimate, one Newton step on a finer rule shows how far the estimates would move. That
+distance, in standard errors, is the error. So is the relative change in a standard error itself,
+since a rough rule can give the right estimate by chance, and the wrong curvature.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchddc.errors import ApproximationWarning, GridWarning, SizeError, silenced, warn
+from torchddc.estimation.job import Job
+from torchddc.estimation.newton_step import Step, newton_step
+from torchddc.estimation.results.fit import Fit
+from torchddc.estimation.work import work_of
+from torchddc.kernels.waiting import work_clock
+from torchddc.model.model import spec_of
+from torchddc.model.refinement import Approximation, Rule, approximations, with_settings
+
+# The error that is left alone, in standard errors.
+TOLERANCE = 0.1
+# A batch is judged by so many of its samples.
+MOST_SAMPLES = 3
+# No rule is refined beyond this ``work_of`` one evaluation, nor more often than this.
+MOST_WORK, MOST_REFINEMENTS = 3e7, 6
+
+
+class Error(NamedTuple):
+    """How far an ``approximation`` moves the ``parameter`` that it moves most, or its standard
+    error, in standard errors. The ``size`` is NaN if it could not be measured.
+    """
+
+    approximation: Approximation
+    size: float
+    parameter: str
+
+    @property
+    def warning(self) -> type[Warning]:
+        """The kind of warning that reports it."""
+        return GridWarning if self.approximation.is_grid else ApproximationWarning
+
+
+class Refined(NamedTuple):
+    """A ``job`` on the rule that was settled on, its ``fit``, and the ``errors`` that are left."""
+
+    job: Job
+    fit: Fit
+    errors: list[Error]
+
+
+def accurate_fit(job: Job) -> Fit:
+    """The job's fit, on default rules that are fine enough, with a word on any error left."""
+    if not job.is_judged:
+        return job.fit()
+    began = work_clock()
+    _, fit, errors = refine(job, lambda approximation: not approximation.is_chosen)
+    if not errors:
+        return fit
+    remarks = []
+    for error in too_large(errors):
+        remarks.append(describe(error))
+        warn(remarks[-1], error.warning)
+    return fit._replace(remarks=(*fit.remarks, *remarks), seconds=work_clock() - began)
+
+
+def refine(job: Job, may_refine: Callable[[Approximation], bool]) -> Refined:
+    """Fit, and fit again on finer rules while an error is too large and that is affordable."""
+    fit = job.fit()
+    errors = measure(job, fit)
+    for _ in range(MOST_REFINEMENTS):
+        rule = dict(job.rule)
+        for error in too_large(errors):
+            if may_refine(error.approximation) and not math.isnan(error.size):
+                rule |= error.approximation.finer
+        if rule == job.rule:
+            break
+        try:
+            finer = job.on_rule(rule).starting_at(_next_start(job, fit))
+            if work_of(spec_of(finer.model), finer.records) > MOST_WORK:
+                break
+            with silenced():  # the first fit has warned of the same things
+                again = finer.fit()
+        except SizeError:
+            break
+        fit = again._replace(iterations=fit.iterations + again.iterations)
+        job = finer
+        errors = measure(job, fit)
+    return Refined(job, fit, errors)
+
+
+def _next_start(job: Job, fit: Fit) -> Tensor:
+    """Each member's estimate; or, where its search failed, the start that it had."""
+    return torch.where(fit._reached.unsqueeze(-1), fit.last_params, job.start)
+
+
+def measure(job: Job, fit: Fit) -> list[Error]:
+    """The largest error of each approximation, over a few members of the ``fit``."""
+    if not approximations(job.model, fit.last_params):
+        return []
+    members = _members_to_judge(fit)
+    if not members:
+        return []
+    estimates = torch.stack([member.last_params for member in members])
+    listed = [
+        approximation
+        for approximation in approximations(job.model, estimates)
+        if job.estimator._relies_on(approximation, spec_of(job.model))
+    ]
+    if not listed:
+        return []
+    with silenced():
+        by_member = [_errors_of(job.member(member), member, listed) for member in members]
+    return [max(errors, key=_badness) for errors in zip(*by_member, strict=True)]
+
+
+def _badness(error: Error) -> float:
+    return math.inf if math.isnan(error.size) else error.size
+
+
+def _members_to_judge(fit: Fit) -> list[Fit]:
+    """The highest maximum of each of a few samples, spread over the batch."""
+    assert fit._sample is not None
+    reached = fit._reached.flatten().nonzero().squeeze(1)
+    sample = fit._sample.flatten()[reached]
+    height = fit.last_log_likelihood.flatten()[reached]
+    samples = sample.unique()
+    count = min(len(samples), MOST_SAMPLES)
+    members = []
+    for place in torch.linspace(0, len(samples) - 1, count).long().tolist():
+        best = torch.where(sample == samples[place], height, -torch.inf).argmax()
+        members.append(fit._take(reached[best]))
+    return members
+
+
+def _errors_of(job: Job, fit: Fit, listed: Sequence[Approximation]) -> list[Error]:
+    """The errors of a single ``fit``, whose ``job`` starts at its estimate."""
+    steps: dict[str, Step] = {}
+
+    def step_on(rule: Rule) -> Step:
+        if (key := repr(rule)) not in steps:
+            steps[key] = newton_step(job.on_model(with_settings(job.model, rule)) if rule else job)
+        return steps[key]
+
+    judged = ~fit.fixed & fit.identified
+    errors = []
+    for approximation in listed:
+        try:
+            coarse = step_on(approximation.beside or {})
+            fine = step_on((approximation.beside or {}) | approximation.finer)
+        except SizeError:
+            errors.append(Error(approximation, math.nan, ""))
+            continue
+        # A parameter at its bound has no standard error, but the finer rule may free it.
+        unit = torch.where(fit.std_errors > 0, fit.std_errors, fine.spread)
+        shift = (fine.theta - coarse.theta).abs()
+        shift = torch.where(shift == 0, 0.0, shift / unit)
+        stretch = (fine.spread / coarse.spread - 1).abs().nan_to_num(0.0, 0.0, 0.0)
+        sizes = torch.where(judged, shift.maximum(stretch), 0.0).nan_to_num(math.inf, math.inf)
+        size = float(sizes.max()) / approximation.removed
+        errors.append(Error(approximation, size, fit.names[int(sizes.argmax())]))
+    return errors
+
+
+def too_large(errors: Sequence[Error]) -> list[Error]:
+    """The largest errors, without which the rest would together be within the tolerance."""
+    ranked = sorted(errors, key=_badness, reverse=True)
+    count = 0
+    while math.hypot(*map(_badness, ranked[count:])) > TOLERANCE:
+        count += 1
+    return ranked[:count]
+
+
+def describe(error: Error) -> str:
+    """An error in words, with its remedy."""
+    label, remedy = error.approximation.label, error.approximation.remedy
+    if math.isnan(error.size):
+        return f"The error from {label} is unknown, since a finer rule does not fit in memory."
+    if math.isinf(error.size):
+        return f"The estimates depend on {label}: on a finer rule they are no maximum. {remedy}"
+    return (
+        f"The numerical error from {label} is about {error.size:.2g} standard errors, in "
+        f"{error.parameter!r}. {remedy}"
+    )

@@ -1,0 +1,283 @@
+"""The approximations in a model, and the same model on finer ones.
+
+A model may approximate an integral by nodes or draws, and a real-valued state by a grid. The change
+that a finer version makes to a result measures that result's error.
+
+A *rule* holds the settings that replace a model's own, as plain data that a fit can store:
+
+    "nodes", "method"            those of the random coefficients
+    "draws", "likelihood_draws", "smoothing", "interpolation"      those of normal shocks
+    "price:step", "price:limits" the grid of the AR1 called price
+    "wealth:grid"                the points of any other real-valued variable
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchddc.model.autoregression import AR1
+from torchddc.model.compiled.specification import Specification
+from torchddc.model.default_rules import DefaultCount, DefaultLimits, is_default
+from torchddc.model.model import Model, spec_of
+from torchddc.model.random_coefficients import RandomCoefficients
+from torchddc.model.states import States
+
+Rule = dict[str, Any]
+
+# Half the step, or four times the draws, removes about this share of the error.
+REMOVED = 0.75
+# A wider grid reaches so many long-run standard deviations from the mean, if doubling it does.
+REACH = 4.5
+
+
+class Approximation(NamedTuple):
+    """One source of numerical error in a model.
+
+    Attributes:
+        label: What it is, for a message.
+        remedy: How a user makes it finer.
+        finer: The settings of a finer version.
+        removed: The share of the error that the finer version is expected to remove.
+        is_chosen: Whether the user chose it. If not, the library may refine it.
+        is_grid: Whether it is a grid, and not an integral.
+        in_simulation: Whether simulated samples depend on it.
+        in_solution: Whether solutions and counterfactuals do, or only the likelihood.
+        beside: Other settings, which both the present and the finer version get when compared.
+    """
+
+    label: str
+    remedy: str
+    finer: Rule
+    removed: float
+    is_chosen: bool
+    is_grid: bool = False
+    in_simulation: bool = True
+    in_solution: bool = True
+    beside: Rule | None = None
+
+
+def approximations(model: Model, theta: Tensor) -> list[Approximation]:
+    """Those of ``model``. A wider grid is placed to suit the parameters ``theta`` [..., K]."""
+    if not isinstance(model, Model):
+        return []
+    spec = spec_of(model)
+    return [*_of_nodes(model), *_of_draws(model), *_of_grids(spec, theta)]
+
+
+def with_rule(model: Model, rule: Rule) -> Model:
+    """The ``model`` with the settings of ``rule`` in place of those that the user did not choose.
+
+    They still count as the library's, so they can be refined again.
+    """
+    return _with_settings(model, rule, keep_chosen=True) if rule else model
+
+
+def with_settings(model: Model, rule: Rule) -> Model:
+    """The ``model`` with the settings of ``rule``, whoever chose its own: for judging those."""
+    return _with_settings(model, rule, keep_chosen=False)
+
+
+def _of_nodes(model: Model) -> Iterator[Approximation]:
+    types = model.types
+    if not isinstance(types, RandomCoefficients):
+        return
+    method, nodes = types._method, types._nodes
+    if method == "sobol":
+        label = f"the {nodes:,} Sobol draws of the random coefficients"
+        finer = {"method": method, "nodes": 4 * nodes}
+    else:
+        label = f"the {nodes:,} nodes of each random coefficient"
+        finer = _finer_product_rule(method, nodes, len(types.sd))
+    yield Approximation(
+        label,
+        f"Give RandomCoefficients method={finer['method']!r} and nodes={finer['nodes']}, or more.",
+        finer,
+        removed=REMOVED if method == "sobol" else 1.0,
+        is_chosen=_has_chosen_nodes(types),
+        in_simulation=False,
+    )
+
+
+def _finer_product_rule(method: str, nodes: int, coefficients: int) -> Rule:
+    """More Gauss-Hermite nodes mostly go to the tails, where they are of no use."""
+    if coefficients == 1:
+        return {"method": "quantiles", "nodes": max(60, 4 * nodes)}
+    if coefficients == 2:
+        return {"method": "quantiles", "nodes": max(24, 2 * nodes)}
+    return {"method": method, "nodes": nodes + max(2, nodes // 2)}
+
+
+def _has_chosen_nodes(types: RandomCoefficients) -> bool:
+    return types.method == "quadrature" or not is_default(types.nodes)
+
+
+def _of_draws(model: Model) -> Iterator[Approximation]:
+    settings = model.shocks._draw_settings()
+    if not settings:
+        return
+    counts = model.shocks._draw_counts()
+    for name, use in (("draws", "Emax"), ("likelihood_draws", "the likelihood")):
+        yield Approximation(
+            f"the {counts[name]:,} draws for {use}",
+            f"Give Normal {name}={4 * counts[name]}, or more.",
+            {name: 4 * counts[name]},
+            REMOVED,
+            is_chosen=not is_default(settings[name]),
+            in_simulation=name == "draws",
+            in_solution=name == "draws",
+        )
+    if (smoothing := settings["smoothing"]) is not None:
+        yield Approximation(
+            f"the smoothing of {smoothing:g}",
+            "Give Normal less smoothing, and more likelihood_draws with it.",
+            {"smoothing": smoothing / 2},
+            REMOVED,
+            is_chosen=True,
+            in_simulation=False,
+            in_solution=False,
+            beside={"likelihood_draws": 4 * counts["likelihood_draws"]},
+        )
+    if (states := settings["interpolation"]) is not None:
+        yield Approximation(
+            f"the interpolation of Emax from {states:,} states",
+            "Give Normal a larger interpolation, or None.",
+            {"interpolation": 4 * states},
+            REMOVED,
+            is_chosen=True,
+        )
+
+
+def _of_grids(spec: Specification, theta: Tensor) -> Iterator[Approximation]:
+    if spec.law is None:
+        return
+    for name in spec.law.states._real:
+        grid = spec.law.levels[name].cpu()
+        process = spec.law.states.markov.get(name)
+        label = f"the {len(grid)} points of {name!r}"
+        if not isinstance(process, AR1):
+            midpoints = (grid[1:] + grid[:-1]) / 2
+            finer = {f"{name}:grid": torch.cat([grid, midpoints]).sort().values.tolist()}
+            remedy = f"Give {name!r} more points in grids."
+            yield Approximation(label, remedy, finer, REMOVED, is_chosen=True, is_grid=True)
+            continue
+        low, high, step = float(grid[0]), float(grid[-1]), _step(grid)
+        yield Approximation(
+            label,
+            f"Give its AR1 points={2 * len(grid) - 1}, or more.",
+            {f"{name}:step": step / 2},
+            REMOVED,
+            is_chosen=not is_default(process.points),
+            is_grid=True,
+        )
+        limits = _wider_limits(grid, _usual_range(spec, process, theta))
+        yield Approximation(
+            f"the limits {low:.3g} and {high:.3g} of {name!r}",
+            f"Give its AR1 limits=({limits[0]:.3g}, {limits[1]:.3g}) or wider, with more points.",
+            {f"{name}:limits": limits},
+            removed=1.0,
+            is_chosen=_has_chosen_limits(process),
+            is_grid=True,
+        )
+
+
+def _step(grid: Tensor) -> float:
+    return float(grid[-1] - grid[0]) / (len(grid) - 1)
+
+
+def _has_chosen_limits(process: AR1) -> bool:
+    """Wider limits need more points, so a user who chose the points chose both."""
+    return not (is_default(process.limits) and is_default(process.points))
+
+
+def _usual_range(spec: Specification, process: AR1, theta: Tensor) -> tuple[float, float]:
+    """Between which values the AR1 stays, for any of ``theta`` [..., K] and of their types."""
+    vectors = theta.detach().reshape(-1, theta.shape[-1]).to(spec.device)
+    population = spec.population.latent
+    programmes = population.programmes(vectors)
+    mean, persistence, sd = (
+        spec.parameters.read(entry, programmes) for entry, _ in process._roles()
+    )
+    spread = sd / (1 - persistence**2).sqrt()
+    if spec.space.horizon is not None:
+        spread = spread.fmin(sd * spec.space.horizon**0.5)
+    low = (mean - REACH * spread).nan_to_num(nan=math.inf).min()
+    high = (mean + REACH * spread).nan_to_num(nan=-math.inf).max()
+    return float(low), float(high)
+
+
+def _wider_limits(grid: Tensor, wanted: tuple[float, float]) -> tuple[float, float]:
+    """The ends, each moved out by whole steps: by a sixth to a half of the grid's width."""
+    step, steps = _step(grid), len(grid) - 1
+    shortfalls = float(grid[0]) - wanted[0], wanted[1] - float(grid[-1])
+    below, above = (
+        math.ceil(min(max(shortfall / step, steps / 6), steps / 2) - 1e-9)
+        for shortfall in shortfalls
+    )
+    return float(grid[0]) - below * step, float(grid[-1]) + above * step
+
+
+def _with_settings(model: Model, rule: Rule, keep_chosen: bool) -> Model:
+    """The ``model`` itself if nothing changes. Settings for parts that it lacks are ignored."""
+    changes = {
+        "types": _types_on(model, rule, keep_chosen),
+        "shocks": _shocks_on(model, rule, keep_chosen),
+        "states": _states_on(model, rule, keep_chosen),
+    }
+    changes = {name: part for name, part in changes.items() if part is not getattr(model, name)}
+    return model.replace(**changes) if changes else model
+
+
+def _types_on(model: Model, rule: Rule, keep_chosen: bool) -> Any:
+    types = model.types
+    if "nodes" not in rule or not isinstance(types, RandomCoefficients):
+        return types
+    if (types._method, types._nodes) == (rule["method"], rule["nodes"]):
+        return types
+    is_other_kind = (types._method == "sobol") != (rule["method"] == "sobol")
+    if keep_chosen and (_has_chosen_nodes(types) or is_other_kind):
+        return types
+    return dataclasses.replace(types, method=rule["method"], nodes=DefaultCount(rule["nodes"]))
+
+
+def _shocks_on(model: Model, rule: Rule, keep_chosen: bool) -> Any:
+    changes = {}
+    for name, setting in model.shocks._draw_settings().items():
+        is_replaced = isinstance(setting, DefaultCount) or not keep_chosen
+        if name in rule and is_replaced and (isinstance(setting, Tensor) or setting != rule[name]):
+            changes[name] = DefaultCount(rule[name]) if name.endswith("draws") else rule[name]
+    shocks: Any = model.shocks
+    return dataclasses.replace(shocks, **changes) if changes else shocks
+
+
+def _states_on(model: Model, rule: Rule, keep_chosen: bool) -> States | None:
+    states, law = model.states, spec_of(model).law
+    if states is None or law is None:
+        return states
+    markov, grids = dict(states.markov), dict(states.grids)
+    is_changed = False
+    for name in states._real:
+        if name in markov:
+            markov[name] = _process_on(name, markov[name], law.levels[name], rule, keep_chosen)
+            is_changed |= markov[name] is not states.markov[name]
+        elif f"{name}:grid" in rule and not keep_chosen:
+            grids[name] = rule[f"{name}:grid"]
+            is_changed = True
+    return dataclasses.replace(states, markov=markov, grids=grids) if is_changed else states
+
+
+def _process_on(name: str, process: Any, grid: Tensor, rule: Rule, keep_chosen: bool) -> Any:
+    """The AR1 ``process``, whose points are ``grid``, with the rule's step and limits."""
+    if keep_chosen and not is_default(process.points):
+        return process
+    limits = process.limits
+    ends = float(grid[0]), float(grid[-1])
+    if f"{name}:limits" in rule and not (keep_chosen and _has_chosen_limits(process)):
+        ends = limits = DefaultLimits(rule[f"{name}:limits"])
+    points = 1 + round((ends[1] - ends[0]) / rule.get(f"{name}:step", _step(grid)))
+    if (points, limits) == (process.points, process.limits):
+        return process
+    return dataclasses.replace(process, points=DefaultCount(points), limits=limits)
