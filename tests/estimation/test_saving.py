@@ -81,7 +81,7 @@ def test_damaged_foreign_and_newer_files_get_clear_errors(tmp_path):
         arrays, header = dict(archive), json.loads(archive["header"].tobytes())
     hostile = {"mapping": {"model": {"class": "system", "arguments": {}}}}
     for changes, message in [
-        ({"version": 4}, "Upgrade torchddc"),
+        ({"version": 5}, "Upgrade torchddc"),
         ({"format": "x"}, "not a torchddc fit"),
         ({"fit": hostile}, "damaged"),
     ]:

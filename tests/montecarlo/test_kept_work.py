@@ -18,7 +18,8 @@ from tests import plain
 from tests.plain import close
 from torchddc import version
 from torchddc.errors import CellWarning, DataError, ModelError, OptionError, StorageError
-from torchddc.montecarlo import pace, parts, read_store, run, store
+from torchddc.montecarlo import pace, parts, read_store, store
+from torchddc.montecarlo.cell import Cell
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -35,15 +36,15 @@ def no_waiting(monkeypatch):
 
 @pytest.fixture
 def before_each_fit(monkeypatch):
-    """Has a function of the panel and the estimator called before each call to estimate."""
-    estimate = run.estimate
+    """Has a function of the panel and the estimator called before each batch of fits."""
+    job = Cell.job
 
     def install(hook):
-        def hooked(model, panel, estimator, **options):
-            hook(panel, estimator)
-            return estimate(model, panel, estimator, **options)
+        def hooked(cell, estimator, panel, rule):
+            hook(panel[:, None], estimator)
+            return job(cell, estimator, panel, rule)
 
-        monkeypatch.setattr(run, "estimate", hooked)
+        monkeypatch.setattr(Cell, "job", hooked)
 
     return install
 

@@ -11,7 +11,8 @@ import tqdm
 import torchddc as ddc
 from tests import plain
 from tests.plain import close
-from torchddc.montecarlo import run, summarise
+from torchddc.montecarlo import summarise
+from torchddc.montecarlo.cell import Cell
 
 
 def study(model=None, estimators=None, **options):
@@ -24,14 +25,10 @@ def study(model=None, estimators=None, **options):
 
 @pytest.fixture
 def fitted(monkeypatch):
-    """The number of replications in each call to estimate."""
-    sizes, estimate = [], run.estimate
+    """The number of replications in each batch of fits."""
+    sizes, fit = [], Cell.fit
     monkeypatch.setattr(
-        run,
-        "estimate",
-        lambda model, panel, *a, **k: (
-            sizes.append(panel.batch_shape[0]) or estimate(model, panel, *a, **k)
-        ),
+        Cell, "fit", lambda cell, job: sizes.append(job.samples[0]) or fit(cell, job)
     )
     return sizes
 
@@ -109,14 +106,14 @@ def test_a_changed_design_never_reuses_results(tmp_path, fitted):
 
 
 def test_chunks_shrink_when_memory_runs_out(monkeypatch):
-    expected, simulate = study()["estimate"], run.simulate
+    expected, simulate = study()["estimate"], ddc.simulate
 
     def small(*args, **options):
         if len(options["replications"]) > 2:
             raise torch.OutOfMemoryError("CUDA out of memory")
         return simulate(*args, **options)
 
-    monkeypatch.setattr(run, "simulate", small)
+    monkeypatch.setattr("torchddc.montecarlo.cell.simulate", small)
     close(study()["estimate"], expected)
 
 

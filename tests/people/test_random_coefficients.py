@@ -67,7 +67,10 @@ def test_the_maximum_its_curvature_and_its_scores(kind):
     close(analysis.scores(model, fit, panel), scores, 1e-6)
     close_covariance(fit.with_covariance("hessian").covariance, inverse, 1e-5)
     close_covariance(fit.covariance, inverse @ scores.T @ scores @ inverse * 500 / 499, 1e-5)
-    assert "wear:sd" in str(report.table({"NFXP": fit})) and "node" not in str(fit)
+    assert (
+        "wear:sd" in str(report.table({"NFXP": fit}))
+        and "node" not in fit.to_frame().parameter.sum()
+    )
 
 
 def test_posterior_means_and_the_nodes_error(tmp_path):

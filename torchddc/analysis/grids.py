@@ -40,7 +40,7 @@ def grid_error(
 
     ``estimate`` measures the same error by one Newton step; this fits to the end, and refines
     nothing beforehand. The finer grids have half the step, and an AR1's is also wider. Random
-    coefficients get about four times the nodes. ``in_std_errors`` is the change in units of the
+    coefficients get two to four times the nodes. ``in_std_errors`` is the change in units of the
     standard error. The arguments are those of ``estimate``, for one sample and one start.
     """
     if not approximations(model, spec_of(model).parameters.defaults):

@@ -145,6 +145,10 @@ class Nodes(Population):
     def log_shares(self, theta: Tensor, design: Tensor) -> Tensor:
         return super().log_shares(theta, design) + self._log_weights
 
+    def metric_weights(self, like: Tensor) -> Tensor:
+        """A far node, whose coefficient may be huge, counts as little as it weighs."""
+        return self._log_weights.exp()
+
     def columns(self) -> dict[str, Tensor]:
         return {"node": torch.arange(self.count), "weight": self._log_weights.exp()}
 

@@ -76,6 +76,13 @@ class Population:
         """The Hessian [B, K, K] of the programmes' parameters times ``weight`` [B count, K0]."""
         return 0.0
 
+    def metric_weights(self, like: Tensor) -> Tensor:
+        """How much each programme [count] counts in the size of a step.
+
+        Types count alike, so that a search notices one whose share dies out.
+        """
+        return like.new_ones(self.count)
+
     def columns(self) -> dict[str, Tensor]:
         """What tells the programmes apart in a data frame, [count]."""
         return {}

@@ -102,10 +102,12 @@ class Posterior:
                 known, self._move_counts, Needed(True, False, needed.hessian)
             )
 
-        def embedded(matrix: Tensor | None) -> Tensor:
+        def embedded(matrix: Tensor | None, weights: Tensor | float = 1.0) -> Tensor:
             assert matrix is not None
-            return (embedding.mT @ matrix.unflatten(0, (len(theta), -1)) @ embedding).sum(1)
+            by_programme = weights * matrix.unflatten(0, (len(theta), -1))
+            return (embedding.mT @ by_programme @ embedding).sum(1)
 
+        weights = spec.population.metric_weights(theta).view(-1, 1, 1)
         scores, shares, metric = share_terms(spec, theta, self._design, self.weights.sum(2))
         # Where a type's prior is far below its posterior, the prior's information alone would
         # send the step so far that another type dies. The two agree at a maximum.
@@ -117,8 +119,8 @@ class Posterior:
             gradient + (self.weights.unsqueeze(3) * scores).sum((1, 2)),
             information=embedded(known.information) + cautious,
             hessian=embedded(known.hessian) + bend - shares if needed.hessian else None,
-            metric=embedded(known.metric) + metric,
-            ruled_out=None if known.ruled_out is None else embedded(known.ruled_out),
+            metric=embedded(known.metric, weights) + metric,
+            ruled_out=None if known.ruled_out is None else embedded(known.ruled_out, weights),
         )
 
 
