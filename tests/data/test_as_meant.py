@@ -242,3 +242,30 @@ def test_first_periods_that_cannot_be_are_refused():
         ddc.analysis.counterfactual(model, model.defaults, initial=cohorts(1))
     young = cohorts(1)[:1][["grade"]].to_dict("list")
     ddc.analysis.counterfactual(model, model.defaults, initial=young)
+
+
+def test_arguments_that_would_not_count_are_reported(tmp_path):
+    with pytest.warns(DataWarning, match="sheet= is not used"):
+        from_stata(tmp_path, ROWS, None, sheet="wave 2")
+    with pytest.warns(DataWarning, match="encoding= is not used"):
+        from_stata(tmp_path, ROWS, None, encoding="cp1250")
+    with pytest.warns(UserWarning, match="covariates are not used"):
+        ddc.Types({"taste": (1, 2)}, covariates=lambda x: {"grade": x["grade"]})
+    model = schooling(types=ddc.Types({"taste": (1, 2)}), states={"covariates": {"z": [0.5, 1.5]}})
+    for column in ("type", "weight", "grades"):
+        initial = pd.DataFrame({"z": [0.5, 1.5], column: [0, 1]})
+        with pytest.warns(UserWarning, match=f"'{column}'.* is not read"):
+            ddc.simulate(model, model.defaults, initial=initial)
+
+
+def test_an_argument_of_the_wrong_kind_is_named():
+    model, panel = labour(), ddc.Panel.from_frame(ROWS)
+    for argument, call in {
+        "choices": lambda: schooling(choices=2),
+        "tolerance": lambda: ddc.solve(model, model.defaults, tolerance="tight"),
+        "checkpoint": lambda: ddc.estimate(model, panel, checkpoint=True),
+        "fit": lambda: ddc.analysis.delta_method(model, lambda p: p["leisure"]),
+        "by_agent": lambda: ddc.log_likelihood(model, model.defaults, panel, by_agent="no"),
+    }.items():
+        with pytest.raises(OptionError, match=f"{argument} must be"):
+            call()

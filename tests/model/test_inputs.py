@@ -140,7 +140,7 @@ def test_draws_from_a_fixed_seed_are_not_random():
         lambda: ddc.Normal(sd={"a": [1.0]}),
         lambda: ddc.Normal(sd={"a": 1}, correlations={("a", "b"): None}),
         lambda: ddc.Normal(sd={"a": 1}, smoothing="tau"),
-        lambda: ddc.Normal(sd={"a": 1}, fused="no"),
+        lambda: ddc.Normal(sd={"a": 1}, fused="yes"),
     ],
 )
 def test_shocks_refuse_options_of_the_wrong_type(make):

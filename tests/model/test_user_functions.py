@@ -47,7 +47,9 @@ PLACES = {
     "log_wages": lambda f: machine(log_wages=f, horizon=2, shocks=ddc.Normal(sd=SD)),
     "The outcome 'bill'": lambda f: machine(outcomes={"bill": f}),
     "The Markov function of 'age'": lambda f: machine(states=with_chances(f)),
-    "The types' covariates": lambda f: machine(types=ddc.Types({"cost": (1, 2)}, covariates=f)),
+    "The types' covariates": lambda f: machine(
+        types=ddc.Types({"cost": (1, 2)}, logits={"old": [0]}, covariates=f)
+    ),
     "transitions": lambda f: machine(states=None, transitions=f, utility=lambda p: {}),
 }
 
@@ -228,3 +230,21 @@ def test_outcomes_may_edit_their_states():
     plain = machine(outcomes={"bill": lambda p, x: Normal(p["wear"] * x["age"], 1.0)})
     panel = ddc.simulate(plain, plain.defaults, agents=100, periods=6)
     assert torch.allclose(ddc.estimate(model, panel).params, ddc.estimate(plain, panel).params)
+
+
+def test_a_negated_comparison_is_refused_unless_it_gives_the_same():
+    with pytest.raises(ModelError, match="move applies ~"):
+        moving_if(lambda a: -~(a == "replace"))
+    masked = machine(
+        move=lambda x, a: {"age": (x["age"] + 1) * (~(a == "replace") & (x["age"] < 5))}
+    )
+    assert masked.state_frame().age.tolist() == [0, 1, 2, 3, 4, 5]
+
+
+def test_a_variable_is_never_found_in_a_collection():
+    with pytest.raises(ModelError, match=r"compares a variable with \[1, 2\]"):
+        machine(utility=lambda p, x: {"keep": p["wear"] * (x["age"] == [1, 2])})
+    with pytest.warns(UserWarning, match="looks up a variable in a set"):
+        machine(utility=lambda p, x: {"keep": p["wear"] * (x["age"] in {1, 2})})
+    with pytest.warns(UserWarning, match=r"get\('Age'\) finds nothing"):
+        machine(utility=lambda p, x: {"keep": p["wear"] * x.get("Age", 0)})

@@ -49,7 +49,7 @@ class Profile:
 
         They are interpolated between the grid's values; NaN where the grid ends first.
         """
-        require_likelihood(self.fit.criterion, "A profile interval")
+        require_likelihood(self.fit, "A profile interval")
         height, cut = self.log_likelihood.movedim(0, -1), critical_value(level)
         root, last = (
             (2 * (self.maximum.unsqueeze(-1) - height) / self._design_effect.unsqueeze(-1))

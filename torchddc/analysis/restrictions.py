@@ -11,7 +11,7 @@ from torchddc.analysis.band import Band
 from torchddc.analysis.fitted import free_names
 from torchddc.data.weights import SAMPLING
 from torchddc.errors import FirstStageWarning, OptionError, warn
-from torchddc.estimation.results.covariance import ROBUST
+from torchddc.estimation.results.covariance import ROBUST, TRANSITIONS
 from torchddc.estimation.results.criteria import MOMENT_CRITERION, OWN_CRITERION, PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.fit import Fit, critical_value
 from torchddc.model.compiled.promotion import promoted
@@ -121,6 +121,15 @@ def wald_test(fit: Fit, restrictions: Mapping[str, float] | Callable[..., Any]) 
         assert not callable(restrictions)
         return [p[name] - value for name, value in restrictions.items()]
 
+    if not callable(restrictions) and not (
+        hasattr(restrictions, "items")
+        and len(restrictions)
+        and not any(isinstance(value, str) for _, value in restrictions.items())
+    ):
+        raise OptionError(
+            'restrictions must be numbers by name, as in {"a": 0.0}, or a function of p that is 0 '
+            'if they hold, as in lambda p: p["a"] - p["b"].'
+        )
     function = restrictions if callable(restrictions) else gaps
     value, covariance = _linearise(fit, function, "restrictions")
     value = value.reshape(len(value), -1)
@@ -136,15 +145,21 @@ def wald_test(fit: Fit, restrictions: Mapping[str, float] | Callable[..., Any]) 
     return ChiSquared(statistic.reshape(fit.batch_shape), value.shape[1])
 
 
-def require_likelihood(criterion: str, what: str) -> None:
+def require_likelihood(fit: Fit, what: str) -> None:
     """Refuse a pseudo-likelihood, whose differences are not chi-squared."""
-    if criterion == MOMENT_CRITERION:
+    if fit.criterion == MOMENT_CRITERION:
         raise OptionError(f"{what} needs the likelihood, not moments. Use NFXP, or wald_test.")
-    if criterion == PSEUDO_LIKELIHOOD:
-        raise OptionError(
-            f"{what} needs the likelihood, not a pseudo-likelihood. Use NFXP or NPL(), or "
-            "wald_test."
-        )
+    if fit.criterion != PSEUDO_LIKELIHOOD:
+        return
+    if fit.equilibrium is not None:
+        remedy = "EPL() with no limit of steps"
+    elif fit.transitions is None and TRANSITIONS in fit._first_stages:
+        remedy = "NFXP(likelihood='full') in place of transitions='parameters'"
+    else:
+        remedy = "NFXP or NPL()"
+    raise OptionError(
+        f"{what} needs the likelihood, not a pseudo-likelihood. Use {remedy}, or wald_test."
+    )
 
 
 def _rescaled(fit: Fit) -> bool:
@@ -188,7 +203,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
         chi2(1) = 0.0441, p = 0.8336
     """
     for fit in (restricted, full):
-        require_likelihood(fit.criterion, "A likelihood-ratio test")
+        require_likelihood(fit, "A likelihood-ratio test")
     degrees = int((~full.fixed).sum()) - int((~restricted.fixed).sum())
     if degrees < 1:
         raise OptionError(

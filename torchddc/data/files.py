@@ -20,7 +20,7 @@ from torchddc.data.spelling import read_numbers
 from torchddc.data.text_files import read_text
 from torchddc.data.value_labels import without_missing_codes
 from torchddc.data.wide import lengthen
-from torchddc.errors import DataError, DDCError, OptionError, check_name
+from torchddc.errors import DataError, DataWarning, DDCError, OptionError, check_name, warn
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import CPU, as_tensor
 
@@ -51,6 +51,10 @@ def _read(path: Path, request: Request, hints: Hints, depth: int = 0) -> pd.Data
             require_memory(
                 path, (20.0 if file.read(2) == b"\x1f\x8b" else 8.0) * path.stat().st_size
             )
+    if hints.sheet is not None and kind not in ("Excel", "R", "MATLAB", "NumPy"):
+        warn(f"{path.name} holds one table, so sheet= is not used. Leave it out.", DataWarning)
+    if hints.encoding is not None and kind != "text":
+        warn(f"{path.name} is not text, so encoding= is not used. Leave it out.", DataWarning)
     if kind == "text":
         frame, decimal = read_text(path, request, hints.encoding, decimal)
     else:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchddc.data.panel import Panel, balanced
 from torchddc.data.people import histories
-from torchddc.data.starts import entry_periods
+from torchddc.data.starts import entry_periods, warn_of_unread_columns
 from torchddc.errors import OptionError, check_count
 from torchddc.model.compiled.grid_fit import warn_of_grids
 from torchddc.model.model import Model, spec_of
@@ -90,6 +90,7 @@ def simulate(
         if agents not in (None, len(initial)):
             raise OptionError(f"initial has {len(initial)} rows, one for each agent. Drop agents=.")
         agents = len(initial)
+        warn_of_unread_columns(spec, initial)
     elif agents is None:
         raise OptionError("simulate needs agents=..., or a data frame as initial.")
     check_count("agents", agents)

@@ -1,5 +1,6 @@
 """Where simulated agents start, and with which covariates."""
 
+import difflib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchddc.data.columns import find_column, plain, refuse, whole_numbers
-from torchddc.errors import OptionError
+from torchddc.errors import OptionError, warn
 from torchddc.model.compiled.initial import (
     first_states,
     initial_distribution,
@@ -61,6 +62,30 @@ def entry_periods(spec: Specification, initial: Any) -> Tensor | None:
     if outside.any():
         refuse(column, outside, "is no period of the model", remedy)
     return as_tensor(period, "period", spec.device, torch.long) if period.any() else None
+
+
+def warn_of_unread_columns(spec: Specification, initial: pd.DataFrame) -> None:
+    """Report the columns of ``initial`` that seem meant to count, and do not."""
+    variables = [*spec.space.names, *(spec.covariates.names if spec.covariates else ())]
+    present = {plain(column): column for column in initial.columns}
+    unread = [name for name in present if name not in map(plain, [*variables, "agent", "period"])]
+    for variable in spec.space.names:
+        similar = difflib.get_close_matches(plain(variable), unread, n=1, cutoff=0.8)
+        if similar and plain(variable) not in present:
+            warn(
+                f"initial has no column {variable!r}, and {present[similar[0]]!r} is not read. If "
+                "it holds that variable, rename it; if not, drop it."
+            )
+    if "type" in unread and spec.population.mixture:
+        warn(
+            "Each agent's type is drawn anew, so the column 'type' of initial is not read. Drop "
+            "it. For agents of one type, simulate the model without types, at their parameters."
+        )
+    if "weight" in unread and find_column(initial, "weight").nunique() > 1:
+        warn(
+            "Each row of initial is one agent, so its column 'weight' is not read. Drop it, and "
+            "repeat or sample the rows by their weights."
+        )
 
 
 def _cell_of(space: StateSpace, period: Tensor, values: Mapping[str, Tensor]) -> Tensor:

@@ -36,6 +36,16 @@ def _check(points: int, persistence: Any, sd: Any, width: float = 1.0) -> None:
             raise ModelError(f"{name} must be positive and finite, not {float(value)}.")
 
 
+def _check_numbers(points: int, persistence: Any, sd: Any, width: float = 1.0) -> None:
+    """``_check`` for a chain, whose values and matrix are fixed."""
+    if isinstance(persistence, str) or isinstance(sd, str):
+        raise ModelError(
+            "tauchen and rouwenhorst take numbers, not parameters' names. To estimate the process, "
+            "use AR1(persistence=..., sd=...), or Markov(values, function)."
+        )
+    _check(points, persistence, sd, width)
+
+
 def _excess(z: Tensor) -> Tensor:
     """E (z + e)+ for a standard normal e."""
     return z * torch.special.ndtr(z) + normal_density(z)
@@ -177,7 +187,7 @@ def tauchen(
     Its ``points`` values span ``width`` long-run standard deviations either side of the mean. With
     few points and a persistence near 1, its variance is far too large; prefer ``rouwenhorst`` then.
     """
-    _check(points, persistence, sd, width)
+    _check_numbers(points, persistence, sd, width)
     rho = as_tensor(persistence, "persistence")
     # In units of the innovation, so that the matrix has its whole derivative in the persistence.
     grid = torch.linspace(-width, width, points, dtype=FLOAT) / (1 - rho**2).sqrt()
@@ -191,7 +201,7 @@ def rouwenhorst(points: int, persistence: Any, sd: Any, *, mean: float = 0.0) ->
     """Rouwenhorst's (1995) chain for the same process, with its exact mean, variance and
     autocorrelation at any number of ``points``.
     """
-    _check(points, persistence, sd)
+    _check_numbers(points, persistence, sd)
     rho = as_tensor(persistence, "persistence")
     stay, matrix, pad = (1 + rho) / 2, torch.ones(1, 1, dtype=FLOAT), torch.nn.functional.pad
     for _ in range(points - 1):  # one more two-valued component, which starts low or high

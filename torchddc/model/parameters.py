@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.errors import DDCError, ModelError, unknown
+from torchddc.errors import DDCError, ModelError, unknown, warn
 from torchddc.model.compiled.text_comparison import watched
 from torchddc.numerics.entry import public
 from torchddc.numerics.user_functions import batching_fault
@@ -114,7 +114,11 @@ class Named(Mapping[str, Tensor]):
         return name in self._places
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self._places else default
+        if name in self._places:
+            return self[name]
+        if str(name).casefold() in map(str.casefold, self._places):
+            warn(f"A function's get({name!r}) finds nothing. {unknown(self._what, name, self)}")
+        return default
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._places)

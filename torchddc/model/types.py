@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from torchddc.errors import ModelError
+from torchddc.errors import ModelError, warn
 from torchddc.numerics.entry import public
 from torchddc.numerics.held import hold_each
 
@@ -52,6 +52,18 @@ class Types:
                 "Types needs, for each varying parameter, one default for each of two or more "
                 'types, as in Types({"RC": (8.0, 12.0)}).'
             )
+        if self.covariates is not None and not callable(self.covariates):
+            raise ModelError(
+                "The types' covariates must be a function of the first state, as in "
+                'lambda x: {"age": x["age"]}.'
+            )
+        if self.covariates is not None and not self.logits:
+            warn(
+                "The types' covariates are not used, since only those in logits are. Name them "
+                f'there, as in logits={{"constant": {[0.0] * (self.count - 1)}, name: ...}}.'
+            )
+        if self.limit is not None and (isinstance(self.limit, str) or self.limit < 0):
+            raise ModelError(f"limit must be a positive number or None, not {self.limit!r}.")
         logits = self.logits or {"constant": [0.0] * (self.count - 1)}
         if any(not hasattr(v, "__len__") or len(v) != self.count - 1 for v in logits.values()):
             raise ModelError(

@@ -2,12 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import torch
 
-from torchddc.errors import OptionError, unknown
+from torchddc.errors import DDCError, OptionError, unknown
+from torchddc.numerics.arguments import check_switch, misfit, switches
 from torchddc.numerics.compiled import or_by_torch
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -56,26 +57,8 @@ def variant(function: Callable[..., Any], kind: type) -> Callable[[F], F]:
     return register
 
 
-def _check_arguments(
-    name: str, signature: inspect.Signature, args: Sequence[Any], kwargs: Mapping[str, Any]
-) -> None:
-    """Refuse arguments that do not fit the ``signature`` of the function ``name``."""
-    try:
-        signature.bind(*args, **kwargs)
-    except TypeError as error:
-        usage = ", ".join(
-            f"{argument}=..." if parameter.kind is parameter.KEYWORD_ONLY else argument
-            for argument, parameter in signature.parameters.items()
-            if argument not in ("self", "cls") and not argument.startswith("_")
-        )
-        message = f"{name}: {error}. Call it as {name}({usage})."
-        if "positional" in str(error):
-            message += " Name each option, and put several values for one argument in a list."
-        raise OptionError(message) from None
-
-
 def public(target: F) -> F:
-    """Make a function or class answer a misspelt, missing or extra argument with the valid ones.
+    """Make a function or class name an argument that is misspelt, missing or of a wrong kind.
 
     Called in ``torch.inference_mode``, it runs under ``no_grad`` instead: models and panels cache
     tensors, and autograd could never use one that was made in inference mode. If a kernel does not
@@ -84,6 +67,7 @@ def public(target: F) -> F:
     function: Any = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
     signature = inspect.signature(function)
     valid = [name for name in signature.parameters if name not in ("self", "cls")]
+    flags = switches(signature)
     function = dispatching(function) if valid[:1] == ["model"] else function
 
     @functools.wraps(function)
@@ -91,13 +75,18 @@ def public(target: F) -> F:
         for name in kwargs:
             if name not in valid:
                 raise OptionError(unknown(f"{target.__name__} option", name, valid))
+            if name in flags:
+                check_switch(name, kwargs[name])
         try:
             if not torch.is_inference_mode_enabled():
                 return or_by_torch(function, *args, **kwargs)
             with torch.inference_mode(False), torch.no_grad():
                 return or_by_torch(function, *args, **kwargs)
-        except TypeError:
-            _check_arguments(target.__name__, signature, args, kwargs)
+        except (TypeError, AttributeError) as error:
+            if isinstance(error, DDCError):
+                raise
+            if message := misfit(target.__name__, function, args, kwargs):
+                raise OptionError(message) from error
             raise
 
     if isinstance(target, type):

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from torch import Tensor
 
 from torchddc.numerics.entry import public
+from torchddc.numerics.user_functions import Guarded
 
 
 class Family:
@@ -62,6 +63,13 @@ class Means(Family):
     by: str | Sequence[str] = ()
     _: KW_ONLY
     of: Callable[[Tensor], Tensor] | None = None
+
+    def _transformed(self, value: Tensor) -> Tensor:
+        """``value`` after any function ``of``."""
+        if self.of is None:
+            return value
+        advice = "It is given a tensor: use torch.log for math.log, and torch.where for if."
+        return Guarded(self.of, f"of= for {self.name!r}", "value", advice)(value)
 
     @property
     def _label(self) -> str:

@@ -56,7 +56,7 @@ class Groups:
             taken[..., 0] = True
             return group, weight.unsqueeze(-1) * taken
         value = column(spec, table, family.name).to(FLOAT)
-        value = value if family.of is None else family.of(value)
+        value = family._transformed(value)
         if self.centre is not None:
             own = (
                 self.centre

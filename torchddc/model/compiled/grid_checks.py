@@ -1,5 +1,7 @@
 """Report values that lie beyond their variable's grid."""
 
+from typing import Any
+
 from torch import Tensor
 
 from torchddc.errors import GridWarning, warn
@@ -17,3 +19,20 @@ def warn_if_outside(name: str, value: Tensor, grid: Tensor, source: str) -> None
             "value.",
             GridWarning,
         )
+
+
+def discrete_remedy(states: Any) -> str:
+    """How to declare the first real-valued variable of ``states`` with a few values instead."""
+    name = states._real[0]
+    if name in states.grids:
+        return f"Drop the grid of {name!r}, and let move keep it to whole numbers"
+    process = states.markov[name]
+    terms = (process.mean, process.persistence, process.sd)
+    if not any(isinstance(term, str) for term in terms):
+        return f"Use tauchen or rouwenhorst for {name!r}, with any records on their values"
+    mean, persistence, sd = (f"p[{t!r}]" if isinstance(t, str) else f"{t:g}" for t in terms)
+    expected = f"{mean} + {persistence} * (x[{name!r}][:, None] - {mean})"
+    return (
+        f"To estimate the process of {name!r}, put it and any records on a tensor of points, with "
+        f"Markov(points, lambda p, x, a: (-((points - ({expected})) / {sd}) ** 2 / 2).softmax(1))"
+    )

@@ -68,6 +68,11 @@ def initial_distribution(declared: Any, space: StateSpace) -> Tensor:
     """
     if isinstance(declared, Mapping) and isinstance(space, NamedSpace):
         return _named_starts(declared, space)
+    if isinstance(declared, str):
+        raise ModelError(
+            f"initial takes no name such as {declared!r} here. For agents who start in the long "
+            'run, use model.replace(initial="stationary").'
+        )
     if isinstance(declared, pd.DataFrame):
         remedy = 'frame["state"].value_counts(normalize=True)'
         if space.names:

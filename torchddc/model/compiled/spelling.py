@@ -8,11 +8,15 @@ import contextlib
 import difflib
 import inspect
 import numbers
-from collections.abc import Callable, Iterator, Sequence
-from types import FrameType
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from torch import Tensor
+
 from torchddc.errors import ModelError, unknown, warn
+from torchddc.model.compiled.text_comparison import key_sets
+from torchddc.numerics.closures import agree
+from torchddc.numerics.tensors import as_tensor
 from torchddc.numerics.user_functions import FailedCall
 
 # Beside right names, a key of a set or dictionary is a misspelt one if it is at least so similar.
@@ -35,26 +39,14 @@ class _Spy(str):
         return equal if equal is NotImplemented else not equal
 
     def __hash__(self) -> int:
-        # A set or dictionary compares only keys of equal hash, so the caller's are read instead.
         frame = inspect.currentframe()
         if frame is not None and frame.f_back is not None:
-            self.key_sets.extend(_key_sets(frame.f_back))
+            for keys in key_sets(frame.f_back):
+                self.key_sets.append({key for key in keys if type(key) is str})
         return super().__hash__()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return str, (str(self),)
-
-
-def _key_sets(frame: FrameType) -> Iterator[set[str]]:
-    """The text keys of each set and dictionary that the code of ``frame`` names or spells out."""
-    if frame.f_globals.get("__name__", "").startswith("torchddc.model.parameters"):
-        return
-    code = frame.f_code
-    named = [frame.f_globals.get(name) for name in code.co_names]
-    constants = [set(entry) for entry in code.co_consts if isinstance(entry, frozenset | tuple)]
-    for collection in (*constants, *frame.f_locals.values(), *named):
-        if isinstance(collection, set | frozenset | dict):
-            yield {key for key in collection if type(key) is str}
 
 
 def _folded(name: str) -> str:
@@ -87,14 +79,14 @@ def check_spelling(
         call: Calls the function with one of the ``names``.
     """
     compared: dict[Any, None] = {}
-    key_sets: list[set[str]] = []
+    looked_in: list[set[str]] = []
     for name in names:
         spy = _Spy(name)
         spy.compared = compared
-        spy.key_sets = key_sets
+        spy.key_sets = looked_in
         with contextlib.suppress(FailedCall):  # a fault of the function shows in its real calls
             call(spy)
-    keys = [key for key_set in key_sets for key in _misspelt_keys(key_set, names)]
+    keys = [key for key_set in looked_in for key in _misspelt_keys(key_set, names)]
     unused = [_folded(name) for name in names if name not in compared]
     for other in dict.fromkeys([*compared, *keys]):
         if other in names:
@@ -109,3 +101,56 @@ def check_spelling(
         if certain:
             raise ModelError(message)
         warn(message)
+    for name in names if compared else ():
+        _check_negation(function, what, name, call)
+
+
+class _Truth(int):
+    """A comparison's result, for which ``~`` means "not". For Python's own it gives -1 or -2."""
+
+    source: "_Logical"
+
+    def __invert__(self) -> bool:
+        self.source.was_negated = True
+        return not self
+
+
+class _Logical(str):
+    """A name whose comparisons give a ``_Truth``, and which notes whether one ``was_negated``."""
+
+    was_negated = False
+
+    def _truth(self, holds: Any) -> Any:
+        if not isinstance(holds, bool):
+            return holds
+        truth = _Truth(holds)
+        truth.source = self
+        return truth
+
+    def __eq__(self, other: object) -> Any:
+        return self._truth(super().__eq__(other))
+
+    def __ne__(self, other: object) -> Any:
+        return self._truth(super().__ne__(other))
+
+    __hash__ = str.__hash__
+
+
+def _numbers(result: Any) -> list[Tensor]:
+    """The tensors in what a function returned."""
+    if isinstance(result, Mapping | list | tuple):
+        parts = result.values() if isinstance(result, Mapping) else result
+        return [tensor for part in parts for tensor in _numbers(part)]
+    return [as_tensor(result, "What a function returns").detach()]
+
+
+def _check_negation(function: str, what: str, name: str, call: Callable[[str], object]) -> None:
+    """Refuse ``~(choice == "work")``, unless the result is that of "not", as it is before ``&``."""
+    logical = _Logical(name)
+    with contextlib.suppress(FailedCall):
+        meant = call(logical)
+        if logical.was_negated and not agree(_numbers(meant), _numbers(call(name)), 1e-9):
+            raise ModelError(
+                f"{function} applies ~ to a comparison of the {what}, which gives -1 or -2: the "
+                f"{what} is text, not a tensor. Use != in place of ~ and ==."
+            )

@@ -1,17 +1,23 @@
-"""Refuse a comparison of a state variable with text, which torch answers with a plain False."""
+"""Report a state variable that is compared with text or a list, or looked up in a set or
+dictionary. Each gives a plain False.
+"""
 
 import contextlib
+import inspect
+import numbers
 from collections.abc import Iterator
 from contextvars import ContextVar
+from types import FrameType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchddc.errors import ModelError
+from torchddc.errors import ModelError, warn
 from torchddc.numerics.tensors import tracked
 
 _WATCHING = ContextVar("watching", default=False)
+ANY_OF = "For one of several values, write (x[name] == 1) | (x[name] == 2)."
 
 
 class _Watched(Tensor):
@@ -28,10 +34,40 @@ class _Watched(Tensor):
     def __deepcopy__(self, memo: Any) -> Tensor:
         return self.clone()
 
-    __hash__ = Tensor.__hash__
+    def __hash__(self) -> int:
+        frame = inspect.currentframe()
+        caller = frame and frame.f_back
+        if caller and any(
+            keys and all(isinstance(key, numbers.Real) for key in keys) and id(self) not in keys
+            for keys in key_sets(caller)
+        ):
+            warn(
+                "A function looks up a variable in a set or dictionary, where it is never found: "
+                f"x[name] holds many states. {ANY_OF} For a table, use table[x[name].long()]."
+            )
+        return id(self)
+
+
+def key_sets(frame: FrameType) -> Iterator[set[Any]]:
+    """The keys of each set and dictionary that a user's code in ``frame`` names or spells out.
+
+    A set or dictionary compares only keys of equal hash, so what is looked up cannot see them.
+    """
+    if frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torchddc"):
+        return
+    code = frame.f_code
+    named = [frame.f_globals.get(name) for name in code.co_names]
+    constants = [set(entry) for entry in code.co_consts if isinstance(entry, frozenset | tuple)]
+    for collection in (*constants, *frame.f_locals.values(), *named):
+        if isinstance(collection, set | frozenset | dict):
+            yield set(collection)
 
 
 def _not_text(other: Any) -> Any:
+    if isinstance(other, list | tuple | set | range):
+        raise ModelError(
+            f"A function compares a variable with {other!r:.40}, which it never equals. {ANY_OF}"
+        )
     if isinstance(other, str):
         raise ModelError(
             f"A function compares a variable with the text {other!r}, which it never equals: "

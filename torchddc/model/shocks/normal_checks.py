@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
+from torchddc.model.compiled.grid_checks import discrete_remedy
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.parameters import check_distinct_names
 from torchddc.numerics.held import read
@@ -30,7 +31,7 @@ def check_normal(shocks: Any, spec: Specification) -> None:
         (
             spec.space.real,
             "real-valued states",
-            "Use tauchen or rouwenhorst, with records on their values",
+            discrete_remedy(spec.law.states) if spec.law and spec.space.real else "",
         ),
         (
             spec.present_bias and spec.present_bias.sophisticated,
