@@ -21,8 +21,9 @@ MOST_NODES, MOST_HERMITE_NODES = 10**6, 300
 FARTHEST = 7.0
 # The standard deviation of the normal whose quantiles are the nodes.
 STRETCH = 1.5
-# At a standard deviation of 0 every slope in it vanishes, and a search could not leave.
-LEAST_SD = 1e-6
+# At a standard deviation of 0 every slope in it vanishes, and a search could not leave. In small
+# units, the bound is this share of the default instead.
+LEAST_SD, LEAST_SHARE = 1e-6, 1e-4
 
 
 def _gauss_hermite(count: int) -> tuple[Tensor, Tensor]:
@@ -85,8 +86,8 @@ class Nodes(Population):
         self.parameters = [
             *parameters,
             *(
-                Parameter(f"{n}:sd", max(sd, LEAST_SD), bounds=(LEAST_SD, None))
-                for n, sd in declared.sd.items()
+                Parameter(f"{name}:sd", sd, bounds=(min(LEAST_SD, LEAST_SHARE * sd), None))
+                for name, sd in declared.sd.items()
             ),
             *(Parameter(f"{a},{b}:corr", 0.0, bounds=(-0.999, 0.999)) for a, b in self._pairs),
         ]
