@@ -41,7 +41,9 @@ def test_ids_that_look_the_same_are_one_agent(other):
     assert respelt(other, other).agent.unique().tolist() == [0, 1]
 
 
-@pytest.mark.parametrize("pair", [("Firm 7", "FIRM 7"), ("007", "7"), ("A-1", "A\u20131")])
+@pytest.mark.parametrize(
+    "pair", [("Firm 7", "FIRM 7"), ("007", "7"), ("Acme Inc.", "Acme Inc"), ("A-1", "A\u20131")]
+)
 def test_similar_ids_are_reported_unless_they_share_a_period(pair):
     with pytest.warns(DataWarning, match="two agents, who share no period"):
         respelt(*pair)

@@ -7,8 +7,8 @@ from torchddc.errors import DataWarning, warn
 
 _INVISIBLE = "[\u00ad\u200b-\u200f\u2060\ufeff]"
 _SPACES = "[ \t\r\n\u00a0\u2000-\u200a\u202f\u205f\u3000]+"
-_DASHES = "[\u2010-\u2015\u2212]"
-_APOSTROPHES = "[\u2018\u2019\u00b4`]"
+# The marks of ASCII, and other dashes and quotes.
+_PUNCTUATION = "[!-/:-@\\[-`{-~\u00b4\u2010-\u201f\u2212]+"
 
 
 def _as_seen(text: pd.Series) -> pd.Series:
@@ -27,13 +27,13 @@ def one_spelling(labels: list[str]) -> pd.Series:
 def warn_of_split_agents(ids: np.ndarray, agent: np.ndarray, period: np.ndarray) -> None:
     """Report two ``ids`` that seem to be one agent, given each row's ``agent`` code and ``period``.
 
-    They differ only in letter case, spaces, dashes or leading zeros, and share no period.
+    They differ only in letter case, spaces, punctuation or leading zeros, and share no period.
     """
     if ids.dtype.kind != "O":
         return
     key = _as_seen(pd.Series(ids, dtype="string[pyarrow]")).str.lower()
-    key = key.str.replace(_DASHES, "-", regex=True).str.replace(_APOSTROPHES, "'", regex=True)
-    key = key.str.replace(" ", "").str.lstrip("0")
+    key = key.str.replace(" ", "").str.replace(_PUNCTUATION, "-", regex=True)
+    key = key.str.strip("-").str.lstrip("0")
     has_twin = key.duplicated(keep=False).to_numpy()
     if not has_twin.any():
         return
