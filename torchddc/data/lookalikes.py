@@ -13,6 +13,8 @@ _PUNCTUATION = "[!-/:-@\\[-`{-~\u00b4\u2010-\u201f\u2212]+"
 
 def _as_seen(text: pd.Series) -> pd.Series:
     """Text with one plain space for any spaces, and without characters that do not show."""
+    if not text.str.contains("[^ -~]|  ", regex=True).any():
+        return text
     text = text.str.replace(_INVISIBLE, "", regex=True)
     return text.str.replace(_SPACES, " ", regex=True).str.strip()
 
@@ -29,7 +31,7 @@ def warn_of_split_agents(ids: np.ndarray, agent: np.ndarray, period: np.ndarray)
 
     They differ only in letter case, spaces, punctuation or leading zeros, and share no period.
     """
-    if ids.dtype.kind != "O":
+    if ids.dtype.kind != "O" or np.count_nonzero(period == period[0]) == len(ids):
         return
     key = _as_seen(pd.Series(ids, dtype="string[pyarrow]")).str.lower()
     key = key.str.replace(" ", "").str.replace(_PUNCTUATION, "-", regex=True)
