@@ -5,7 +5,8 @@ import pandas as pd
 import torch
 
 import torchddc as ddc
-from torchddc.montecarlo.identity import digest, model_digest, plain_data
+from torchddc.model.fingerprint import fingerprint
+from torchddc.montecarlo.identity import digest, plain_data
 from torchddc.transitions import Kronecker, Sparse
 
 X = torch.arange(8.0).reshape(4, 2, 1).double()
@@ -68,7 +69,7 @@ def designs():
 
 
 def test_models_are_told_apart():
-    found, again = ([model_digest(m, m.defaults) for m in designs()] for _ in range(2))
+    found, again = ([fingerprint(m, m.defaults).digest() for m in designs()] for _ in range(2))
     assert len(set(found)) == len(found) and found == again
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchddc.errors import OptionError, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.parameters import ByName
+from torchddc.numerics.user_functions import guarded
 
 
 def changed_parameters(
@@ -17,6 +18,7 @@ def changed_parameters(
     """The changed model's parameters [1 + D, ..., K'] at the baseline's ``theta`` [1 + D, K], and
     the names of those to which the user's ``parameters`` give a value.
     """
+    parameters = guarded(parameters, "parameters", "p")
     rows = []
     given_names: set[str] = set()
     for draw in theta:
@@ -40,8 +42,8 @@ def changed_parameters(
 def review_parameters(
     spec: Specification, changed: Specification, point: Tensor, given: frozenset[str], changes: Any
 ) -> list[str]:
-    """Remarks on the changed model's defaults: those that are used, since they are neither ``given``
-    nor in the baseline's ``point`` [K], and those in ``changes`` that are not used.
+    """Remarks on the changed model's defaults: those that are used, since they are neither
+    ``given`` nor in the baseline's ``point`` [K], and those in ``changes`` that are not used.
 
     A default that the user cannot have meant as a value gets a warning too, or is refused.
     """

@@ -16,6 +16,7 @@ from torchddc.errors import OptionError, check_name, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import as_tensor
+from torchddc.numerics.user_functions import guarded
 
 MOST_GROUPS = 200
 # The name of a column by which rows are followed through a function that drops their index.
@@ -84,7 +85,9 @@ def _in_order(
 def changed_covariates(spec: Specification, change: Any) -> dict[str, Tensor]:
     """Each covariate [people] after the user's function ``change``."""
     people = people_of(spec)
-    changed = change(people.copy()) if callable(change) else None
+    changed = (
+        guarded(change, "covariates", "frame", "")(people.copy()) if callable(change) else None
+    )
     if (
         not isinstance(changed, pd.DataFrame)
         or changed.shape != people.shape
@@ -113,7 +116,7 @@ def groups_of(spec: Specification, changed: Specification, by: Any) -> dict[Any,
     people = people_of(spec)
     if not callable(by):
         check_name("covariate", by, people.columns)
-    given = by(people.copy()) if callable(by) else people[by]
+    given = guarded(by, "by", "frame", "")(people.copy()) if callable(by) else people[by]
     labels = pd.Series(given)
     if (
         len(labels) != len(people)

@@ -43,6 +43,7 @@ from torchddc.estimation.several_maxima import cause_of_several_maxima
 from torchddc.kernels.waiting import work_clock
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.tracing import plain_route, unchanging
+from torchddc.model.fingerprint import INCIDENTAL, fingerprint
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import dispatching
 from torchddc.numerics.memory import chunk_length, in_chunks, require
@@ -119,7 +120,7 @@ class Batch:
             remarks += [] if run.resampled else review_transitions(spec, records, self.stage)
 
         start = flatten_batch(start, 1, shape)
-        monitor = Monitor(run.progress, run.checkpoint, self._identity(spec, start, box))
+        monitor = Monitor(run.progress, run.checkpoint, self._identity(model, start, box))
         self.problem = Problem(
             model,
             records,
@@ -173,15 +174,17 @@ class Batch:
             said += review_moves(spec, records, own, criterion == FULL_LIKELIHOOD or bool(stage))
         return said
 
-    def _identity(self, spec: Specification, start: Tensor, box: Box) -> dict[str, object]:
+    def _identity(self, model: Model, start: Tensor, box: Box) -> dict[str, object]:
         """What a checkpoint must share with this call to be resumed."""
         if self.run.checkpoint is None:
             return {}
-        names, options = spec.parameters.names, self.estimator._options
+        names = model.names
+        options = self.estimator._options
         return {
             "parameters": [n for n, free in zip(names, box.free.tolist(), strict=True) if free],
             "starts": hashlib.sha256(start.cpu().numpy().tobytes()).hexdigest(),
             "optimizer": [options.method, options.memory],
+            "model": fingerprint(model, start[0]).digest(without=INCIDENTAL),
         }
 
     def fit(self, began: float) -> Fit:

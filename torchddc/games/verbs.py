@@ -29,8 +29,6 @@ from torchddc.games.pseudo import counted
 from torchddc.games.records import at_records, counts_of, encode_markets
 from torchddc.games.simulate import markets
 from torchddc.games.solution import Equilibrium, solve_game, warn_of_failures
-from torchddc.model.signature import Signature, signature, summary
-from torchddc.montecarlo.identity import digest, model_digest, plain_data, rounded
 from torchddc.numerics.entry import variant
 from torchddc.numerics.tensors import broadcast_batches, member_index
 from torchddc.solution.solve import solve
@@ -101,35 +99,3 @@ def _first_stage(model: Game, panel: Panel, method: Any = "auto") -> Tensor:
     rules = rules_in(model)
     counts = counts_of(rules.layout, encode_markets(rules, panel, FREQUENCY))
     return published(first_policy(model, rules, method, counts), panel.batch_shape)
-
-
-@variant(signature, Game)
-@torch.no_grad()
-def _signature(model: Game, point: Tensor, transitions: bool) -> Signature:
-    rules, own = rules_in(model), point.to(model.device).unsqueeze(0)
-    parts = {
-        "states": torch.tensor([rules.layout.states, rules.layout.players]),
-        "utility": rules.utility(own),
-        "discount factor": rules.discount(own),
-        "shocks": rules.scale(own) + rules.choosing.shocks.mean,
-        "transitions": rules.chain,
-    }
-    return {"point": point.detach().cpu()} | {name: summary(part) for name, part in parts.items()}
-
-
-@variant(model_digest, Game)
-@torch.no_grad()
-def _model_digest(model: Game, theta: Tensor) -> str:
-    rules = rules_in(model)
-    stride = torch.arange(1, len(theta) + 1).to(theta).sin() * (1 + theta.abs())
-    points = theta + torch.stack([length * stride for length in (0, 0.01, 1, -1, 5)])
-    tables = rules.utility(points.clamp(rules.parameters.lower, rules.parameters.upper))
-    start = None if model.equilibrium is None else rounded(model.equilibrium)
-    parts = [
-        model_digest(rules.shell, theta),
-        model.players,
-        rules.layout.order,
-        rounded(tables),
-        start,
-    ]
-    return digest([digest(plain_data(part)) for part in parts])

@@ -7,7 +7,7 @@ from torchddc.estimation.accuracy import MOST_SAMPLES, Error, describe, refine, 
 from torchddc.estimation.base import Estimator
 from torchddc.model.refinement import Approximation, Rule, approximations
 from torchddc.montecarlo.cell import Cell
-from torchddc.montecarlo.incidents import interruption
+from torchddc.numerics.interruptions import interruption
 
 
 def _may_refine(approximation: Approximation) -> bool:

@@ -16,6 +16,7 @@ from torchddc.errors import CellWarning, DataError, OptionError, check_count, wa
 from torchddc.estimation.accuracy import measure
 from torchddc.estimation.base import Estimator
 from torchddc.estimation.options import Fixed, estimates_only
+from torchddc.model.fingerprint import fingerprint
 from torchddc.model.model import Model, spec_of
 from torchddc.model.refinement import Rule
 from torchddc.model.shocks.closed_form import ClosedForm
@@ -24,14 +25,14 @@ from torchddc.montecarlo.accuracy import settled_rule, warn_of_errors
 from torchddc.montecarlo.cell import Cell, cells_of, listed, swept
 from torchddc.montecarlo.identity import (
     estimator_data,
-    model_digest,
     observation_digest,
     plain_data,
 )
-from torchddc.montecarlo.incidents import interruption, without_repeats
+from torchddc.montecarlo.incidents import without_repeats
 from torchddc.montecarlo.store import Store
 from torchddc.numerics.compiled import serves
 from torchddc.numerics.entry import public
+from torchddc.numerics.interruptions import interruption
 from torchddc.numerics.memory import capacity, chunk_length
 from torchddc.numerics.storage import PathLike
 
@@ -265,7 +266,7 @@ def monte_carlo(
             }
             if store is not None:
                 design |= {
-                    "model": model_digest(cell.model, cell.truth),
+                    "model": fingerprint(cell.model, cell.truth).digest(),
                     "torchddc": version.__version__,
                 }
                 if unobserved:

@@ -24,11 +24,12 @@ from torchddc.estimation.results.covariance import (
 )
 from torchddc.estimation.results.criteria import PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.maxima import ends_of, heights_of_maxima, maxima_frame
+from torchddc.estimation.results.old_signature import Signature, old_differences
 from torchddc.estimation.results.printout import parts, printout
 from torchddc.model.derived import before_first_stage, with_members, with_transitions
+from torchddc.model.fingerprint import Fingerprint, differences, fingerprint
 from torchddc.model.model import Model, spec_of
 from torchddc.model.refinement import Rule, with_rule
-from torchddc.model.signature import Signature, differences, signature
 from torchddc.numerics.entry import public
 from torchddc.numerics.notebook import display
 from torchddc.numerics.status import Status
@@ -157,7 +158,8 @@ class Fit:
     _several_maxima: str = ""
     # The nodes, draws and grids that replaced the declared model's default ones.
     _rule: Rule = dataclasses.field(default_factory=dict)
-    # What a file keeps of a model that it cannot hold.
+    # What a file keeps of a model that it cannot hold. Formats 2 and 3 kept a signature.
+    _fingerprint: Fingerprint | None = None
     _signature: Signature | None = None
     model: _FittedModel = _FittedModel()
 
@@ -180,11 +182,21 @@ class Fit:
             return with_members(model, self._declared_member)
         return model
 
-    def _model_signature(self) -> Signature | None:
+    def _model_fingerprint(self) -> Fingerprint | None:
+        """That of the declared model, on this fit's rule."""
         if self._declared is None:
-            return self._signature
-        point = self.last_params.reshape(-1, len(self.names))[0]
-        return signature(self._declared, point, self.transitions is None)
+            return self._fingerprint
+        points = self.last_params.reshape(-1, len(self.names))
+        point = points[0] if len(points) else self._declared.defaults
+        return fingerprint(with_rule(self._declared, self._rule), point)
+
+    def _differences(self, model: Model) -> list[str]:
+        """The parts in which ``model`` differs from the fitted one, as far as that is known."""
+        known = self._model_fingerprint()
+        if known is None:
+            return [] if self._signature is None else old_differences(self._signature, model)
+        estimated = () if self.transitions is None else ("transitions",)
+        return differences(known, with_rule(model, self._rule), without=estimated)
 
     def _check_model(self, model: Model) -> None:
         """Refuse a model with other parameters, and warn of one that differs otherwise."""
@@ -201,8 +213,7 @@ class Fit:
             raise OptionError("Of the fit and the model, only one is a game's. Pass the fit's own.")
         if before_first_stage(model) is self._declared or model is vars(self).get("_model"):
             return
-        own = self._model_signature()
-        if own is not None and (parts := differences(own, model)):
+        if parts := self._differences(model):
             warn(
                 f"The model differs from the one that was fitted, in its {' and '.join(parts)}. "
                 "Pass the fit's own; to compare the two, use counterfactual's changes=.",
@@ -382,7 +393,9 @@ class Fit:
         fields = {
             f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name != "model"
         }
-        write_fit(path, fields | {"model": self._declared, "_signature": self._model_signature()})
+        write_fit(
+            path, fields | {"model": self._declared, "_fingerprint": self._model_fingerprint()}
+        )
 
     def __repr__(self) -> str:
         return printout(self)
@@ -414,6 +427,8 @@ def load(path: PathLike, *, device: Any = "cpu") -> Fit:
 
 def _from_file(**fields: Any) -> Fit:
     fields["_table_errors"] = tuple(TableError(*e) for e in fields.get("_table_errors", ()))
+    if fields.get("_fingerprint") is not None:
+        fields["_fingerprint"] = Fingerprint.from_file(fields["_fingerprint"])
     if "remarks" not in fields:  # version 1 does not name its first stages
         had = {
             TRANSITIONS: fields.get("transitions") is not None,
