@@ -23,13 +23,20 @@ from torchddc.estimation.first_stage.transitions import (
     estimate_transitions,
     mover_of,
 )
+from torchddc.estimation.likelihood.chance_sums import check_chance_sums
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.function import check_likelihood
 from torchddc.estimation.likelihood.repeated_moves import review_moves
 from torchddc.estimation.monitor import Monitor
 from torchddc.estimation.options import KEEPS_TABLE_ERRORS, Run, start_and_box
 from torchddc.estimation.problem import Problem
-from torchddc.estimation.results.covariance import KINDS, ROBUST, check_weights, covariances
+from torchddc.estimation.results.covariance import (
+    KINDS,
+    ROBUST,
+    TRANSITIONS,
+    check_weights,
+    covariances,
+)
 from torchddc.estimation.results.criteria import (
     FULL_LIKELIHOOD,
     LIKELIHOOD,
@@ -119,6 +126,10 @@ class Batch:
             self.mover, self.source = mover_of(spec, self.stage.transitions), sample
             remarks += [] if run.resampled else review_transitions(spec, records, self.stage)
 
+        first_stages = estimator._first_stages()
+        if self.stage is not None and not self.stage.tallies:  # it has estimated nothing
+            del first_stages[TRANSITIONS]
+
         start = flatten_batch(start, 1, shape)
         monitor = Monitor(run.progress, run.checkpoint, self._identity(model, start, box))
         self.problem = Problem(
@@ -135,7 +146,7 @@ class Batch:
             saved=run.checkpoint is not None,
             resume=monitor.resume(spec.device),
             remarks=remarks,
-            first_stages=estimator._first_stages(),
+            first_stages=first_stages,
         )
 
     def _check(self, spec: Specification, records: EncodedPanel, box: Box) -> list[str]:
@@ -167,6 +178,7 @@ class Batch:
         free = {
             name for name, own in zip(spec.parameters.names, box.free.tolist(), strict=True) if own
         }
+        check_chance_sums(spec, free)
         stage = self.estimator.transitions
         if criterion == FULL_LIKELIHOOD or stage in ("parameters", "frequencies"):
             said += review_common_paths(spec, records, free, stage == "frequencies")
