@@ -59,6 +59,9 @@ def test_the_filter_is_the_sum_over_complete_histories(design):
                 model, model.defaults, complete, likelihood="full", by_agent=True
             ).exp()
         )
+        if "ended" in own and len(own) < 4 and own["ended"].iloc[-1] == 0:
+            # Every end before the last period is flagged, so this agent is known to have survived.
+            chances = chances * (0.97 - 0.1 * array(every.groupby("agent")["health"].last()))
         close(found[agent], np.log(chances.sum()))
         sick = (
             chances @ every.pivot(index="agent", columns="period", values="health") / chances.sum()

@@ -11,9 +11,9 @@ from torchddc.analysis.fitted import Fitted
 from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import OptionError, check_name
+from torchddc.estimation.likelihood.entries import first_log_shares
 from torchddc.estimation.likelihood.filter import Filter
 from torchddc.estimation.likelihood.function import check_likelihood
-from torchddc.estimation.likelihood.mixture import first_design
 from torchddc.estimation.likelihood.rows import each_record
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model
@@ -43,9 +43,10 @@ def _smoothed(
                 .permute(2, 1, 0)
             )
 
-        terms = Filter(spec, spec.population.programmes(theta), mover, records).terms(tilt)
+        terms, lasted = Filter(spec, spec.population.programmes(theta), mover, records).terms(tilt)
+        terms = terms if lasted is None else terms + lasted
         joint = records.by_agent(terms.unflatten(0, (len(theta), -1)).mT)
-        joint = joint + spec.population.log_shares(theta, first_design(spec, records))
+        joint = joint + first_log_shares(spec, theta, mover, records)
         return gradient(joint.logsumexp(2), logs)
 
 

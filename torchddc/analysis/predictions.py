@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.engines import likelihood_of
+from torchddc.estimation.likelihood.entries import so_far
 from torchddc.estimation.likelihood.filter import Filter, FilterStep
-from torchddc.estimation.likelihood.mixture import first_design
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.tensors import spread
 from torchddc.solution.closed_form.implicit import solved_log_ccp
@@ -22,13 +22,6 @@ def _with_means(
     return torch.cat(
         [ccp, torch.where(ccp > 0, ccp * spec.outcomes.means(outcome, theta, x), 0.0)], 1
     )
-
-
-def _so_far(records: EncodedPanel, terms: Tensor) -> Tensor:
-    """The sum of ``terms`` [..., R] over each agent's earlier records."""
-    terms = terms.clamp(min=-1e4)
-    before = terms.cumsum(-1) - terms
-    return before - before[..., torch.searchsorted(records.agent, records.agent)]
 
 
 def predictions(
@@ -54,20 +47,16 @@ def predictions(
 
     def expected(steps: list[FilterStep]) -> Tensor:
         return run.by_record(
-            [(table[..., s.cells] @ s.belief.movedim(-1, 0)).movedim(0, -1) for s in steps]
+            [(table[..., s.cells] @ s.belief.shares().movedim(-1, 0)).movedim(0, -1) for s in steps]
         )
 
-    prior = (
-        spec.population.log_shares(theta, first_design(spec, records))
-        .index_select(1, records.agent)
-        .mT
-    )
-    past = torch.zeros_like(prior)
+    # The log weights [B, count, R] of the types, given the first state and given all of the past.
+    prior = past = theta.new_zeros(len(theta), 1, len(records.agent))
     if spec.population.mixture:
-        terms = likelihood_of(spec, records).record_terms(
-            theta, mover, records, bool(spec.chances_by_type)
-        )
-        past = _so_far(records, terms)
+        full = bool(spec.chances_by_type)
+        evidence = likelihood_of(spec, records).evidence(theta, mover, records, full)
+        prior = evidence.shares.index_select(1, records.agent).mT
+        past = evidence.before_each(records)
     if records.partial is not None:
         steps = list(run.steps())
         next_step, past = (
@@ -83,14 +72,14 @@ def predictions(
         next_step = _with_means(spec, outcome, own, points.values, ccp.permute(2, 0, 1))
 
     def mixed(part: Tensor, logs: Tensor) -> Tensor:
-        return (part.unflatten(0, shape) * (prior + logs).softmax(1).unsqueeze(2)).sum(1).mT
+        return (part.unflatten(0, shape) * logs.clamp(min=-1e300).softmax(1).unsqueeze(2)).sum(1).mT
 
     found = mixed(next_step, past)
     if not whole:
         return torch.stack([found, torch.full_like(found, torch.nan)], 2)
     steps = list(run.steps(learns=False))
     # Types differ in their chance of remaining until a record.
-    remains = run.by_record([s.term.where(s.seen, 0.0) for s in steps]).unflatten(0, shape)
+    remains = run.by_record([s.term for s in steps]).unflatten(0, shape)
     paths = expected(steps)
     paths = paths / paths[:, : records.choices].sum(1, keepdim=True).clamp(min=1e-300)
-    return torch.stack([found, mixed(paths, _so_far(records, remains) + remains)], 2)
+    return torch.stack([found, mixed(paths, prior + so_far(records, remains) + remains)], 2)

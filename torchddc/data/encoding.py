@@ -110,7 +110,8 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
     raw = with_covariates(spec, raw, variables)
     if panel.unobserved:
         raw = dataclasses.replace(raw, choice=choice)
-        raw = partly_observed(spec, raw, _periods(spec, raw), variables, panel.unobserved)
+        _periods(spec, raw)  # refuses those beyond the horizon
+        raw = partly_observed(spec, raw, variables, panel.unobserved)
         return _finished(spec, checked_endings(spec, raw))
     cell, values = _cells(
         spec,

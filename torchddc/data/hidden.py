@@ -1,7 +1,8 @@
 """Records that show only a part of the state."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,6 +40,47 @@ def agreeing(
     return found
 
 
+class Agreement(NamedTuple):
+    """Some n ``patterns`` of one period, their ``choice`` [n], and which of that period's ``cells``
+    ``fits`` [S, n] each: it agrees with the pattern, has not ended, and allows the choice.
+    """
+
+    patterns: Tensor
+    choice: Tensor
+    cells: slice
+    fits: Tensor
+
+
+def agreeing_cells(
+    spec: Specification, records: EncodedPanel
+) -> tuple[Tensor, Iterator[Agreement]]:
+    """A number [P, R] for each record's pattern of period, choice and recorded variables; and block
+    by block, the cells that agree with the patterns.
+    """
+    space = spec.space
+    partial = records.partial
+    assert partial is not None
+    codes = state_codes(spec, partial)
+    period = records.period.clamp(0, (space.horizon or 1) - 1).expand_as(records.choice).flatten()
+    choice = records.choice.flatten()
+    columns = [period, choice, *(code.flatten().nan_to_num(0.5) for code in partial.values())]
+    pattern, example = (part.to(spec.device) for part in distinct_rows(columns))
+    allowed = offered(spec, None, 1).expand(records.choices, space.cells, 1)
+    allowed = spec.among_alive(allowed, False)[..., 0]
+
+    def blocks() -> Iterator[Agreement]:
+        for t in period[example].unique().tolist():
+            cells = space.span(t)
+            of_period = (period[example] == t).nonzero().squeeze(1)
+            for patterns in of_period.split(1 + AT_ONCE // space.sizes[t]):
+                record = example[patterns]
+                seen = {name: code.flatten()[record] for name, code in partial.items()}
+                fits = allowed[choice[record], cells].T & agreeing(codes, cells, seen)
+                yield Agreement(patterns, choice[record], cells, fits)
+
+    return pattern.view_as(records.choice), blocks()
+
+
 def _recorded(
     spec: Specification, variables: Mapping[str, Tensor], unobserved: Collection[str]
 ) -> dict[str, Tensor]:
@@ -74,7 +116,6 @@ def _recorded(
 def partly_observed(
     spec: Specification,
     raw: EncodedPanel,
-    period: Tensor,
     variables: Mapping[str, Tensor],
     unobserved: Collection[str],
 ) -> EncodedPanel:
@@ -84,23 +125,13 @@ def partly_observed(
             "Unobserved states are summed over one by one, so no variable can be real-valued. Use "
             "tauchen or rouwenhorst for it."
         )
-    partial, space = _recorded(spec, variables, unobserved), spec.space
-    codes, period = state_codes(spec, partial), period * (space.horizon is not None)
-    columns = [own.flatten() for own in (period, raw.choice, *partial.values())]
-    pattern, first = (
-        own.to(spec.device) for own in distinct_rows([c.nan_to_num(0.5) for c in columns])
-    )
-    cell = torch.full_like(first, -1)
-    allowed = spec.among_alive(offered(spec, None, 1).expand(raw.choices, space.cells, 1), False)
-    for t in columns[0][first].unique().tolist():
-        span = space.span(t)
-        for some in (
-            (columns[0][first] == t).nonzero().squeeze(1).split(1 + AT_ONCE // space.sizes[t])
-        ):
-            seen = {name: own.flatten()[first[some]] for name, own in partial.items()}
-            fits = allowed[columns[1][first[some]], span, 0].T & agreeing(codes, span, seen)
-            cell[some] = torch.where(fits.any(0), fits.to(torch.int8).argmax(0) + span.start, -1)
-    cell = cell[pattern].view_as(raw.choice)
+    partial = _recorded(spec, variables, unobserved)
+    pattern, blocks = agreeing_cells(spec, dataclasses.replace(raw, partial=partial))
+    cell = pattern.new_full((int(pattern.max()) + 1,), -1)
+    for block in blocks:
+        first_fit = block.fits.to(torch.int8).argmax(0) + block.cells.start
+        cell[block.patterns] = torch.where(block.fits.any(0), first_fit, -1)
+    cell = cell[pattern]
     raw.refuse(
         cell < 0,
         ", ".join([*partial, "choice"]),

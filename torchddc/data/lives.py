@@ -26,6 +26,7 @@ from torchddc.solution.closed_form.implicit import decision_values
 from torchddc.solution.closed_form.primitives import primitives_at
 from torchddc.solution.engine import Solver, check_solved
 from torchddc.solution.engines import engine_of
+from torchddc.solution.first_states import declared_distribution
 from torchddc.solution.stationary import settled
 from torchddc.transitions.mover import Mover
 
@@ -36,7 +37,8 @@ class Cohort(NamedTuple):
     """Agents at their start. Those who have a ``settling`` draw start in the long run instead.
 
     Given an ``entry`` [n, B or 1], each agent has their ``cell`` and ``values`` in that period.
-    Until then they stand in some state, and their history means nothing.
+    Until then they stand in some state, and their history means nothing. The long run follows from
+    the model's initial states, or from each programme's own ``origin`` [S_0, programmes].
     """
 
     members: Members
@@ -45,6 +47,7 @@ class Cohort(NamedTuple):
     values: Mapping[str, Tensor]
     settling: Tensor | None
     entry: Tensor | None = None
+    origin: Tensor | None = None
 
 
 def _move(
@@ -68,7 +71,8 @@ def _settled(spec: Specification, cohort: Cohort) -> Cohort:
     assert cohort.settling is not None
     solved = engine_of(spec).solve(members.theta, members.mover, Solver())
     check_solved(solved.converged)
-    mass = settled(spec, solved, spec.initial.unsqueeze(1).expand_as(solved.value))
+    origin = declared_distribution(spec, members.theta) if cohort.origin is None else cohort.origin
+    mass = settled(spec, solved, origin)
     cell = pick(cumulate(mass.unflatten(1, (-1, types)).mT), cohort.kind, cohort.settling)
     return cohort._replace(cell=cell, values=variables_at(spec.space, cell))
 

@@ -33,7 +33,8 @@ class EncodedPanel:
     but mean nothing. ``weight_kind`` is None if the weights only leave records out. With
     real-valued states, ``points`` has each record's own and ``cell`` is the nearest. With
     unobserved states, ``partial`` has the codes that were recorded, or NaN, and ``cell`` is one
-    that agrees.
+    that agrees. ``hides_ends`` [P] marks the samples in whose gaps agents may have ended unseen,
+    and ``ending_remarks`` say how doubtful ``ended`` flags were read.
     """
 
     cells: int
@@ -50,6 +51,8 @@ class EncodedPanel:
     points: Points | None = None
     covariates: Mapping[str, Tensor] = dataclasses.field(default_factory=dict)
     partial: Mapping[str, Tensor] | None = None
+    hides_ends: Tensor | None = None
+    ending_remarks: tuple[str, ...] = ()
 
     @property
     def samples(self) -> int:
@@ -92,6 +95,48 @@ class EncodedPanel:
             return torch.zeros_like(self.continues)
         flagged = self.outcomes["ended"] == 1
         return flagged if self.present is None else flagged & self.present
+
+    @functools.cached_property
+    def survives(self) -> Tensor:
+        """Whether the agent is known not to have ended after each record [P, R], though the next
+        period has no record.
+        """
+        if "ended" not in self.outcomes:
+            return torch.zeros_like(self.continues)
+        return (self.outcomes["ended"] == 0) & self.counted & ~self.continues
+
+    @functools.cached_property
+    def counted(self) -> Tensor:
+        """Whether each record [P, R] is not left out."""
+        if self.present is not None:
+            return self.present
+        return torch.ones_like(self.choice, dtype=torch.bool)
+
+    @functools.cached_property
+    def next_record(self) -> Tensor:
+        """The same agent's next record [P, R] that is not left out, or -1."""
+        count = len(self.agent)
+        place = torch.arange(count, device=self.agent.device).where(self.counted, count)
+        from_here = place.flip(1).cummin(1).values.flip(1)
+        following = torch.nn.functional.pad(from_here[:, 1:], (0, 1), value=count)
+        agents_end = torch.searchsorted(self.agent, self.agent, right=True)
+        return following.where(following < agents_end, -1)
+
+    @functools.cached_property
+    def is_first(self) -> Tensor:
+        """Whether each record [P, R] is the agent's first."""
+        place = torch.arange(len(self.agent), device=self.agent.device)
+        return self.counted & (self.first_record.index_select(1, self.agent) == place)
+
+    @functools.cached_property
+    def is_last(self) -> Tensor:
+        """Whether each record [P, R] is the agent's last."""
+        return self.counted & (self.next_record < 0)
+
+    @functools.cached_property
+    def before_gap(self) -> Tensor:
+        """Whether each record [P, R] has a later one, but none in the next period."""
+        return self.counted & ~self.is_last & ~self.continues
 
     @functools.cached_property
     def observations(self) -> Tensor:
@@ -220,6 +265,7 @@ class EncodedPanel:
             covariates={name: pick(tensor) for name, tensor in self.covariates.items()},
             partial=None if self.partial is None else {n: pick(t) for n, t in self.partial.items()},
             points=self.points and self.points.select(samples),
+            hides_ends=None if self.hides_ends is None else pick(self.hides_ends),
             outcomes={name: pick(tensor) for name, tensor in self.outcomes.items()},
             describe=lambda sample, record, column: self.describe(
                 int(samples[sample]), record, column

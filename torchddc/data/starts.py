@@ -22,6 +22,7 @@ from torchddc.model.compiled.state_space import NamedSpace, StateSpace
 from torchddc.numerics.draws import cumulate, pick
 from torchddc.numerics.streams import Streams
 from torchddc.numerics.tensors import FLOAT, as_tensor
+from torchddc.solution.first_states import declared_rows, has_paired_starts
 
 
 class Starts(NamedTuple):
@@ -29,6 +30,7 @@ class Starts(NamedTuple):
 
     ``mass`` [S_0] is what the cells were drawn from. Agents who are to ``settle`` draw anew, from
     the long-run distribution. ``entry`` [n] is each one's first period, unless all start in 0.
+    They are ``listed`` if a data frame gave each one's state.
     """
 
     cell: Tensor
@@ -36,6 +38,7 @@ class Starts(NamedTuple):
     mass: Tensor
     settle: bool = False
     entry: Tensor | None = None
+    listed: bool = False
 
 
 def _drawn(shares: Tensor, uniform: Tensor) -> Tensor:
@@ -151,6 +154,30 @@ def _from_model(spec: Specification, initial: Any, uniform: Tensor, draws: Strea
     return found
 
 
+def _paired_with(
+    spec: Specification, covariates: dict[str, Tensor], uniform: Tensor, drawn: Starts
+) -> Starts:
+    """Agents who start as the model's people with the same ``covariates`` [n] do. Those with other
+    covariates start as they were ``drawn``.
+    """
+    assert spec.law is not None
+    of_person, of_agent = declared_rows(spec, covariates)
+    shares = initial_shares(spec.law.states)
+    row, person = of_person.sort(stable=True)
+    weight = torch.ones_like(row, dtype=FLOAT) if shares is None else shares.detach()[person]
+    edges = torch.nn.functional.pad(weight.cumsum(0), (1, 0))
+    low = edges[torch.searchsorted(row, of_agent.contiguous())]
+    high = edges[torch.searchsorted(row, of_agent.contiguous(), right=True)]
+    place = torch.searchsorted(edges, low.lerp(high, uniform[:, 0].cpu()), right=True) - 1
+    chosen = person[place.clamp(max=len(person) - 1)]
+    is_listed = (high > low).to(spec.device)
+    values = {
+        name: column[chosen].to(spec.device).where(is_listed, drawn.values[name])
+        for name, column in first_states(spec.law.states).items()
+    }
+    return _at(spec, values, drawn.settle)
+
+
 def starts(spec: Specification, initial: Any, uniform: Tensor, draws: Streams) -> Starts:
     """The starts of n agents, from ``uniform`` [n, 1]. A data frame has one row for each agent of
     a replication; it may lack a variable that starts the same for all. If it has only covariates,
@@ -184,5 +211,7 @@ def starts(spec: Specification, initial: Any, uniform: Tensor, draws: Streams) -
     if entry is not None:
         found = _entering(spec, found.values | given, entry.repeat(samples))
     elif some:
-        found = _at(spec, found.values | given)
+        found = _at(spec, found.values | given)._replace(listed=True)
+    elif has_paired_starts(spec):
+        found = _paired_with(spec, given, uniform, found)
     return found._replace(values=found.values | {name: given[name] for name in covariates})

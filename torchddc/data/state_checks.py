@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchddc.data.columns import plain
+from torchddc.data.endings import with_endings_read
 from torchddc.data.records import EncodedPanel, variables_at
 from torchddc.errors import DataError, DataWarning, warn
 from torchddc.model.compiled.points import Points, points_at
@@ -31,7 +32,7 @@ def checked_endings(spec: Specification, records: EncodedPanel) -> EncodedPanel:
         ),
     )
     if "ended" not in records.outcomes:
-        return records
+        return with_endings_read(spec, records)
     flag = records.outcomes["ended"]
     records.refuse(
         (flag != 0) & (flag != 1) & ~flag.isnan(),
@@ -47,7 +48,8 @@ def checked_endings(spec: Specification, records: EncodedPanel) -> EncodedPanel:
     )
     if spec.space.horizon is not None:
         flag = flag * (records.period < spec.space.horizon - 1)
-    return dataclasses.replace(records, outcomes={**records.outcomes, "ended": flag})
+    records = dataclasses.replace(records, outcomes={**records.outcomes, "ended": flag})
+    return with_endings_read(spec, records)
 
 
 def recorded_points(

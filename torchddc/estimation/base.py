@@ -146,6 +146,10 @@ class Estimator:
         """Whether its criterion depends on this approximation of the model."""
         return True
 
+    def _review_records(self, spec: Specification, records: EncodedPanel) -> list[str]:
+        """Remarks on patterns in the records that this estimator does not allow for."""
+        return []
+
     def _member_bytes(self, spec: Specification, records: EncodedPanel) -> float:
         """Working memory for each member, beyond what the likelihood's derivatives need."""
         by_record = 8.0 * len(records.agent) * (12 + 2 * len(spec.parameters.names))

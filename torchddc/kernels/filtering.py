@@ -50,7 +50,7 @@ def _rescale(mass: np.ndarray, begin: int, end: int, sums: np.ndarray, t: int) -
 def follow(
     timetable: np.ndarray,
     taken: np.ndarray,
-    ends: np.ndarray,
+    flags: np.ndarray,
     recorded: np.ndarray,
     periods: np.ndarray,
     codes: np.ndarray,
@@ -64,6 +64,7 @@ def follow(
     weight: np.ndarray,
     uses: np.ndarray,
     pairs: np.ndarray,
+    least: np.ndarray,
     mass: np.ndarray,
     sums: np.ndarray,
     scratch: np.ndarray,
@@ -75,7 +76,7 @@ def follow(
     Args:
         timetable: Each agent's record [agents, T] in each period, or -1 if none counts.
         taken: Each record's choice [R].
-        ends: Whether the agent ended after it [R].
+        flags: 1 if the agent ended after it [R], -1 if they did not, and 0 if nothing says.
         recorded: Its variables' codes [R, V], or NaN.
         periods: The first cell and the number of states [T + 1, 2] in each period.
         codes: Those of each cell [N, V].
@@ -89,6 +90,7 @@ def follow(
         weight: Each agent's weight [agents] in the two sums that follow. If it is 0, none is made.
         uses: Gets the sum [E + N] of the log-likelihoods' derivatives in the ``numbers``.
         pairs: Gets a sum [W, W] which, with its transpose, is the rest of their Hessian.
+        least: Gets each agent's smallest mass [agents] above 0 that was moved, if that is less.
         mass: Working memory [(T + 1) S, W], for the most states S of any period.
         sums: Working memory [T + 2, W].
         scratch: Working memory [T + 3, S or T + 1, whichever is larger].
@@ -135,12 +137,14 @@ def follow(
             for s in range(periods[t, 1]):
                 if scratch[t, s]:
                     place, own = (periods[t, 0] + s) * choices, mass[now + s, 0]
+                    if 0 < own < least[i]:
+                        least[i] = own
                     for e in range(pointers[place + low], pointers[place + high]):
                         _add(mass, then + targets[e], numbers[e], mass, now + s)
                         if len(slopes):
                             _add(mass, then + targets[e], own, slopes, e)
-            for s in range(periods[t + 1, 1] if r >= 0 and ends[r] else 0):
-                if alive[periods[t + 1, 0] + s]:
+            for s in range(periods[t + 1, 1] if r >= 0 and flags[r] != 0 else 0):
+                if alive[periods[t + 1, 0] + s] == (flags[r] > 0):
                     _clear(mass, then + s, then + s + 1)
             total = _rescale(mass, then, then + periods[t + 1, 1], sums, t + 1)
             scratch[totals, t + 1] = total
@@ -155,9 +159,10 @@ def follow(
             continue
 
         # The likelihood of all later records, from each state, in rows that take turns.
-        later, ended = spare, ends[timetable[i, last]]
+        later = spare
+        flag = flags[timetable[i, last]]
         for s in range(periods[last + 1, 1]):
-            scratch[later, s] = not (ended and alive[periods[last + 1, 0] + s])
+            scratch[later, s] = flag == 0 or alive[periods[last + 1, 0] + s] != (flag > 0)
         for t in range(last, first - 1, -1):
             r, earlier, scale = timetable[i, t], 2 * spare + 1 - later, 1 / scratch[totals, t + 1]
             low, high = (taken[r], taken[r] + 1) if r >= 0 else (0, choices)

@@ -19,6 +19,7 @@ from torchddc.estimation.likelihood.closed_form.engine import (
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
 from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood, Posterior
 from torchddc.estimation.likelihood.closed_form.revival import revive
+from torchddc.estimation.likelihood.entries import why_states_tell
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import HALVINGS, Problem, round_status
 from torchddc.estimation.results.criteria import LIKELIHOOD
@@ -66,6 +67,8 @@ class EM(FromCCPs):
         require_choices_alone(spec, records, "EM")
         if not spec.population.mixture:
             raise ModelError("EM needs a model with types=Types(...). Without types, use NPL.")
+        if reason := why_states_tell(spec, records):
+            raise ModelError(f"{reason}. EM cannot weigh the types by that. Use NFXP.")
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         spec, tolerance = problem.spec, self._options.tolerance

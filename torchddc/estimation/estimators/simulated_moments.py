@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
-from torchddc.errors import ModelError, OptionError, check_count, check_name
+from torchddc.errors import DataWarning, ModelError, OptionError, check_count, check_name, warn
 from torchddc.estimation.base import BuiltIn
 from torchddc.estimation.maximum import Inverter, Maximum
 from torchddc.estimation.moments.criterion import ExactCriterion, least_squares, weighted, whitener
 from torchddc.estimation.moments.design import Design
 from torchddc.estimation.moments.exact import can_be_exact
-from torchddc.estimation.moments.families import Family, Shares, Transitions
+from torchddc.estimation.moments.families import Family, Means, Shares, Transitions
 from torchddc.estimation.moments.groups import Groups, check_family, groups_for, groups_in
 from torchddc.estimation.moments.matching import Moments, OwnMoments, ReadyMade
 from torchddc.estimation.moments.search import SimulatedSearch
+from torchddc.estimation.moments.selection import review_selection
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.criteria import MOMENT_CRITERION
 from torchddc.model.compiled.specification import Specification
@@ -128,6 +129,17 @@ class SimulatedMoments(BuiltIn):
             )
         for family in [] if callable(self.moments) else self._families:
             check_family(spec, family, None if self._aggregate else records.outcomes)
+
+    def _review_records(self, spec: Specification, records: EncodedPanel) -> list[str]:
+        if self._aggregate:
+            return []
+        design = Design(spec, records.select(records.agent[:1]))
+        remarks = review_selection(spec, design, self._families)
+        for remark in remarks:
+            warn(remark, DataWarning)
+        if any(isinstance(family, Means) and family.name == "ended" for family in self._families):
+            remarks += records.ending_remarks
+        return remarks
 
     def _member_bytes(self, spec: Specification, records: EncodedPanel) -> float:
         found = self._moments(spec, records.select(records.agent[:1]))

@@ -11,11 +11,15 @@ from torchddc.numerics.tensors import FLOAT
 
 
 class Seen(NamedTuple):
-    """The value ``now`` and the ``following`` one [P, R], where the record shows its ``moves``."""
+    """The value ``now`` and the ``following`` one [P, R], where the record shows its ``moves``.
+
+    Where it shows only that the agent ``lasts``, the next value is any but ``following``.
+    """
 
     now: Tensor
     following: Tensor
     moves: Tensor
+    lasts: Tensor | None = None
 
 
 def moves_in(spec: Specification, records: EncodedPanel, variable: Tensor) -> Seen:
@@ -44,5 +48,19 @@ def moves_in(spec: Specification, records: EncodedPanel, variable: Tensor) -> Se
         ),
     )
     known = records.ends & shown
-    following = torch.where(known, at_end[..., 1].nan_to_num().round().long(), now.roll(-1, 1))
-    return Seen(now, following, records.continues | known)
+    lasts = records.survives & shown & ~unrelated
+    ending_value = at_end[..., 1].nan_to_num().round().long()
+    following = torch.where(known | lasts, ending_value, now.roll(-1, 1))
+    return Seen(now, following, records.continues | known, lasts if bool(lasts.any()) else None)
+
+
+def with_survivors(counts: Tensor, survivors: Tensor, declared: Tensor) -> Tensor:
+    """The moves ``counts`` [..., J], with the ``survivors`` [..., J] who did not take each entry's
+    move. They share the other moves of their row as those were seen, or else as ``declared``.
+    """
+    others = counts.sum(-1, keepdim=True) - counts
+    seen = ((others > 0) | (survivors == 0)).all(-1, keepdim=True)
+    basis = counts.where(seen, declared)
+    others = basis.sum(-1, keepdim=True) - basis
+    rate = survivors / others.where(others > 0, 1.0)
+    return counts + basis * (rate.sum(-1, keepdim=True) - rate)

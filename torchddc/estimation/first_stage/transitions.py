@@ -12,7 +12,7 @@ from torch import Tensor
 from torchddc.data.counting import count_rises
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, ModelError, check_name
-from torchddc.estimation.first_stage.next_values import Seen, moves_in
+from torchddc.estimation.first_stage.next_values import Seen, moves_in, with_survivors
 from torchddc.estimation.likelihood.moves import recorded_increments, require_endings
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
@@ -149,7 +149,18 @@ def _rises(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each record's increment [P, R], whether it shows one, and whether only a lower bound."""
     states = origin.shape[1]
-    state, following, moves = moves_in(spec, records, spec.space.numbers(slice(None)) % states)
+    numbers = spec.space.numbers(slice(None)) % states
+    state, following, moves, lasts = moves_in(spec, records, numbers)
+    if lasts is not None:
+        records.refuse(
+            lasts,
+            "ended",
+            lambda p, r: (
+                "the agent did not end here and has no record in the next period, which increments "
+                "cannot count. Use transitions='frequencies', or leave the flag empty where the "
+                "next period would have no record either way."
+            ),
+        )
     rise = (following - origin.take(torch.add(state, records.choice, alpha=states))) * moves
     records.refuse(
         rise < 0,
@@ -234,11 +245,17 @@ def _shares(counts: Tensor, declared: Tensor) -> Tensor:
 
 def _factor(declared: Tensor, records: EncodedPanel, seen: Seen) -> tuple[Tensor, Tally]:
     """The frequencies [P, (A,) n, n] of one component."""
-    (now, following, moves), size, cells = seen, declared.shape[-1], declared.numel()
-    kind = (records.choice * (cells > size**2) * size + now) * size + following
-    entry = torch.where(moves, kind, cells)
-    counts = records.tally(entry, cells + 1)[:-1].T.unflatten(1, declared.shape)
-    return _shares(counts, declared), Tally(counts, lambda: entry)
+    size = declared.shape[-1]
+    cells = declared.numel()
+    kind = (records.choice * (cells > size**2) * size + seen.now) * size + seen.following
+
+    def tally(counted: Tensor) -> Tensor:
+        counts = records.tally(torch.where(counted, kind, cells), cells + 1)
+        return counts[:-1].T.unflatten(1, declared.shape)
+
+    counts = tally(seen.moves)
+    total = counts if seen.lasts is None else with_survivors(counts, tally(seen.lasts), declared)
+    return _shares(total, declared), Tally(counts, lambda: torch.where(seen.moves, kind, cells))
 
 
 def _markov(spec: Specification, records: EncodedPanel, method: str) -> Estimate:
@@ -277,22 +294,27 @@ def _frequencies(
 
     def seen_in(variable: Tensor) -> Seen:
         own = moves_in(spec, records, variable)
-        return own._replace(moves=own.moves & when)
+        lasts = None if own.lasts is None else own.lasts & when
+        return own._replace(moves=own.moves & when, lasts=lasts)
 
     number = spec.space.numbers(slice(None)) % states
     if stage.component_sizes:
         parts = zip(stage.tensors, stage.components(number), strict=True)
         found = [_factor(declared[..., 0], records, seen_in(own)) for declared, own in parts]
         return Estimate(Kronecker([table for table, _ in found]), [tally for _, tally in found])
-    state, following, moves = seen_in(number)
+    state, following, moves, lasts = seen_in(number)
     sparse = stage.sparse()
     source = torch.arange(sparse.row.numel(), device=state.device).view_as(sparse.row)
     known = source * states + sparse.index[:, sparse.row]
     known = known[(sparse.weight[..., 0] > 0).expand_as(sparse.index)[:, sparse.row]]
-    seen = torch.where(moves, (records.choice * states + state) * states + following, known[0])
+    named = moves if lasts is None else moves | lasts
+    seen = torch.where(named, (records.choice * states + state) * states + following, known[0])
     keys = torch.cat([known, seen.flatten()]).unique()
     move = torch.where(moves, torch.searchsorted(keys, seen), len(keys))
     counts = records.tally(move, len(keys) + 1)[:-1]
+    if lasts is not None:  # the survivors of each sample follow its moves, as further members
+        avoided = torch.where(lasts, torch.searchsorted(keys, seen), len(keys))
+        counts = torch.cat([counts, records.tally(avoided, len(keys) + 1)[:-1]], 1)
     source, target = keys // states, keys % states
     declared = sparse.probability(source % states, source // states, target)
     table = SparseMover.from_entries(stage, source, target, torch.cat([declared, counts], 1))
@@ -305,5 +327,8 @@ def _frequencies(
             move
         ]
 
-    operator = Sparse(table.index.T.unflatten(0, shape), _shares(numbers[1:], numbers[0]))
-    return Estimate(operator, [Tally(numbers[1:], entry)])
+    counts = numbers[1 : 1 + records.samples]
+    survivors = numbers[1 + records.samples :]
+    total = counts if lasts is None else with_survivors(counts, survivors, numbers[0])
+    operator = Sparse(table.index.T.unflatten(0, shape), _shares(total, numbers[0]))
+    return Estimate(operator, [Tally(counts, entry)])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
-from torchddc.estimation.likelihood.mixture import first_design
+from torchddc.estimation.likelihood.entries import Evidence, after_gaps, first_log_shares
 from torchddc.estimation.likelihood.outcomes import beyond_choices
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
@@ -78,12 +78,21 @@ class Likelihood(abc.ABC):
         """The log-likelihood with exact second derivatives, if it is ``smooth``."""
         raise NotImplementedError
 
+    def evidence(
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
+    ) -> Evidence:
+        """What the records say about each agent's programme."""
+        return Evidence(
+            first_log_shares(self.spec, theta, mover, records),
+            self.record_terms(theta, mover, records, full),
+            after_gaps(self.spec, theta, mover, records, full),
+        )
+
     def joint_terms(
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Tensor:
         """The log of each programme's share times each agent's likelihood, [B, agents, count]."""
-        terms = records.by_agent(self.record_terms(theta, mover, records, full).mT)
-        return terms + self.spec.population.log_shares(theta, first_design(self.spec, records))
+        return self.evidence(theta, mover, records, full).joint(records)
 
     def agent_terms(
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False

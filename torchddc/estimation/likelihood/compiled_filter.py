@@ -19,21 +19,32 @@ from torchddc.numerics.compiled import LANES, aligned, array, in_parallel, serve
 from torchddc.numerics.tensors import FLOAT
 from torchddc.solution.engine import Solver
 from torchddc.solution.engines import engine_of
-from torchddc.solution.stationary import settled
+from torchddc.solution.first_states import first_distribution
 from torchddc.transitions.mover import Mover
 
 # The most pairs of a state and a next state, over all choices and periods.
 LARGEST = 2**22
 # A programme's agents are cut into pieces of at least so many records, and at most so many pieces.
 PIECE, PIECES = 2000, 8
+# A product below this may have lost digits, and its derivatives too.
+SMALLEST = 1e-280
+# What was lost changes no digit of a likelihood whose logarithm is above this.
+UNAFFECTED = -600.0
+
+
+class Underflow(ArithmeticError):
+    """The loop may have lost a state that matters. The filter in torch loses none."""
 
 
 def covers(spec: Specification, records: EncodedPanel) -> bool:
-    """Whether the compiled filter can take these records. The densities of outcomes it cannot."""
+    """Whether the compiled filter can take these records. It has no densities of outcomes, and is
+    not conditional on lasting through gaps.
+    """
     sizes = spec.space.sizes
     return (
         serves(records.choice)
         and records.partial is not None
+        and records.hides_ends is None
         and not recorded_outcomes(spec, records)
         and not spec.dynamics.template.opaque
         and len(spec.choices) * sum(sizes) * max(sizes) <= LARGEST
@@ -58,8 +69,7 @@ class CompiledFilter:
         self._spec, self._theta, self._records = spec, theta, records
         solved = engine_of(spec).solve(theta, mover, Solver())
         space, ccp, self._solved = spec.space, solved.ccp(), solved.converged
-        prior = spec.initial.unsqueeze(1).expand(-1, len(theta))
-        priors = [settled(spec, solved, prior) if spec.stationary else prior]
+        priors = [first_distribution(spec, theta, solved)]
         possible = functools.cache(lambda stage: _possible(stage, spec.dynamics.parametric))
         chances, places, targets = [], [], []
         for t, offset in enumerate(space.offsets[:-1]):
@@ -97,24 +107,21 @@ class CompiledFilter:
             ),
             np.ones(space.cells, np.bool_) if spec.alive is None else array(spec.alive, np.bool_),
         )
-        present = (
-            torch.ones_like(records.choice[:1]) > 0 if records.present is None else records.present
-        )
-        ends = records.ends & (spec.alive is not None)
+        flags = (records.ends.long() - records.survives.long()) * (spec.alive is not None)
         columns = torch.broadcast_tensors(
-            present, records.choice, ends, *(records.partial[name] for name in codes)
+            records.counted, records.choice, flags, *(records.partial[name] for name in codes)
         )
         return [
             (
                 array(timetable.where(seen[timetable], -1), np.int64),
                 array(choice, np.int64),
-                array(ended, np.bool_),
+                array(flag, np.int64),
                 np.ascontiguousarray(
                     np.reshape([array(own) for own in recorded], (-1, len(seen))).T
                 ),
                 *cells,
             )
-            for seen, choice, ended, *recorded in zip(*columns, strict=True)
+            for seen, choice, flag, *recorded in zip(*columns, strict=True)
         ]
 
     def _run(self, slopes: np.ndarray, weight: Tensor | None = None) -> list[Tensor]:
@@ -128,6 +135,7 @@ class CompiledFilter:
         weights = np.zeros((members, agents)) if weight is None else array(weight)
         uses = np.zeros((members, pieces, 0 if weight is None else numbers.shape[1]))
         pairs = np.zeros((members, pieces, width, width))
+        least = np.ones((members, agents))
 
         def work(begin: int, end: int) -> None:
             mass, sums = aligned((length + 1) * most, width), aligned(length + 2, width)
@@ -138,6 +146,7 @@ class CompiledFilter:
                 follow(
                     *given,
                     *found,
+                    least[m],
                     *memory,
                     agents * piece // pieces,
                     agents * (piece + 1) // pieces,
@@ -145,6 +154,11 @@ class CompiledFilter:
 
         in_parallel(work, members * pieces, 1 + PIECE // len(records.agent))
         terms[~self._solved.numpy()] = np.nan
+        least_chance = np.where(numbers > 0, numbers, 1.0).min(1, keepdims=True)
+        if (at_risk := least * least_chance < SMALLEST).any():
+            totals = records.by_agent(torch.from_numpy(terms)).numpy()
+            if (at_risk & (totals < UNAFFECTED)).any():
+                raise Underflow
         return [torch.from_numpy(own) for own in (terms, scores, uses.sum(1), pairs.sum(1))]
 
     def terms(self) -> Tensor:

@@ -129,13 +129,28 @@ class CovariateLikelihood(Likelihood):
     def check_search(self, options: Optimizer, first_stage: bool) -> None:
         self._one_row.check_search(options, first_stage)
 
-    def record_terms(
-        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
-    ) -> Tensor:
+    def _require_room_for_autograd(self, theta: Tensor, records: EncodedPanel) -> None:
         if theta.requires_grad and torch.is_grad_enabled():
             size = len(theta) * self._bytes(records) / (2 + len(self.spec.parameters.declared))
             remedy = "Use estimate, which works in chunks; or call it on a part of the agents."
             require(size, self.spec.device, "Autograd through every row of covariates", remedy)
+
+    def joint_terms(
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
+    ) -> Tensor:
+        self._require_room_for_autograd(theta, records)
+        return each_agent(
+            self.spec,
+            lambda _, point, mover, data: self._one_row.joint_terms(point, mover, data, full),
+            theta,
+            mover,
+            records,
+        )
+
+    def record_terms(
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
+    ) -> Tensor:
+        self._require_room_for_autograd(theta, records)
         own = self._one_row.record_terms
         return each_record(
             self.spec,

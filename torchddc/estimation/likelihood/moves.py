@@ -2,7 +2,8 @@
 
 A move is counted only between consecutive periods of one agent. If the panel has an outcome called
 ``increment`` and the transitions are increments, that column is used instead. A record that
-is flagged as ``ended`` is followed by a move to any of the states that have ended.
+is flagged as ``ended`` is followed by a move to any of the states that have ended, and one
+that is known to survive by a move to any of the others.
 """
 
 import functools
@@ -12,12 +13,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchddc.data.endings import ending_chances, risk_of_ending
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, DataWarning, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import nearest_code
 from torchddc.model.parameters import named_variables
-from torchddc.numerics.tensors import FLOAT, spread
+from torchddc.numerics.tensors import spread
 from torchddc.transitions.mover import Mover
 
 
@@ -45,15 +47,16 @@ class Moves:
 
     def __init__(self, spec: Specification, records: EncodedPanel) -> None:
         increments = spec.dynamics.template.increments
-        self._spec, self._records, self._width = spec, records, records.cells + 1
+        self._spec, self._records, self._width = spec, records, records.cells + 2
         self._recorded = "increment" in records.outcomes and increments is not None
         if self._recorded and increments is not None:
             key = recorded_increments(records, len(increments))
         else:
             start = records.slot * self._width
             key = torch.where(records.continues, start + records.cell.roll(-1, 1), -1)
-            if spec.alive is not None:  # one more next state stands for the end
+            if spec.alive is not None:  # two more next states stand for the end and for survival
                 key = torch.where(records.ends, start + records.cells, key)
+                key = torch.where(records.survives, start + records.cells + 1, key)
         keys = key.unique()
         self._keys = keys[keys >= 0]
         self.count = len(self._keys)
@@ -68,16 +71,17 @@ class Moves:
         if self._recorded and (increments := mover.increments) is not None:
             return increments[self._keys]
         cells, slot, following = (
-            self._width - 1,
+            self._width - 2,
             self._keys // self._width,
             self._keys % self._width,
         )
         if self._spec.alive is None:
             return mover.probability(slot % cells, slot // cells, following)
-        ends = following == cells
-        stays = mover.probability(slot[~ends] % cells, slot[~ends] // cells, following[~ends])
-        found = ending_chances(self._spec, mover).flatten(0, 1)[slot]
-        return found.index_put((~ends,), stays.expand(-1, found.shape[1]))
+        shown = following < cells
+        stays = mover.probability(slot[shown] % cells, slot[shown] // cells, following[shown])
+        ending = ending_chances(self._spec, mover).flatten(0, 1)[slot]
+        chance = ending.where((following == cells).unsqueeze(1), (1 - ending).clamp(min=0))
+        return chance.index_put((shown,), stays.expand(-1, chance.shape[1]))
 
     def log_probability(self, mover: Mover, theta: Tensor, counts: Tensor | None = None) -> Tensor:
         """The logarithms [Q, B], with 0 for moves that ``counts`` [Q, B] does not hold."""
@@ -146,10 +150,9 @@ class Moves:
         spec, records = self._spec, self._records
         if spec.alive is None:
             return
-        certain = (ending_chances(spec, spec.dynamics.possible).detach() > 1 - 1e-12).all(-1)
-        if bool((late := certain[records.choice, records.cell] & records.continues).any()):
+        if bool((late := risk_of_ending(spec, records).certain & ~records.is_last).any()):
             records.refuse(
-                late & ~self._possible(),
+                late & (records.before_gap | ~self._possible()),
                 "choice",
                 lambda p, r: (
                     "this choice ends the agent, who has later records. Drop the rows after it."
@@ -167,8 +170,9 @@ class RealValuedMoves(Moves):
     def __init__(self, spec: Specification, records: EncodedPanel) -> None:
         self._spec, self._records, self._recorded, self.count = spec, records, False, records.rows
         self._ends = records.ends & (spec.alive is not None)
+        self._survives = records.survives & (spec.alive is not None)
         row = torch.arange(self.count, device=spec.device)
-        self.kind = torch.where(records.continues | self._ends, row, self.count)
+        self.kind = torch.where(records.continues | self._ends | self._survives, row, self.count)
 
     def select(self, samples: Tensor) -> "Moves":
         return RealValuedMoves(self._spec, self._records.select(samples))
@@ -190,13 +194,15 @@ class RealValuedMoves(Moves):
                 code = nearest_code(following, spec.law.levels[name])[0].expand(members, -1)
                 logs = table.gather(2, code.unsqueeze(2)).squeeze(2).where(continues, 1.0).log()
             total = total + logs.where(continues, 0.0)
-        if not bool(self._ends.any()):
+        if not bool((self._ends | self._survives).any()):
             return total.T
         ending = torch.zeros_like(total)
         for places, ended in self._endings:
             chance = math.prod(tables[name][..., place] for name, place in places.items())
             ending = ending + spread(ended, members) * chance
-        return (total + ending.where(spread(self._ends, members), 1.0).log()).T
+        chance = ending.where(spread(self._ends, members), 1.0)
+        chance = (1 - ending).where(spread(self._survives, members), chance)
+        return (total + chance.log()).T
 
     @functools.cached_property
     def _after(self) -> dict[str, Tensor]:
@@ -237,22 +243,12 @@ def moves_of(spec: Specification, records: EncodedPanel) -> Moves:
     return (Moves if records.points is None else RealValuedMoves)(spec, records)
 
 
-def ending_chances(spec: Specification, mover: Mover) -> Tensor:
-    """The probability [A, N, B] of having ended by the next period."""
-    assert spec.alive is not None
-    return mover.expect((~spec.alive).to(FLOAT).unsqueeze(1))
-
-
 def require_endings(spec: Specification, records: EncodedPanel) -> None:
     """Refuse to estimate transitions from those who remain, if ending is a matter of chance."""
     if spec.alive is None or "ended" in records.outcomes:
         return
-    chance = ending_chances(spec, spec.dynamics.possible).detach()
-    chance = chance[records.choice, records.cell]
-    if records.partial is not None:  # the agent may be in any other state
-        chance = torch.full_like(chance, 0.5)
     records.refuse(
-        ((chance > 1e-12) & (chance < 1 - 1e-12)).any(-1),
+        risk_of_ending(spec, records).by_chance,
         "state",
         lambda p, r: (
             "the agent may end by chance after this record, and the panel does not say who ended, "

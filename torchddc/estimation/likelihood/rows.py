@@ -60,6 +60,7 @@ def _units(records: EncodedPanel, table: Tensor, member: Tensor, agents: Tensor)
     present = (index >= 0) if records.present is None else (index >= 0) & own(records.present)
     weight = present.to(FLOAT) if records.weight is None else own(records.weight) * present
     complete = records.weight is None and bool(present.all())
+    hides_ends = records.hides_ends
     data = dataclasses.replace(
         records,
         **balanced(agents.shape[1], table.shape[1], index.device),
@@ -73,6 +74,7 @@ def _units(records: EncodedPanel, table: Tensor, member: Tensor, agents: Tensor)
         if records.partial is None
         else {n: own(c) for n, c in records.partial.items()},
         points=records.points and records.points.gather(sample(records.cell), valid),
+        hides_ends=None if hides_ends is None else hides_ends[sample(hides_ends)[:, 0]],
         describe=lambda u, r, column: records.describe(
             int(member[u]) % len(records.cell), int(valid[u, r]), column
         ),

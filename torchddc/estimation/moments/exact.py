@@ -9,15 +9,16 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchddc.estimation.moments.design import Design
+from torchddc.estimation.moments.design import Design, Sampling
 from torchddc.estimation.moments.families import Family, Means, Variances
 from torchddc.estimation.moments.groups import Groups
 from torchddc.model.compiled.covariates import distinct_rows
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.shocks.closed_form import ClosedForm
 from torchddc.numerics.tensors import FLOAT
-from torchddc.solution.engine import Solver
+from torchddc.solution.engine import Solved, Solver
 from torchddc.solution.engines import engine_of
+from torchddc.solution.first_states import masses_by_type
 from torchddc.solution.stationary import settled
 from torchddc.transitions.mover import Mover
 
@@ -48,6 +49,7 @@ class Expectations:
     ) -> None:
         self._groups, self._design, self._periods = groups, design, periods
         keys = {key for own in groups for key in own.keys}
+        self._samplings = [design.sampling(each.family) if design else None for each in groups]
         self._lasts = len(spec.choices) if "last" in keys else 1
         self._cells = self._entry = self._base = torch.zeros(
             1, dtype=torch.long, device=spec.device
@@ -80,6 +82,23 @@ class Expectations:
         size = len(spec.choices) * max(spec.space.sizes) * self._lasts * len(self._cells)
         return 200.0 * size * self._periods * spec.population.count
 
+    def _shares(self, theta: Tensor, solved: Solved) -> Tensor:
+        """The probability [C, M] of each type, given each cohort's first state and covariates."""
+        spec = self._spec
+        assert self._design is not None
+        ones = theta.new_ones(
+            (len(self._cells), self._rows) if spec.covariates else len(self._cells)
+        )
+        shares = spec.population.first_mass(theta, ones, spec.space.variables(self._cells))
+        if not self._design.first_states_tell:
+            return shares
+        if spec.covariates is not None:
+            theta = spec.covariates.extend(theta.unsqueeze(1), spec.covariates.rows).flatten(0, 1)
+        periods = self._periods if spec.space.horizon is not None else 1
+        masses = masses_by_type(spec.one_row, theta, solved, periods)[self._cells]
+        weighed = (masses / masses.sum(2, keepdim=True)).flatten(1)
+        return weighed.where(((self._entry > 0) | spec.stationary).unsqueeze(1), shares)
+
     def _flows(self, theta: Tensor, mover: Mover | None) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Each period's mass [A, S, lasts, C, M], with the programmes."""
         spec, space, own = self._spec, self._spec.space, self._spec.population.programmes(theta)
@@ -93,10 +112,7 @@ class Expectations:
             start = spec.first_mass(theta)
             start = settled(spec, solved, start) * start.sum(0) if spec.stationary else start
         else:
-            ones = (
-                theta.new_ones(cohorts, self._rows) if spec.covariates else theta.new_ones(cohorts)
-            )
-            shares = spec.population.first_mass(theta, ones, space.variables(self._cells))
+            shares = self._shares(theta, solved)
         mass = theta.new_zeros(space.sizes[0], self._lasts, cohorts, len(own))
         opening = (torch.arange(self._lasts, device=spec.device) == 0).view(-1, 1, 1)
         for t in range(self._periods):
@@ -139,6 +155,16 @@ class Expectations:
             )
         return own.view([-1 if i == axis else 1 for i in range(5)])
 
+    def _sampled(self, flow: Tensor, sampling: Sampling, members: int) -> Tensor:
+        """The part of a ``flow`` that has a record; in a conditional sampling, as shares of it."""
+        if sampling.choices is not None:
+            flow = flow * sampling.choices.view(-1, 1, 1, 1, 1)
+        if not sampling.conditional:
+            return flow
+        by_type = flow.unflatten(-1, (members * self._rows, -1))
+        total = by_type.sum((0, 1, 2, 5), keepdim=True)
+        return (by_type / total.masked_fill(total == 0, 1.0)).flatten(-2)
+
     def _terms(self, groups: Groups, t: int, flow: Tensor, own: Tensor, members: int) -> Tensor:
         """The count and the moments' terms [1 + E, A, S, lasts, C, G, B]."""
         spec, family = self._spec, groups.family
@@ -173,16 +199,19 @@ class Expectations:
             [theta.new_zeros(()) for _ in self._groups],
         )
         if design is not None:
-            window, unit = (own[samples % len(own)] for own in (design.window, self._unit))
+            unit = self._unit[samples % len(self._unit)]
             weight = design.weight[samples % len(design.weight)]
         for t, flow, own in self._flows(theta, mover):
             for i, groups in enumerate(self._groups):
                 if (pairs := "last" in groups.keys) and t == 0:
                     continue
-                terms = self._terms(groups, t, flow, own, len(theta))
+                sampling = self._samplings[i]
+                sampled = flow if sampling is None else self._sampled(flow, sampling, len(theta))
+                terms = self._terms(groups, t, sampled, own, len(theta))
                 group = groups.locate(lambda key, t=t: self._read(key, t)).expand(terms.shape[1:-1])  # type: ignore[misc]
-                if design is not None:
-                    seen = (window[..., t] & window[..., t - pairs]).to(FLOAT)
+                if sampling is not None:
+                    both = sampling.window[..., t] & sampling.window[..., t - pairs]
+                    seen = both[samples % len(both)].to(FLOAT)
                     if by_agent:
                         group = group * units + torch.arange(units, device=theta.device).view(
                             -1, self._rows

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchddc.data.panel import Panel
-from torchddc.errors import ModelError, OptionError
-from torchddc.estimation.moments.design import PRESENT, Design, Table, simulated
+from torchddc.errors import DataError, ModelError, OptionError, warn
+from torchddc.estimation.moments.design import ALIVE, PRESENT, Design, Table, simulated
 from torchddc.estimation.moments.exact import Expectations
 from torchddc.estimation.moments.groups import FEWEST, Groups
 from torchddc.estimation.results.covariance import sum_of_squares
@@ -31,6 +31,8 @@ POOLING = 5
 RESAMPLES = 400
 # Without data, one guided choice in so many is made at random.
 AT_RANDOM = 5
+# The share of a family's records that may have no simulated counterpart.
+MOST_UNMATCHED = 0.01
 
 
 class Moments(abc.ABC):
@@ -180,6 +182,7 @@ class ReadyMade(Moments):
         if design is None:
             self._take_targets(options.targets["observed"])
             return
+        self._samplings = [design.sampling(own.family) for own in groups]
         sums, weight = [own.sums(design.data) for own in groups], design.weight[..., None, None]
         self._data = _influence(sums, design.weight)
         counts = [
@@ -202,12 +205,38 @@ class ReadyMade(Moments):
             return torch.ones_like(like[0, 0, :, 0])
         return self._design.weight[sample % len(self._design.weight)]
 
+    def _counted(self, table: Table, sample: int) -> list[Tensor]:
+        """For each family, what the records of a simulated ``table`` count for."""
+        if self._design is None:
+            return [table[PRESENT] for _ in self._groups]
+        return [
+            self._design.weights(sampling, table, groups.family, sample)
+            for sampling, groups in zip(self._samplings, self._groups, strict=True)
+        ]
+
+    def _warn_of_unmatched(self, counted: Sequence[Tensor], sample: int) -> None:
+        """Warn if too few simulated agents have a record where those who start as they did have."""
+        for sampling, groups, weights in zip(self._samplings, self._groups, counted, strict=True):
+            if not sampling.conditional:
+                continue
+            records = sampling.window[sample % len(sampling.window)].sum()
+            unmatched = float(1 - weights.mean(1).sum() / records)
+            if unmatched > MOST_UNMATCHED:
+                warn(
+                    f"In the {groups.family._label}, {unmatched:.0%} of the records have no "
+                    "counterpart among the simulated agents with the same start, which biases the "
+                    "estimates. Raise simulations=."
+                )
+
     def _of_table(self, table: Table, sample: int) -> Tensor:
-        weighted = table[PRESENT] * self._weight(sample, table[PRESENT]).unsqueeze(1)
-        totals = [own.totals(table, weighted, sample) for own in self._groups]
+        weight = self._weight(sample, table[PRESENT]).unsqueeze(1)
+        totals = [
+            groups.totals(table, counted * weight, sample)
+            for groups, counted in zip(self._groups, self._counted(table, sample), strict=True)
+        ]
         counts = torch.cat([own[..., :1].expand_as(own[..., 1:]).flatten(1) for own in totals], 1)
         # A group that empties fades to its observed value, so that the criterion does not leap.
-        doubt = 1 / (1 + counts[:, self._rows].square() / weighted.amax().square())
+        doubt = 1 / (1 + counts[:, self._rows].square() / weight.amax().square())
         return _ratios(totals)[:, self._rows].lerp(
             self.observed[sample % len(self.observed)].nan_to_num(), doubt
         )
@@ -219,7 +248,13 @@ class ReadyMade(Moments):
 
     def _simulated_influence(self, theta: Tensor, sample: int) -> Tensor:
         table = self._simulated(theta[None], sample)
-        sums = [own.sums(table, sample).mean(1) for own in self._groups]
+        counted = self._counted(table, sample)
+        if self._design is not None:
+            self._warn_of_unmatched(counted, sample)
+        sums = [
+            groups.sums(table | {PRESENT: weights}, sample).mean(1)
+            for groups, weights in zip(self._groups, counted, strict=True)
+        ]
         return _influence(sums, self._weight(sample, table[PRESENT]))[..., self._rows]
 
     def covariance(self, theta: Tensor, mover: Mover | None, samples: Tensor) -> Tensor:
@@ -262,6 +297,7 @@ class OwnMoments(Moments):
     ) -> None:
         super().__init__(spec, design, options)
         self._function = function
+        self._asked: dict[str, Tensor] = {}
         if design is None:
             self._take_targets(options.targets)
         else:
@@ -270,6 +306,15 @@ class OwnMoments(Moments):
                     "Your own moments take no weights, and so no bootstrap either. Use ready-made "
                     "moments, or give yours as targets with their covariance."
                 )
+            if design.conditional:
+                raise DataError(
+                    "The panel has gaps or agents who leave, so nothing says when those who ended "
+                    "would have had a record, and your own moments cannot be simulated alike. Use "
+                    "ready-made moments, or NFXP."
+                )
+            uniform = generator(options.seed, RESAMPLING).random(design.window.shape[1:])
+            draws = torch.from_numpy(uniform).to(spec.device)
+            self._asked = {name: design.asked(name, draws) for name in design.outcomes}
             self.observed = self._call(design.data)
             if not bool(self.observed.isfinite().all()):
                 raise OptionError(
@@ -279,6 +324,14 @@ class OwnMoments(Moments):
                 lambda pick: self._call(pick(design.data)), design.window.shape[1]
             ).var(0)
         self.labels = pd.DataFrame({"moment": np.arange(self.observed.shape[1])})
+
+    def _simulated(self, theta: Tensor, sample: int) -> Table:
+        table = super()._simulated(theta, sample)
+        del table[ALIVE]
+        for name in self._asked.keys() & table.keys():
+            asked = self._asked[name][sample % len(self._asked[name])]
+            table[name] = table[name].to(FLOAT).where(asked, torch.nan)
+        return table
 
     def _call(self, table: Table) -> Tensor:
         space, batch = self._spec.space, table["cell"].shape[:-2]
