@@ -46,7 +46,8 @@ def test_chances_that_sum_to_one_only_at_the_defaults():
             ddc.estimate(model, panel, estimator)
     quietly(model, panel, fixed=["low", "high"])
     fit = quietly(with_chances(lambda p, x, a: [p["low"], 1 - p["low"]], low=0.3), panel, FULL)
-    assert fit.params[1] == pytest.approx(1 - panel.state[panel.period > 0].double().mean(), 0.02)
+    share = 1 - panel.state[panel.period > 0].double().mean().item()
+    assert fit.params[1].item() == pytest.approx(share, abs=0.01)
 
 
 def test_numbered_rows_that_sum_to_one_only_at_the_defaults():
