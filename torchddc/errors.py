@@ -149,7 +149,7 @@ def ignoring_warnings(category: type[Warning] = Warning) -> Iterator[None]:
     ``warnings.catch_warnings`` swaps the filters of the whole process, so two threads that overlap
     in it leave each other's filters behind. This adds one filter that only this thread matches.
     """
-    pattern = _ThreadPattern()
+    pattern: Any = _ThreadPattern()
     pattern.match = re.compile("").match
     entry = ("ignore", pattern, category, None, 0)
     filters: Any = warnings.filters

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchddc.errors import DDCError, ModelError, OptionError, check_name
+from torchddc.errors import DDCError, ModelError, OptionError, SizeError, check_name
 from torchddc.model.compiled.build import (
     Placement,
     build,
@@ -165,10 +165,15 @@ class Model:
             if self.states is not None and placement.enumeration is None:
                 placement = dataclasses.replace(placement, enumeration=enumerate_model(self))
             spec = build(self, placement)
-        except (RuntimeError, IndexError, TypeError) as error:
-            if isinstance(error, DDCError) or out_of_memory(error):
+        except (RuntimeError, IndexError, TypeError, MemoryError) as error:
+            if isinstance(error, DDCError):
                 raise
             raise_if_signal(error)
+            if out_of_memory(error):
+                raise SizeError(
+                    "Memory ran out while the model was built. Use fewer states, periods or "
+                    f"points of a grid. ({first_line(error)})"
+                ) from error
             raise ModelError(
                 f"What a function of the model returned cannot be used: {first_line(error)}. It "
                 "must give one number, or one for each state."

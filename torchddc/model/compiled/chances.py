@@ -123,7 +123,7 @@ class Chances:
             )
         return found.expand(count, -1)
 
-    def _probe(self, states: Tensor, choice: int) -> tuple[Tensor, list[int]]:
+    def probe(self, states: Tensor, choice: int) -> tuple[Tensor, list[int]]:
         """Which next values [n, values] are possible in new ``states``, and what is read there."""
         x, possible = self.x(states), torch.zeros(states.shape[1], self.count, dtype=torch.bool)
         for i, vector in enumerate(self._probes):
@@ -156,7 +156,7 @@ class Chances:
         read, known = self._read[choice], self.row_states[choice]
         if read is None:
             sample = states[:, torch.arange(SAMPLE) * states.shape[1] // SAMPLE]
-            read = self._read[choice] = self._probe(sample, choice)[1]
+            read = self._read[choice] = self.probe(sample, choice)[1]
             p, x = ByName(self._parameters, self._probes[-1]), self.x(sample)
             check_not_random(
                 f"The chances of {self.name!r}", lambda: [self.chances(p, x, choice, SAMPLE)]
@@ -169,7 +169,7 @@ class Chances:
             require(
                 40.0 * added.shape[1] * self.count, CPU, f"The chances of {self.name!r}", REMEDY
             )
-            probed = [self._probe(own, choice) for own in self._in_blocks(added)]
+            probed = [self.probe(own, choice) for own in self._in_blocks(added)]
             if not all(set(seen) <= set(read) for _, seen in probed):
                 raise ModelError(
                     f"The chances of {self.name!r} read other variables in some states than in "

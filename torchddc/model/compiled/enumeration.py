@@ -1,6 +1,7 @@
 """Enumerate the reachable states of named variables, a whole period at a time, on the CPU."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,9 +13,10 @@ from torchddc.errors import ModelError
 from torchddc.model.compiled.chains import Chains
 from torchddc.model.compiled.chances import REMEDY
 from torchddc.model.compiled.law import Law, distinct
+from torchddc.model.compiled.scouting import cells_ahead, runaway, states_within
 from torchddc.model.compiled.sequential_plan import one_by_one
 from torchddc.model.compiled.state_space import NamedSpace
-from torchddc.numerics.memory import require
+from torchddc.numerics.memory import capacity, require
 from torchddc.numerics.tensors import CPU, FLOAT
 from torchddc.transitions.mover import Mover
 from torchddc.transitions.sequential import SequentialMover
@@ -22,6 +24,8 @@ from torchddc.transitions.sparse import SparseMover
 from torchddc.transitions.staged import StagedMover
 
 LONGEST_PATH = 5000
+# Looking ahead takes a moment too, so it waits until listing has handled so many states.
+SCOUT_FROM = 100_000
 
 
 @dataclass(frozen=True)
@@ -126,15 +130,31 @@ def _period(law: Law, codes: Tensor, period: int, last: bool = False) -> tuple[T
     return allowed, _written_out(law, codes, certain, moving)
 
 
+def _trend(sizes: list[int], horizon: int) -> float:
+    """The cells of all periods, if their ``sizes`` so far go on growing as a power of time."""
+    now = len(sizes)
+    if now < 3:
+        return sum(sizes)
+    power = math.log(sizes[-1] / sizes[-2]) / math.log(now / (now - 1))
+    later = torch.arange(now + 1, max(now, horizon) + 1, dtype=FLOAT) / now
+    return sum(sizes) + sizes[-1] * float((later**power).sum())
+
+
 def _finite(law: Law, horizon: int, terminal: bool, cell_bytes: float) -> Enumeration:
-    codes = distinct(list(law.first()))[0]
+    codes = distinct(list(law.first(cell_bytes)))[0]
     periods: list[Tensor] = []
     masks, plans, total = [], [], 0
+    scouted = False
     for t in range(horizon):
         count = codes.shape[1]
         total += count
         growing = t > 0 and count >= periods[-1].shape[1]
         foreseen = total + growing * count * (horizon - 1 - t)
+        if total > SCOUT_FROM and growing and not scouted:
+            room = capacity(CPU) / cell_bytes
+            if _trend([*(part.shape[1] for part in periods), count], horizon) > room:
+                foreseen = max(foreseen, total + cells_ahead(law, codes, t, horizon, room))
+                scouted = True
         require(foreseen * cell_bytes, CPU, f"A model of {foreseen:,} or more states", REMEDY)
         if t < horizon - 1 + terminal and (t.bit_count() < 2 or t == horizon - 2):
             law.check_not_random(codes, t)
@@ -163,8 +183,18 @@ def _same(first: Mover, second: Mover) -> bool:
     )
 
 
+def _without_limit(name: str) -> ModelError:
+    return ModelError(
+        f"New states still appear after {LONGEST_PATH:,} periods: {name!r} seems to grow "
+        "without limit. Cap it in move, with clamp(max=...), or give the model a horizon."
+    )
+
+
 def _infinite(law: Law, cell_bytes: float) -> Enumeration:
-    known = frontier = distinct(list(law.first()))[0]
+    known = frontier = first = distinct(list(law.first(cell_bytes)))[0]
+    # How many states each period has added.
+    sizes = [first.shape[1]]
+    next_scouting = SCOUT_FROM
     law.check_spelling(known)
     for step in range(LONGEST_PATH):
         if step.bit_count() < 2:
@@ -178,12 +208,22 @@ def _infinite(law: Law, cell_bytes: float) -> Enumeration:
         new = torch.ones(count, dtype=torch.bool)
         new[place[: known.shape[1]].long()] = False
         known, frontier = grown, grown[:, new]
+        sizes.append(frontier.shape[1])
+        if step * count < SCOUT_FROM:
+            continue
+        if step.bit_count() == 1:
+            # Early on, a faster way to a cap may be yet to appear, so more is asked of a counter.
+            periods = LONGEST_PATH * (20 if step < LONGEST_PATH // 10 else 1)
+            if name := runaway(law, first, frontier, step + 1, periods):
+                raise _without_limit(name)
+        if count > next_scouting and sizes[-1] > sizes[-2]:
+            room = capacity(CPU) / cell_bytes
+            if _trend(sizes, 6 * len(sizes)) > room:
+                least = states_within(law, frontier, 5 * len(sizes), room)
+                require(least * cell_bytes, CPU, f"A model of {least:,} or more states", REMEDY)
+                next_scouting = 4 * count
     else:
-        widest = law.names[int((known.amax(1) - known.amin(1)).argmax())]
-        raise ModelError(
-            f"New states still appear after {LONGEST_PATH:,} periods: {widest!r} seems to grow "
-            "without limit. Cap it in move, with clamp(max=...), or give the model a horizon."
-        )
+        raise _without_limit(law.names[int((known.amax(1) - known.amin(1)).argmax())])
     law.check_not_random(known, 0)
     allowed, moves = _period(law, known, 0)
     grown, place = distinct(list(torch.cat([known, moves.reached], 1)))

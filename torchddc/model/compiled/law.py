@@ -17,6 +17,7 @@ from torchddc.model.compiled.spelling import check_spelling
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
 from torchddc.model.compiled.text_comparison import refusing_text
 from torchddc.model.parameters import ByName, Named, named_variables
+from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import CPU, as_tensor
 from torchddc.numerics.user_functions import guarded
 
@@ -115,14 +116,26 @@ class Law:
             return None
         return torch.full(shape, count).index_put_((block, rank), order)
 
-    def first(self) -> Tensor:
-        """The initial states [V, n]. A real-valued variable has all of its points in each."""
+    def first(self, cell_bytes: float) -> Tensor:
+        """The initial states [V, n]. A real-valued variable has all of its points in each.
+
+        They are refused before they are listed, if at ``cell_bytes`` each they cannot fit.
+        """
         columns, real = initial_columns(self.states._initial, CPU), self.states._real
         for name in real:
             if not bool(columns[name].isfinite().all()):
                 raise ModelError(f"initial must give {name!r} finite values.")
             columns[name] = self.levels[name][:1].expand_as(columns[name])
         codes = torch.stack([self._code(name, own, "initial") for name, own in columns.items()])
+        if real:
+            sizes = [len(self.levels[name]) for name in real]
+            count = distinct(list(codes))[0].shape[1] * math.prod(sizes)
+            require(
+                count * cell_bytes,
+                CPU,
+                f"With grids of {' x '.join(map(str, sizes))} points, a period of {count:,} states",
+                "Give the real-valued variables fewer points, or drop one.",
+            )
         for name in real:
             points = torch.arange(len(self.levels[name]), dtype=torch.int32)
             codes = distinct(list(codes))[0].repeat_interleave(len(points), 1)

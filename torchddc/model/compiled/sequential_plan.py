@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchddc.model.compiled.chances import REMEDY, Chances, numbered
+from torchddc.model.compiled.randomness import SAMPLE
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import CPU
 from torchddc.transitions.sequential import Step
@@ -53,6 +54,13 @@ def one_by_one(
         Each move's entry in the first step; the steps, with row codes and without ``reached``; and
         the next states [V, m], not all distinct, to which the last step's sources point.
     """
+    # The next states of one move are all distinct, so a few moves show a lower bound.
+    some = torch.arange(SAMPLE) * codes.shape[1] // SAMPLE
+    spreads = [table.possible(row[some]).sum(1) for table, row in zip(tables, rows, strict=True)]
+    reached = float(torch.stack(spreads).double().prod(0).max())
+    what = f"A state from which the random variables reach {reached:,.0f} others"
+    require(reached * (8.0 * len(codes) + 32), CPU, what, REMEDY)
+
     steps: list[Step] = []
     first, waiting = torch.zeros(0), None
     for table in tables:
