@@ -112,7 +112,8 @@ def profile(
     held = {name: point[..., model.names.index(name)] for name in held_names(free)}
     held[parameter] = grid.view(-1, *[1] * len(free.batch_shape))
     # Heights can be compared only on the same nodes, draws and grids.
-    fit = Job.of(model, panel, estimator, Run(point, held)).on_rule(free._rule).fit()
+    run = Run(point, held, equilibrium=free.equilibrium)
+    fit = Job.of(model, panel, estimator, run).on_rule(free._rule).fit()
     heights = torch.cat([fit.log_likelihood, free.log_likelihood.unsqueeze(0)])
     effect = design_effect(free, [parameter])
     return Profile(parameter, grid, fit, heights.nan_to_num(nan=-torch.inf).amax(0), effect)

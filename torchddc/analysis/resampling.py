@@ -125,6 +125,9 @@ def bootstrap(
     draws, status = [], []
     for sample, point in enumerate(fit.params.reshape(-1, size)):
         own = records.select(records.agent.new_tensor([sample]))
+        equilibrium = fit.equilibrium
+        if equilibrium is not None:
+            equilibrium = equilibrium.reshape(-1, *equilibrium.shape[-3:])[sample]
         for begin in range(0, resamples, length):
             numbers = range(begin, min(resamples, begin + length))
             data = _resampled(own, seed, sample, numbers)
@@ -133,7 +136,7 @@ def bootstrap(
                 data,
                 (len(numbers),),
                 job.estimator,
-                Run(point, held_names(fit), "bhhh", resampled=True),
+                Run(point, held_names(fit), "bhhh", resampled=True, equilibrium=equilibrium),
             )
             draws.append(torch.where(found.converged.unsqueeze(1), found.params, torch.nan))
             status.append(found.status)

@@ -35,7 +35,8 @@ class Run(NamedTuple):
     """The options of ``estimate``, and the two parts of a bootstrap.
 
     The first stage of a ``bootstrapped`` fit gets clustered errors. ``resampled`` records need no
-    checks, and their first stages no errors.
+    checks, and their first stages no errors. A game that is fitted again starts also from the
+    ``equilibrium`` [..., players, S, A] of its first fit.
     """
 
     start: Any = None
@@ -46,6 +47,7 @@ class Run(NamedTuple):
     checkpoint: PathLike | None = None
     bootstrapped: bool = False
     resampled: bool = False
+    equilibrium: Tensor | None = None
 
 
 def start_and_box(spec: Specification, start: Any, fixed: Fixed) -> tuple[Tensor, Box]:

@@ -18,9 +18,13 @@ class EPL(FromCCPs):
 
     From the two-step estimate, each step takes one Newton step towards an equilibrium, as a
     function of the parameters, and maximises the likelihood of the result. Every step is
-    asymptotically efficient, and the limit is the maximum likelihood estimate, also where the
+    asymptotically efficient, and the limit is a local maximum of the likelihood, also where the
     equilibrium is unstable and NPL fails. A fit that does not settle has the status
     ``ITERATION_LIMIT``, and no estimate.
+
+    Which maximum it reaches depends on the first stage. So with ``ccp="auto"`` a single fit tries
+    up to 17, and returns the highest; ``fit.maxima`` lists the others. A batch or a study tries
+    one, unless it is given ``starts=``.
 
     Attributes:
         ccp: The first stage, as for ``CCP``. Probabilities [n, players, S, A] give a batch of

@@ -1,19 +1,25 @@
 """First stages for all players' choice probabilities, differentiable in the counts."""
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchddc.estimation.first_stage.choices import smoother
 from torchddc.estimation.first_stage.gaps import PENALTY
 from torchddc.estimation.first_stage.polynomial import multinomial_logit
+from torchddc.games.layout import Layout, by_member, largest
 from torchddc.games.rules import Rules
 from torchddc.games.stage import Stage
+from torchddc.numerics.draws import STARTS, generator
 from torchddc.numerics.tensors import FLOAT
 
 # The precision of a normal prior on the pooled logit's coefficients, which keeps them finite.
 PRECISION = 1e-7
+# The standard deviations, in turn, of the shifts that vary a first stage's log probabilities. At 1
+# the first stage itself is dropped.
+SPREADS = (0.2, 1.0, 0.1, 0.2, 1.0, 0.1, 0.4, 0.4)
 
 
 def _regressors(rules: Rules) -> Tensor:
@@ -80,3 +86,51 @@ def penalised_choices(rules: Rules, stage: Stage, theta: Tensor, free: Tensor) -
 def without_choices(ccp: Tensor, banned: Tensor) -> Tensor:
     """``ccp`` [B, A, N, S] with no chance of the ``banned`` choices."""
     return (ccp / ccp.masked_fill(banned, 0.0).sum(1, keepdim=True)).masked_fill(banned, 0.0)
+
+
+class Variation(NamedTuple):
+    """Ways to vary a first stage P: the n-th is in proportion to P^keep[n] exp(shift[n]).
+
+    Attributes:
+        keep: [n]. The first way changes nothing.
+        shift: [n, A, N, S], or [n, ..., A, N, S] with the axes of a batch.
+        max_steps: The most steps from the varied ones, if not the estimator's own limit.
+    """
+
+    keep: Tensor
+    shift: Tensor
+    max_steps: int | None
+
+    @classmethod
+    def towards(cls, equilibrium: Tensor, max_steps: int) -> Self:
+        """The first stage itself, and in its place the ``equilibrium`` [..., N, S, A]."""
+        logs = equilibrium.movedim(-1, -3).clamp(min=1e-300).log()
+        return cls(logs.new_tensor([1.0, 0.0]), torch.stack([0 * logs, logs]), max_steps)
+
+
+def varied(ccp: Tensor, keep: Tensor, shift: Tensor) -> Tensor:
+    """``ccp`` [B, A, N, S] under each member's row of a ``Variation``."""
+    logs = torch.xlogy(by_member(keep, ccp), ccp) + shift
+    is_unchanged = (keep == 1) & (largest(shift) == 0)
+    return torch.where(by_member(is_unchanged, ccp), ccp, logs.softmax(1))
+
+
+def drawn_variations(layout: Layout, count: int, max_steps: int | None) -> Variation:
+    """So many ways to vary a first stage, which are always the same.
+
+    They come in opposite pairs, since merging equilibria lie on both sides of it. With many states
+    independent shifts average out, so every other pair leans each player one way in all states.
+    """
+    pairs = count // 2
+    shape = (pairs, layout.choices, layout.players, layout.states)
+    normal = generator(0, STARTS).normal(size=shape)
+    normal[1::2] = normal[1::2] / 2 + normal[1::2, ..., :1]
+    spread = np.resize(SPREADS, pairs)
+    shift = spread.reshape(-1, 1, 1, 1) * normal
+    shift = np.stack([shift, -shift], 1).reshape(-1, *shape[1:])
+    keep = np.repeat(spread < 1, 2)
+    return Variation(
+        torch.from_numpy(np.insert(keep, 0, True)[:count]).to(layout.device, FLOAT),
+        torch.from_numpy(np.insert(shift, 0, 0.0, axis=0)[:count]).to(layout.device, FLOAT),
+        max_steps,
+    )

@@ -90,7 +90,10 @@ class Fits:
             max_iterations=limit if first else min(limit, LATER_ITERATIONS),
         )
         search = fastest_search(objective, start, self.box, options, watch=self.watch)
-        return search.theta, search.status, search.iterations
+        status = search.status
+        if options.max_iterations < limit:  # no option of the user's would let it go on
+            status = status.masked_fill(status == Status.ITERATION_LIMIT, Status.STALLED)
+        return search.theta, status, search.iterations
 
     def maximum(self, index: Index, first: bool = False) -> Step:
         """Maximise the likelihood of a linear ``index``."""
@@ -212,23 +215,29 @@ def npl(fits: Fits, first: Step, ccp: Tensor, estimator: NPL) -> Step:
     return _in_rounds(fits, advance, first, updated(ccp, first, {}), estimator.max_steps, 1)
 
 
-def epl(fits: Fits, first: Step, estimator: EPL) -> Step:
-    """EPL, from the two-step estimate ``first``."""
+def epl(fits: Fits, first: Step, estimator: EPL, limits: Tensor) -> tuple[Step, list[Tensor]]:
+    """EPL from the two-step estimate ``first``, with at most ``limits`` [B] steps to converge.
+
+    Also the parameters [b, K] of any earlier steps on which the estimate depends.
+    """
+    earlier: list[Tensor] = []
 
     def advance(fits: Fits, last: Step, carried: State) -> tuple[Step, State, Tensor]:
+        carried = carried | {"left": carried["left"] - 1}
         if estimator.steps is not None:
-            taken = carried["taken"] + 1
-            return (
-                fits.maximum(fits.newton(last.linear)),
-                {"taken": taken},
-                taken == estimator.steps,
-            )
+            earlier.append(last.linear.theta)
+            return fits.maximum(fits.newton(last.linear)), carried, carried["left"] == 0
         # Until the steps are small, the slopes need few digits.
         accuracy = _accuracy(carried["change"], 0.02, 1e-2, last)
         step = fits.maximum(fits.newton(last.linear, accuracy))
         change = largest(leads(step.linear.values - last.linear.values))
         exact = accuracy[:, 0] <= max(estimator.tolerance, TIGHT)
-        return step, {"change": change}, (change <= estimator.tolerance) & exact
+        settled = (change <= estimator.tolerance) & exact
+        is_spent = (carried["left"] == 0) & ~settled & (step.status == Status.CONVERGED)
+        step = step._replace(status=step.status.masked_fill(is_spent, Status.ITERATION_LIMIT))
+        return step, carried | {"change": change}, settled
 
-    carried = {"change": torch.ones_like(first.separation), "taken": torch.zeros_like(first.status)}
-    return _in_rounds(fits, advance, first, carried, estimator.steps or estimator.max_steps, 0)
+    left = limits if estimator.steps is None else torch.full_like(limits, estimator.steps)
+    carried = {"change": torch.ones_like(first.separation), "left": left}
+    limit = estimator.steps or estimator.max_steps
+    return _in_rounds(fits, advance, first, carried, limit, 0), earlier

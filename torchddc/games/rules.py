@@ -16,6 +16,7 @@ from torchddc.model.compiled.payoffs import function_device, off_zero
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import check_not_random
 from torchddc.model.compiled.spelling import check_spelling
+from torchddc.model.compiled.tracing import is_plain
 from torchddc.model.model import Model, spec_of
 from torchddc.model.parameters import ByName, Named, over_batch
 from torchddc.model.shocks.closed_form import ClosedForm
@@ -160,7 +161,25 @@ class Rules:
                 torch.stack([self._table(p, *a, i, own.rows) for i, a in enumerate(arguments)]),
             )
 
-        return over_batch(single, self.parameters.names, theta.to(self._home))[0].to(self.device)
+        rows = theta.to(self._home)
+        names = self.parameters.names
+        if is_plain():  # a function may do something else when it is given a batch
+            tables = torch.cat([over_batch(single, names, row)[0] for row in rows.split(1)])
+        else:
+            (tables,) = over_batch(single, names, rows)
+        self._check_reads(own, [x for x, _ in arguments])
+        return tables.to(self.device)
+
+    def _check_reads(self, layout: Layout, states: Sequence[Named]) -> None:
+        """Refuse a utility that has read, in a player's ``states``, what the rows leave out."""
+        for player, x, reads in zip(self.players, states, layout.reads, strict=True):
+            seen = x.seen
+            for j, name in enumerate(map(last_name, self.players)):
+                if name in seen and j not in reads:
+                    raise ModelError(
+                        f"The utility of {player!r} reads x[{name!r}] at these parameters, but not "
+                        "at the defaults. Read it whatever they are, with torch.where for if."
+                    )
 
     def scale(self, theta: Tensor) -> Tensor:
         """The shocks' scale [B or 1]; NaN unless it is positive."""

@@ -14,11 +14,13 @@ class Stages:
     """The stage at any parameters, and its slopes.
 
     Most utilities are linear. Unless that is not to be ``presumed``, it is tested at a few points,
-    and the function is then called no more. ``holds_at`` confirms it at the estimates.
+    and the function is then called no more. ``confirmation.py`` tests it at the estimates.
     """
 
     def __init__(self, rules: Rules, box: Box, presumed: bool = True) -> None:
-        self.rules, self._free, self._features = rules, box.free, None
+        self.rules = rules
+        self.free = box.free
+        self._features = None
         point, names = rules.parameters.defaults.unsqueeze(0), rules.parameters.names
         named = [isinstance(rules.spec.discount, str) and n == rules.spec.discount for n in names]
         self._patience = (torch.tensor(named).to(point) * box.free).view(1, -1, 1, 1, 1, 1)
@@ -28,7 +30,7 @@ class Stages:
             self._features = self._jacobian(point)
             wobble = torch.arange(1, len(names) + 1).to(point).sin() * (1 + point.abs())
             probes = point + torch.cat([0.1 * wobble, wobble, -3 * wobble])
-            if not self.holds_at(probes.clamp(box.lower, box.upper), strict=True):
+            if not self._holds_at(probes.clamp(box.lower, box.upper)):
                 self._features = None
         self._free_features = None if self._features is None else self._only_free(self._features)
 
@@ -37,6 +39,11 @@ class Stages:
         """Whether a policy's choice values are linear in the free parameters."""
         return self._features is not None and not self._patient
 
+    @property
+    def presumes_linearity(self) -> bool:
+        """Whether payoffs come from a linear form, and not from calls of utility."""
+        return self._features is not None
+
     def _jacobian(self, theta: Tensor) -> Tensor:
         with torch.enable_grad():
             point = theta.clone().requires_grad_()
@@ -44,7 +51,7 @@ class Stages:
         return found.detach().movedim((-1, -2), (0, 1)).contiguous()
 
     def _only_free(self, slopes: Tensor) -> Tensor:
-        return torch.where(self._free.view(-1, 1, 1, 1, 1), slopes, 0.0)
+        return torch.where(self.free.view(-1, 1, 1, 1, 1), slopes, 0.0)
 
     def _payoffs(self, theta: Tensor) -> Tensor:
         if self._features is None:
@@ -52,15 +59,17 @@ class Stages:
         change = (theta - self._point) @ self._features[0].flatten(1)
         return self._base + change.view(-1, *self._base.shape[1:])
 
-    def holds_at(self, theta: Tensor, strict: bool = False) -> bool:
-        """Whether the stages at ``theta`` [B, K] are the game's own. Unless ``strict``, a member
-        whose linear form is not finite passes.
-        """
-        if self._features is None:
-            return True
-        own = self._payoffs(theta)
-        same = largest(own - self.rules.payoffs(theta)) <= 1e-12 * (1 + largest(own))
-        return bool((same if strict else same | ~largest(own).isfinite()).all())
+    def _holds_at(self, theta: Tensor) -> bool:
+        """Whether the linear form gives the game's own payoffs at ``theta`` [B, K]."""
+        linear = self._payoffs(theta)
+        gap = largest(linear - self.rules.payoffs(theta))
+        return bool((gap <= 1e-12 * (1 + largest(linear))).all())
+
+    def payoff_slopes(self, theta: Tensor) -> Tensor:
+        """The payoffs' derivatives [B or 1, K, N, rows, A, O] in the free parameters."""
+        if self._free_features is not None:
+            return self._free_features
+        return self._only_free(self._jacobian(theta))
 
     def stage(self, theta: Tensor) -> Stage:
         """The primitives at ``theta`` [B, K]."""
@@ -72,9 +81,7 @@ class Stages:
         """The derivatives [B or 1, K, N, rows, A, O] of the stage's ``total``, with the future held
         as the choice ``values`` give it: to players who follow ``ccp``, or else choose best.
         """
-        found = self._free_features
-        if found is None:
-            found = self._only_free(self._jacobian(theta))
+        found = self.payoff_slopes(theta)
         if not self._patient:
             return found
         value = self.rules.choosing.value(values, ccp).unsqueeze(1)
