@@ -20,7 +20,7 @@ from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.covariance import OWN_STAGE, REDONE
 from torchddc.estimation.results.diagnosis import SINGULAR
 from torchddc.numerics import derivatives
-from torchddc.numerics.linalg import eigh, rescale, solve_positive, unit_scale
+from torchddc.numerics.linalg import eigh, made_positive, rescale, solve_positive, unit_scale
 from torchddc.numerics.optimizer import Evaluation, Needed, Optimizer, Search
 from torchddc.numerics.status import Status
 from torchddc.numerics.steps import Box
@@ -38,16 +38,6 @@ VANISHED = 1e-9
 
 def _criterion_of(estimator: Any, problem: Problem) -> Criterion:
     return Criterion(estimator, problem.member_model(), problem.records, len(problem.sample))
-
-
-def _concave(hessian: Tensor, free: Tensor) -> Tensor:
-    """Minus the ``hessian`` [B, K, K] in the ``free`` parameters, with positive eigenvalues."""
-    hessian = hessian.nan_to_num(0.0, 0.0, 0.0)
-    scale = unit_scale(hessian.abs(), free)
-    sizes, axes = eigh(rescale(hessian, scale))
-    return rescale(
-        (axes * sizes.abs().unsqueeze(1)) @ axes.mT, torch.where(scale > 0, 1 / scale, 0.0)
-    )
 
 
 def _relative(curvature: Tensor, metric: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,7 +93,7 @@ class CriterionObjective:
                 found.outer = outer(criterion.weight, scores)
         found.hessian = torch.stack(rows, 1)
         free = self._problem.box.free
-        found.information = _concave(found.hessian, free)
+        found.information = made_positive(found.hessian, free)
         per_record = found.information / self._records[members].view(-1, 1, 1)
         found.metric = self._of_the_model(theta, members)[1] + per_record
         found.gradient = _without_vanished(found.gradient, found.information, found.metric, free)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchddc.numerics import optimizer
 from torchddc.numerics.compiled import array, serves
+from torchddc.numerics.crawling import Hastened
 from torchddc.numerics.optimizer import Needed, Objective, Optimizer, Search, State
 from torchddc.numerics.status import RUNNING, Status
 from torchddc.numerics.steps import Box
@@ -55,10 +56,11 @@ def fastest_search(
     square, none = np.empty((4, size, size)), np.zeros((0, 0, 0))
     room = search.Room(square[:3], square[3], np.empty(size), np.empty(size), np.empty(size, bool))
     members, near = np.arange(count), method == "newton"
+    hastened = Hastened(objective, start, box.free)
     while len(members):
         needed = Needed(True, method == "bhhh", near)
         trial = torch.from_numpy(vectors[members, search.TRIAL])
-        found = objective(trial, torch.from_numpy(members), needed)
+        found = hastened(trial, torch.from_numpy(members), needed)
         if found.wall is not None:  # an objective has one at all points or at none
             return optimizer.maximise(objective, start, box, options, watch=watch)
         matrices = found.outer if needed.outer else found.information, found.hessian, found.metric

@@ -114,6 +114,17 @@ def rescale(matrix: Tensor, scale: Tensor) -> Tensor:
     return matrix * scale.unsqueeze(-1) * scale.unsqueeze(-2)
 
 
+def made_positive(matrix: Tensor, keep: Tensor) -> Tensor:
+    """A symmetric ``matrix`` [B, K, K] on the rows and columns in ``keep``, with each eigenvalue
+    replaced by its size. It is scaled first, so the parameters' units do not matter.
+    """
+    matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
+    scale = unit_scale(matrix.abs(), keep)
+    sizes, axes = eigh(rescale(matrix, scale))
+    positive = (axes * sizes.abs().unsqueeze(1)) @ axes.mT
+    return rescale(positive, torch.where(scale > 0, 1 / scale, 0.0))
+
+
 def solve_positive(matrix: Tensor, right: Tensor, keep: Tensor) -> tuple[Tensor, Tensor]:
     """Solve a positive semi-definite system [B, K, K] on the rows and columns in ``keep``.
 

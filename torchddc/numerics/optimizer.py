@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError, check_count, check_name
+from torchddc.numerics.crawling import Hastened
 from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.status import RUNNING, Status
@@ -138,6 +139,8 @@ def maximise(
     ``watch`` sees the whole state before each pass; given back as ``resume``, it continues the
     search from there.
     """
+    if options.method != "lbfgs":  # which learns the curvature from its steps
+        objective = Hastened(objective, start, box.free)
     run = _Run(objective, box, options)
     state = run.begin(start) if resume is None else run.resume(resume)
     result = {name: state.pop(name) for name in ("final", "status", "steps")}
