@@ -5,7 +5,9 @@ identified. A direction in which only the *information* vanishes changes the val
 are already certain: the likelihood has no finite maximum. All tests are free of units.
 """
 
+import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -203,12 +205,40 @@ def _moves_ruled_out(ruled_out: Tensor, null: Tensor, scale: Tensor, inside: Ten
 
 def remarks(spec: Specification, ends: Tensor, status: Tensor, free: Tensor) -> list[str]:
     """What a reader should know about the ``ends`` [..., K] of the searches that converged."""
-    if not spec.space.real and not isinstance(spec.discount, str):
+    if not spec.space.real and not spec.parameters.bounded:
         return []
     params = torch.where((status == Status.CONVERGED).unsqueeze(-1), ends, torch.nan)
     flat = params.reshape(-1, len(spec.parameters.names)).to(spec.device)
     own, estimated = map(spec.population.latent.programmes, (flat, flat.where(free, torch.nan)))
-    return grid_faults(spec, own) + _patience(spec, estimated, len(flat))
+    limits = _limits_met(spec, flat.where(free, torch.nan))
+    return grid_faults(spec, own) + _patience(spec, estimated, len(flat)) + limits
+
+
+def _limits_met(spec: Specification, estimates: Tensor) -> list[str]:
+    """Name each bound that holds some ``estimates`` [B, K] back where the user would not expect it:
+    a precaution of the library's, or the model's own limit inside the user's bounds.
+    """
+    space = spec.parameters
+    at_lower = (estimates <= space.lower).any(0).tolist()
+    at_upper = (estimates >= space.upper).any(0).tolist()
+    precautions = {name for name, role in spec.shocks._roles() if role.lowest is not None}
+    limits = []
+    for k, parameter in enumerate(spec.population.parameters):
+        if not (at_lower[k] or at_upper[k]):
+            continue
+        limit = float((space.lower if at_lower[k] else space.upper)[k])
+        declared = cast(float, parameter.bounds[0 if at_lower[k] else 1])
+        if math.isfinite(declared) and abs(declared - limit) > 1e-3:
+            limits.append(
+                f"{parameter.name!r} stopped at {limit:.7g}, short of its bound {declared:g}: the "
+                "model is not defined beyond."
+            )
+        elif math.isinf(declared) and at_lower[k] and parameter.name.split("[")[0] in precautions:
+            limits.append(
+                f"{parameter.name!r} stopped at {limit:g}, the least that is tried by default. To "
+                "go lower, declare it as a Parameter with bounds=(0, None)."
+            )
+    return limits
 
 
 def _patience(spec: Specification, own: Tensor, members: int) -> list[str]:

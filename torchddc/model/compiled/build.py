@@ -27,6 +27,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import StateSpace
 from torchddc.model.compiled.statewise_checks import check_functions, check_law
 from torchddc.model.parameters import COVARIATE, ByName, check_distinct_names
+from torchddc.model.shocks.base import Role
 from torchddc.model.utility import Linear
 from torchddc.numerics.held import followed
 from torchddc.numerics.memory import require
@@ -118,15 +119,15 @@ def _parameter_space(model: Any, population: Population, device: torch.device) -
     limits = []
     for parameter in parameters:
         base = parameter.name if parameter.name in declared else parameter.name.rpartition("[")[0]
-        _, low, high = roles.get(base, (0.0, -math.inf, math.inf))
+        role = roles.get(base, Role(0.0, -math.inf, math.inf))
         if base in [entry for entry in discounts(model) if isinstance(entry, str)]:
             check_discount(parameter.default, model)
-        elif not min(low, 0) <= parameter.default <= high:
+        elif not min(role.lower, 0) <= parameter.default <= role.upper:
             raise ModelError(
-                f"The default of {parameter.name!r} must lie between {low} and {high}."
+                f"The default of {parameter.name!r} must lie between {role.lower} and {role.upper}."
             )
-        least, most = cast(tuple[float, float], parameter.bounds)
-        limits.append([parameter.default, max(low, least), min(high, most)])
+        bounds = cast(tuple[float, float], parameter.bounds)
+        limits.append([parameter.default, *role.within(*bounds)])
     defaults, lower, upper = (
         torch.tensor(limits, dtype=FLOAT).reshape(-1, 3).T.contiguous().to(device)
     )

@@ -29,11 +29,20 @@ def checked_number(what: str, value: Any, named: bool = True) -> Any:
 
 
 class Role(NamedTuple):
-    """The default and the bounds that a parameter gets from its place in the model."""
+    """The default and the bounds that a parameter gets from its place in the model.
+
+    Where ``lower`` is only a precaution, the user's own bound replaces it, down to ``lowest``.
+    """
 
     default: float
     lower: float
     upper: float
+    lowest: float | None = None
+
+    def within(self, lower: float, upper: float) -> tuple[float, float]:
+        """The bounds of estimation, for a parameter that the user gave these."""
+        least = self.lower if self.lowest is None or lower == -math.inf else self.lowest
+        return max(least, lower), min(self.upper, upper)
 
 
 POSITIVE = Role(default=1.0, lower=0.0, upper=math.inf)

@@ -22,7 +22,7 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.held import constant
 
 # At a scale of 0 the choice within a nest is certain, and the likelihood has no derivative.
-NEST_SCALE = Role(default=0.8, lower=0.01, upper=1.0)
+NEST_SCALE = Role(default=0.8, lower=0.01, upper=1.0, lowest=1e-6)
 
 
 @public
@@ -33,7 +33,8 @@ class NestedLogit(ClosedForm):
     Attributes:
         nests: The choices in each nest, by name. A choice in no nest stands alone.
         scales: Each nest's scale, in (0, 1]: a number or a parameter's name. Its shocks have the
-            correlation 1 - scale^2, so 1 gives ``Logit``. Estimation keeps it at 0.01 or above.
+            correlation 1 - scale^2, so 1 gives ``Logit``. Estimation keeps it at 0.01 or above,
+            unless its ``Parameter`` has a lower bound of its own.
         scale: The scale of all the shocks, as for ``Logit``.
 
     Examples:

@@ -16,7 +16,7 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.held import followed, hold, holds
 
 # The likelihood is even in a measurement error, so a search that reached zero could not leave.
-MEASUREMENT_ERROR = Role(default=0.1, lower=1e-3, upper=math.inf)
+MEASUREMENT_ERROR = Role(default=0.1, lower=1e-3, upper=math.inf, lowest=1e-6)
 CORRELATION = Role(default=0.0, lower=-1.0, upper=1.0)
 DEFAULT_DRAWS = DefaultCount(500)
 DEFAULT_LIKELIHOOD_DRAWS = DefaultCount(200)
