@@ -46,6 +46,7 @@ from torchddc.estimation.results.criteria import (
 )
 from torchddc.estimation.results.diagnosis import diagnose, remarks, report_infinite_utility
 from torchddc.estimation.results.fit import Fit
+from torchddc.estimation.sampling import review_sampling
 from torchddc.estimation.several_maxima import cause_of_several_maxima
 from torchddc.kernels.waiting import work_clock
 from torchddc.model.compiled.specification import Specification
@@ -184,7 +185,8 @@ class Batch:
             said += review_common_paths(spec, records, free, stage == "frequencies")
         if likelihood and (own := sorted(free & spec.dynamics.reads)):
             said += review_moves(spec, records, own, criterion == FULL_LIKELIHOOD or bool(stage))
-        return said
+        said += review_sampling(spec, records, criterion == FULL_LIKELIHOOD or bool(stage))
+        return said + self.estimator._review_records(spec, records)
 
     def _identity(self, model: Model, start: Tensor, box: Box) -> dict[str, object]:
         """What a checkpoint must share with this call to be resumed."""
