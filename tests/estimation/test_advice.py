@@ -1,5 +1,6 @@
 """An error's advice is followed, and works."""
 
+import math
 import warnings
 
 import pytest
@@ -107,3 +108,34 @@ def test_a_likelihood_ratio_in_a_game():
     with pytest.raises(OptionError, match=r"Use EPL\(\)"):
         ratio(ddc.CCP())
     assert ratio(ddc.EPL()).statistic >= 0
+
+
+def test_a_hidden_autoregression_with_parameters():
+    states = ddc.States(initial={"offer": 0.0}, markov={"offer": ddc.AR1(persistence="rho", sd=1)})
+    model = search(states, rho=0.6)
+    with pytest.raises(ModelError) as caught:
+        ddc.estimate(model, sample(model).hide("offer"))
+    formula = "(-((points - (0 + p['rho'] * (x['offer'][:, None] - 0))) / 1) ** 2 / 2).softmax(1)"
+    assert formula in str(caught.value)
+    points = torch.linspace(-4, 4, 9)
+
+    def chances(p, x, a):
+        return (-(((points - p["rho"] * x["offer"][:, None]) / 1) ** 2) / 2).softmax(1)
+
+    discrete = with_chances(chances, points, rho=0.6)
+    panel = sample(discrete, 500)
+    fit = quietly(discrete, panel.hide("offer", where=panel.period % 2 == 1))
+    assert ((fit.params - discrete.defaults).abs() < 3 * fit.std_errors).all()
+    with pytest.raises(ModelError, match="take numbers, not parameters' names"):
+        ddc.tauchen(5, "rho", 1.0)
+
+
+def test_failures_of_moments_name_their_function():
+    model = with_chances([[0.5, 0.5], [0.5, 0.5]])
+    logs = ddc.SimulatedMoments(ddc.moments.Means("offer", of=math.log1p))
+    with pytest.raises(ModelError, match=r"of= for 'offer' failed.* torch\.log"):
+        ddc.estimate(model, sample(model), logs)
+    with pytest.raises(ModelError, match=r"moments failed .* ZeroDivisionError"):
+        ddc.estimate(model, sample(model), ddc.SimulatedMoments(lambda panel: 1 / 0))
+    with pytest.warns(UserWarning, match="used only with targets"):
+        ddc.SimulatedMoments(agents=5000)

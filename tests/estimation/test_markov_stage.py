@@ -102,7 +102,8 @@ def test_certain_moves_leave_nothing_to_estimate():
         shocks=ddc.Logit(),
     )
     panel = ddc.simulate(model, model.defaults, agents=100, replications=2)
-    fit = ddc.estimate(model, panel, ddc.NFXP(transitions="frequencies"))
+    with pytest.warns(ddc.errors.FirstStageWarning, match="no Markov variable"):
+        fit = ddc.estimate(model, panel, ddc.NFXP(transitions="frequencies"))
     close(fit.params, ddc.estimate(model, panel).params)
     assert fit.transitions == {}
     assert ddc.analysis.counterfactual(model, fit[0], draws=0).baseline.welfare.estimate > 0

@@ -11,6 +11,7 @@ from torchddc.data.columns import plain
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, ModelError, unknown
 from torchddc.model.compiled.covariates import distinct_rows
+from torchddc.model.compiled.grid_checks import discrete_remedy
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
 from torchddc.numerics.tensors import FLOAT
@@ -120,10 +121,10 @@ def partly_observed(
     unobserved: Collection[str],
 ) -> EncodedPanel:
     """The records with their ``partial`` codes, and a cell that agrees with each and its choice."""
-    if spec.space.real:
+    if spec.law is not None and spec.space.real:
         raise ModelError(
-            "Unobserved states are summed over one by one, so no variable can be real-valued. Use "
-            "tauchen or rouwenhorst for it."
+            "Unobserved states are summed over one by one, so no variable can be real-valued. "
+            f"{discrete_remedy(spec.law.states)}."
         )
     partial = _recorded(spec, variables, unobserved)
     pattern, blocks = agreeing_cells(spec, dataclasses.replace(raw, partial=partial))

@@ -91,6 +91,11 @@ class SimulatedMoments(BuiltIn):
             )
         if (self.targets is None) != (self.covariance is None):
             raise OptionError("targets and their covariance go together. Give both.")
+        if self.targets is None and (self.periods, self.agents) != (None, SimulatedMoments.agents):
+            warn(
+                "periods and agents are used only with targets: a panel sets its own. For more "
+                "simulated agents, raise simulations."
+            )
         if self.transitions is not None:
             raise OptionError(
                 "SimulatedMoments has no first stage. Put first_stage.transitions(model, panel) "

@@ -182,7 +182,7 @@ class Expectations:
             flow = flow * spec.outcomes.has(family.name).view(-1, 1, 1, 1, 1)
             return torch.stack([summed(flow), summed(flow * mean.where(flow > 0, 0.0))])
         value = self._read(family.name, t).to(FLOAT).unsqueeze(-1)
-        value = value if family.of is None else family.of(value)
+        value = family._transformed(value)
         return summed(flow) * torch.stack(
             [value.isfinite().to(FLOAT), value.nan_to_num(0.0, 0.0, 0.0)]
         )

@@ -23,6 +23,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.draws import RESAMPLING, generator
 from torchddc.numerics.memory import chunk_length, in_chunks
 from torchddc.numerics.tensors import FLOAT, as_tensor
+from torchddc.numerics.user_functions import guarded
 from torchddc.solution.engine import Unsolved
 from torchddc.transitions.mover import Mover
 
@@ -296,7 +297,7 @@ class OwnMoments(Moments):
         function: Callable[[Panel], Any],
     ) -> None:
         super().__init__(spec, design, options)
-        self._function = function
+        self._function = guarded(function, "moments", "panel", advice="")
         self._asked: dict[str, Tensor] = {}
         if design is None:
             self._take_targets(options.targets)
