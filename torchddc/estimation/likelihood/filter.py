@@ -143,7 +143,8 @@ class Filter:
             if learns and spec.alive is not None and records.hides_ends is not None:
                 hides = spread(records.hides_ends.unsqueeze(1), len(self._theta)).T
                 alive = mass.times(spec.alive[cells, None, None]).log_total()
-                conditional = seen & ~first_in[t] & hides & ~alive.isneginf()
+                after_gap = seen & ~first_in[t] & ~seen_in[t - 1]
+                conditional = after_gap & hides & ~alive.isneginf()
                 lasted = _change(reached, alive, conditional)
                 reached = alive.where(conditional, reached)
 
