@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
@@ -292,3 +293,50 @@ def test_covariates_outcomes_and_hidden_states_in_a_study_and_from_a_file(comman
     (saved,) = tmp_path.rglob("*.npz")
     close(ddc.load(saved).params, ddc.estimate(model, panel).params, 1e-6)
     assert "mean of wage" in out
+
+
+DOOMED = """
+import os, pathlib, signal, time
+import torchddc as ddc
+
+def make(fate):
+    if fate == "killed":
+        os.kill(os.getpid(), signal.SIGKILL)
+    if fate == "endless":
+        pathlib.Path("pid.tmp").write_text(str(os.getpid()))
+        os.rename("pid.tmp", "pid")
+        time.sleep(120)
+    return ddc.models.bus_engine(states=20, replacement_cost=3, maintenance_cost=90)
+"""
+ON_A_CLUSTER = ["-m", "hydra/launcher=slurm_local", "model=custom", "model._target_=doomed.make"]
+
+
+def test_a_dead_job_is_named_and_the_others_are_reported(command, tmp_path, monkeypatch):
+    submitit = pytest.importorskip("submitit")
+    monkeypatch.setattr(submitit.Job, "_results_timeout_s", 0)
+    monkeypatch.setenv("PYTHONPATH", str(Path(ddc.__file__).parents[1]))
+    (tmp_path / "doomed.py").write_text(DOOMED)
+    study = ["periods=20", "replications=3", "estimator=nfxp", "figures=false"]
+    out, err = command(*ON_A_CLUSTER, "+model.fate=killed,well", *study, code=1)
+    (complaint,) = [line for line in err.splitlines() if "did not finish" in line]
+    assert "job 0 (" in complaint and "fate=killed" in complaint and "mem_gb" in complaint
+    assert Path(complaint.split()[-1]).exists()
+    assert "interrupted" not in err and "3 replications" in out
+
+
+def test_sigterm_to_a_sweep_stops_its_jobs(tmp_path):
+    pytest.importorskip("submitit")
+    (tmp_path / "doomed.py").write_text(DOOMED)
+    process = start(
+        tmp_path,
+        *ON_A_CLUSTER,
+        "+model.fate=endless",
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while not (tmp_path / "pid").exists() and process.poll() is None:
+        time.sleep(0.05)
+    worker_process = psutil.Process(int((tmp_path / "pid").read_text()))
+    process.terminate()
+    assert "Jobs that were cancelled: 1." in process.communicate()[1]
+    assert process.returncode == 143
+    assert not worker_process.is_running() or worker_process.status() == psutil.STATUS_ZOMBIE
