@@ -1,12 +1,21 @@
 """The library leaves the process as it found it, also when several threads call it."""
 
 import contextlib
+import gc
+import multiprocessing
+import os
+import random
+import signal
+import subprocess
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 
+import torchddc as ddc
 from torchddc import errors
 from torchddc.montecarlo.incidents import without_repeats
 from torchddc.numerics.torch_internals import unchecked_distributions
@@ -73,3 +82,66 @@ def test_threads_that_overlap_leave_distributions_checked():
         assert not is_checked()
     assert is_checked()
     assert torch.distributions.Distribution._validate_args is True
+
+
+FORK = """
+import os, signal, torch, torchddc
+torch.set_num_threads(2)
+work = lambda: float(torch.ones(10**6).exp().sum())
+before = work()
+if (child := os.fork()) == 0:
+    signal.alarm(20)
+    os._exit(work() != before)
+assert os.waitpid(child, 0)[1] == 0 and work() == before and torch.get_num_threads() == 2
+"""
+
+
+@pytest.mark.real_device
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not fork")
+def test_a_child_that_is_forked_after_work_on_two_threads_does_not_hang():
+    assert subprocess.run([sys.executable, "-c", FORK]).returncode == 0
+
+
+def state_of_the_process():
+    return {
+        "warnings": (list(warnings.filters), warnings.showwarning),
+        "collector": (gc.isenabled(), gc.get_threshold()),
+        "torch": (torch.is_grad_enabled(), torch.get_num_threads(), torch.get_default_dtype()),
+        "checks": torch.distributions.Distribution._validate_args,
+        "generators": (
+            torch.get_rng_state().tolist(),
+            np.random.get_state()[1].tolist(),
+            random.getstate(),
+        ),
+        "signals": [signal.getsignal(number) for number in signal.valid_signals()],
+        "numpy": np.geterr(),
+        "environment": dict(os.environ),
+        "start method": multiprocessing.get_start_method(allow_none=True),
+    }
+
+
+@pytest.mark.real_device
+def test_verbs_in_several_threads_agree_and_leave_the_process_as_it_was():
+    def work(seed):
+        model = ddc.Model(
+            parameters={"wear": 0.4, "cost": 3.0},
+            choices=["keep", "replace"],
+            states=ddc.States(
+                initial={"age": 0},
+                move=lambda x, a: {"age": (x["age"] + 1).clamp(max=9) * (a == "keep")},
+            ),
+            utility=lambda p, x: {"keep": -p["wear"] * x["age"], "replace": -p["cost"]},
+            outcomes={"bill": lambda p, x: torch.distributions.Normal(p["wear"] * x["age"], 1.0)},
+            discount=0.9,
+        )
+        panel = ddc.simulate(model, model.defaults, agents=50, periods=10, seed=seed)
+        fit = ddc.estimate(model, panel)
+        ddc.analysis.counterfactual(model, fit, parameters={"cost": 2.0}, draws=8)
+        ddc.monte_carlo(model, ddc.NFXP(), agents=50, periods=10, replications=2, progress=False)
+        return fit.params.tolist()
+
+    alone = [work(seed) for seed in range(3)]  # which also imports what is needed
+    before = state_of_the_process()
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(work, [0, 1, 2] * 3)) == alone * 3
+    assert state_of_the_process() == before

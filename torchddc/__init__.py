@@ -68,13 +68,15 @@ with collector_paused():
     from torchddc.model.types import Types
     from torchddc.model.utility import Linear
     from torchddc.montecarlo.run import monte_carlo
+    from torchddc.numerics.forking import make_forking_safe
     from torchddc.numerics.optimizer import Optimizer
     from torchddc.numerics.status import Status
     from torchddc.solution.closed_form.blocks import bellman, phi, policy_value
     from torchddc.solution.solve import solve
     from torchddc.solution.stationary import stationary_distribution
     from torchddc.version import __version__ as __version__
-del collector_paused
+make_forking_safe()
+del collector_paused, make_forking_safe
 
 __all__ = [
     "AR1",

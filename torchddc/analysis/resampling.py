@@ -24,6 +24,7 @@ from torchddc.model.model import Model, spec_of
 from torchddc.numerics.draws import PARAMETERS, RESAMPLING, generator, normal_draws
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length
+from torchddc.numerics.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,23 +124,26 @@ def bootstrap(
     size = len(fit.names)
     length = chunk_length(32.0 * len(records.agent), spec.device)
     draws, status = [], []
-    for sample, point in enumerate(fit.params.reshape(-1, size)):
-        own = records.select(records.agent.new_tensor([sample]))
-        equilibrium = fit.equilibrium
-        if equilibrium is not None:
-            equilibrium = equilibrium.reshape(-1, *equilibrium.shape[-3:])[sample]
-        for begin in range(0, resamples, length):
-            numbers = range(begin, min(resamples, begin + length))
-            data = _resampled(own, seed, sample, numbers)
-            found = fit_records(
-                job.model,
-                data,
-                (len(numbers),),
-                job.estimator,
-                Run(point, held_names(fit), "bhhh", resampled=True, equilibrium=equilibrium),
-            )
-            draws.append(torch.where(found.converged.unsqueeze(1), found.params, torch.nan))
-            status.append(found.status)
+    total = math.prod(fit.batch_shape) * resamples
+    with Progress(total, "resample", "Ask for fewer resamples.") as progress:
+        for sample, point in enumerate(fit.params.reshape(-1, size)):
+            own = records.select(records.agent.new_tensor([sample]))
+            equilibrium = fit.equilibrium
+            if equilibrium is not None:
+                equilibrium = equilibrium.reshape(-1, *equilibrium.shape[-3:])[sample]
+            for begin in range(0, resamples, length):
+                numbers = range(begin, min(resamples, begin + length))
+                data = _resampled(own, seed, sample, numbers)
+                found = fit_records(
+                    job.model,
+                    data,
+                    (len(numbers),),
+                    job.estimator,
+                    Run(point, held_names(fit), "bhhh", resampled=True, equilibrium=equilibrium),
+                )
+                draws.append(torch.where(found.converged.unsqueeze(1), found.params, torch.nan))
+                status.append(found.status)
+                progress.advance(len(numbers))
     shape = (*fit.batch_shape, resamples)
     params, codes = torch.cat(draws).view(*shape, size), torch.cat(status).view(shape)
     params = params + _simulation_noise(fit, resamples, seed)

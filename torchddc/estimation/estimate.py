@@ -12,6 +12,7 @@ from torchddc.estimation.results.fit import Fit
 from torchddc.estimation.starts import best_of, fits_from_starts
 from torchddc.model.model import Model
 from torchddc.numerics.entry import public
+from torchddc.numerics.progress import progress_hidden
 from torchddc.numerics.storage import PathLike
 
 
@@ -93,6 +94,7 @@ def estimate(
     job = Job.of(
         model, panel, estimator, Run(start, fixed, covariance, chunk_size, progress, checkpoint)
     )
-    if starts == 1:
-        return accurate_fit(job)
-    return best_of(fits_from_starts(job.model, job, starts))
+    with progress_hidden(progress is False):
+        if starts == 1:
+            return accurate_fit(job)
+        return best_of(fits_from_starts(job.model, job, starts))

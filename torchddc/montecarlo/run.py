@@ -34,6 +34,7 @@ from torchddc.numerics.compiled import serves
 from torchddc.numerics.entry import public
 from torchddc.numerics.interruptions import interruption
 from torchddc.numerics.memory import capacity, chunk_length
+from torchddc.numerics.progress import Progress, progress_hidden
 from torchddc.numerics.storage import PathLike
 
 # The memory that is budgeted for each simulated record, and for one that is a state's number and a
@@ -102,7 +103,7 @@ class _Task:
 
 
 def _run_cell(
-    cell: Cell, tasks: list[_Task], numbers: range, longest: int, paced: bool, bar: Any
+    cell: Cell, tasks: list[_Task], numbers: range, longest: int, paced: bool, bar: Progress
 ) -> list[pd.DataFrame]:
     """Simulate each chunk once, fit every estimator that lacks it, and return each one's rows."""
 
@@ -129,7 +130,7 @@ def _run_cell(
 
     with without_repeats(), estimates_only():
         for count in pace.in_paced_chunks(work, numbers, longest, wanted):
-            bar.update(count)
+            bar.advance(count)
     return [task.store.results(numbers, task.failures) for task in tasks]
 
 
@@ -221,8 +222,6 @@ def monte_carlo(
         2       CCP        RC -0.04   0.21           0.0
         3       CCP   theta11 -5.81  19.44           0.0
     """
-    from tqdm import tqdm
-
     estimators = labelled(estimators)
     sizes = list(itertools.product(swept("agents", agents), swept("periods", periods)))
     if not isinstance(replications, range):
@@ -254,10 +253,9 @@ def monte_carlo(
         unobserved=unobserved,
         searches=starts,
     )
-    frames, quiet = [], None if progress is None else not progress
-    with tqdm(
-        total=len(cells) * len(replications), unit="sample", disable=quiet, delay=1, leave=False
-    ) as bar:
+    frames = []
+    bar = Progress(len(cells) * len(replications), "sample", shown=progress)
+    with bar, progress_hidden():
         for cell in cells:
             design = {
                 f.name: plain_data(getattr(cell, f.name))

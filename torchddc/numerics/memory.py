@@ -12,6 +12,7 @@ import torch
 
 from torchddc.errors import SizeError
 from torchddc.numerics import cgroups
+from torchddc.numerics.progress import Progress
 
 T = TypeVar("T")
 
@@ -83,8 +84,23 @@ def out_of_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and bool(FAILED_ALLOCATION.search(str(error)))
 
 
-def in_chunks(work: Callable[[int, int], T], count: int, length: int) -> Iterator[T]:
-    """Yield ``work(begin, end)`` over ``range(count)``, halving chunks that run out of memory."""
+def in_chunks(
+    work: Callable[[int, int], T], count: int, length: int, unit: str = "member", remedy: str = ""
+) -> Iterator[T]:
+    """Yield ``work(begin, end)`` over ``range(count)``, halving chunks that run out of memory.
+
+    Long work shows its ``Progress``, with this ``unit`` and ``remedy``.
+    """
+    with Progress(count, unit, remedy) as progress:
+        for done, result in _in_halving_chunks(work, count, length):
+            progress.advance(done)
+            yield result
+
+
+def _in_halving_chunks(
+    work: Callable[[int, int], T], count: int, length: int
+) -> Iterator[tuple[int, T]]:
+    """Yield the length and the result of each chunk."""
     length = -(-count // -(-count // length))  # as many chunks, but of even lengths
     begin = 0
     while begin < count:
@@ -101,7 +117,7 @@ def in_chunks(work: Callable[[int, int], T], count: int, length: int) -> Iterato
                 ) from error
             length = (end - begin) // 2
         else:
-            yield result
+            yield end - begin, result
             begin = end
             continue
         # Past the except clause, the failed chunk's arrays are freed. cuBLAS and cuSOLVER allocate

@@ -32,7 +32,6 @@ from torchddc.solution.closed_form.implicit import offered
 from torchddc.solution.closed_form.primitives import primitives_at
 from torchddc.transitions.mover import Mover
 
-
 # A state's own records say little about the log probability of a choice taken fewer times.
 SELDOM = 3
 # The first stage is in doubt if its log probability there is this far from the fitted one, and the
