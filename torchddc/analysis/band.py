@@ -186,13 +186,13 @@ def band_of_draws(estimate: Tensor, draws: Tensor, level: float, even: bool) -> 
     """The ``percentile_band`` of a result that may have no variance, as welfare has none if the
     discount factor can come near 1.
 
-    Where a few ``draws`` [D, ...] decide their standard deviation, so that it exceeds half the
-    width of the 95% band, the standard error is that of a normal estimate with that band.
+    Where a few ``draws`` [D, ...] decide their standard deviation, so that it exceeds three
+    quarters of the 95% band's width, the standard error is a normal estimate's with that band.
     """
     band = percentile_band(estimate, draws, level, even=even)
     usual = band if level == USUAL else percentile_band(estimate, draws, USUAL, even=even)
     half_width = (usual.upper - usual.lower) / 2
-    is_wild = (band.std_error > half_width) & (half_width > 0)
+    is_wild = (band.std_error > 1.5 * half_width) & (half_width > 0)
     std_error = torch.where(is_wild, half_width / critical_value(USUAL), band.std_error)
     return replace(band, std_error=std_error)
 

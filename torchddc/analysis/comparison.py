@@ -1,7 +1,8 @@
 """The two scenarios of a counterfactual, and their comparison."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,38 +46,75 @@ class Question:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Two scenarios at the same draws, each with the origin of its agents.
+    """Two scenarios at the same draws.
 
     Attributes:
+        untreated: The changed scenario, before its people get their new ``covariates`` [people].
         groups: The numbers of the people in each group that has a comparison of its own.
         given: The names of the parameters to which the question gives a value.
+        shown: Both models before any refinement, in whose states results are given.
     """
 
     question: Question
     baseline: Scenario
-    changed: Scenario
-    baseline_origin: Origin
-    changed_origin: Origin
+    untreated: Scenario
+    covariates: Mapping[str, Tensor] | None
     groups: Mapping[Any, Tensor]
     given: frozenset[str]
+    shown: tuple[Specification, Specification]
+
+    @functools.cached_property
+    def changed(self) -> Scenario:
+        """The changed scenario."""
+        if self.covariates is None:
+            return self.untreated
+        return self.untreated._replace(spec=self.untreated.spec.with_covariates(self.covariates))
 
     def among(self, who: Tensor) -> "Comparison":
         """The comparison for some of the people."""
-        return Comparison(
-            self.question,
-            self.baseline.among(who),
-            self.changed.among(who),
-            self.baseline_origin.among(who),
-            self.changed_origin.among(who),
+        covariates = self.covariates and {
+            name: column.to(who.device)[who] for name, column in self.covariates.items()
+        }
+        return dataclasses.replace(
+            self,
+            baseline=self.baseline.among(who),
+            untreated=self.untreated.among(who),
+            covariates=covariates,
             groups={},
-            given=self.given,
+            shown=(self.shown[0].among(who), self.shown[1].among(who)),
+        )
+
+    def on(self, models: Sequence[Model], with_draws: bool) -> "Comparison":
+        """The comparison with both ``models`` on other rules, and perhaps at the estimate alone."""
+        changed = _with_first_states(self.question, spec_of(models[0]), models[1])
+        return dataclasses.replace(
+            self,
+            baseline=self.baseline.on(models[0], with_draws),
+            untreated=self.untreated.on(changed, with_draws),
+        )
+
+    def _origins(self) -> tuple[Origin, Origin]:
+        """Where the agents of the baseline come from, and those of the changed scenario."""
+        initial = self.question.initial
+        spec = self.baseline.spec
+        changed = self.untreated.spec
+        untreated = None if self.covariates is None else changed
+        if initial is None or isinstance(initial, str):
+            is_settled = _starts_settled(self.question, spec, changed)
+            return (
+                Origin(settles=isinstance(initial, str)),
+                Origin(untreated=untreated, settled=self.baseline if is_settled else None),
+            )
+        return (
+            Origin(first_probabilities(initial, self.shown[0], spec)),
+            Origin(first_probabilities(initial, self.shown[0], changed), untreated=untreated),
         )
 
     def review(self) -> list[str]:
         """Remarks on all that differs between the scenarios, perhaps without being meant to."""
         changes = self.question.changes
         spec = self.baseline.spec
-        changed = self.changed_origin.untreated or self.changed.spec
+        changed = self.untreated.spec
         point = self.baseline.theta[0]
         remarks = review_parameters(spec, changed, point, self.given, changes)
         if changes is None:
@@ -96,9 +134,11 @@ class Comparison:
         spec = self.baseline.spec
         changed = self.changed.spec
         options = (question.periods, by_state, question.means)
-        before = outcomes_of(self.baseline, self.baseline_origin, *options)
-        after = outcomes_of(self.changed, self.changed_origin, *options)
-        gaps = _differences(before, after, _have_same_states(spec, changed))
+        origins = self._origins()
+        before = outcomes_of(self.baseline, origins[0], *options, self.shown[0])
+        after = outcomes_of(self.changed, origins[1], *options, self.shown[1])
+        same_states = _have_same_states(*self.shown) and _have_same_rows(spec, changed)
+        gaps = _differences(before, after, same_states)
 
         points = self.baseline.theta
         is_lost = (before["welfare"] + after["welfare"].reshape(len(points), -1).sum(1)).isnan()
@@ -133,58 +173,63 @@ class Comparison:
 
     def _basis(self) -> str:
         """What the table averages over, in words."""
-        origin = "the baseline's long run" if self.changed_origin.settled else "the start"
+        is_settled = _starts_settled(self.question, self.baseline.spec, self.untreated.spec)
+        origin = "the baseline's long run" if is_settled else "the start"
         before = basis_of(self.baseline.spec, origin)
         after = basis_of(self.changed.spec, origin)
         return before if before == after else f"Baseline: {before}\nChanged: {after}"
 
 
+def _starts_settled(question: Question, spec: Specification, changed: Specification) -> bool:
+    """Whether the agents of both scenarios start in the baseline's long run."""
+    if question.initial is None:
+        return spec.stationary and changed.stationary
+    return isinstance(question.initial, str)
+
+
+def _with_first_states(question: Question, spec: Specification, changed: Model) -> Model:
+    """The ``changed`` model, with all states in which the agents of the baseline may start."""
+    is_settled = _starts_settled(question, spec, spec_of(changed))
+    return with_states_of(spec, changed) if is_settled else changed
+
+
 def comparison_of(fitted: Fitted, baseline: Scenario, question: Question) -> Comparison:
     """The comparison that answers a ``question``, at the draws of the ``baseline``."""
-    initial = question.initial
-    wants_long_run = isinstance(initial, str)
-    if wants_long_run:
-        check_name("initial", initial, ("stationary",))
-        if baseline.spec.space.horizon is not None:
-            raise OptionError('initial="stationary" needs a baseline with an infinite horizon.')
-        baseline = baseline._replace(spec=dataclasses.replace(baseline.spec, stationary=True))
     spec = baseline.spec
-
-    def starts_settled(changed: Specification) -> bool:
-        return wants_long_run or (initial is None and spec.stationary and changed.stationary)
-
-    def with_first_states(model: Model) -> Model:
-        return with_states_of(spec, model) if starts_settled(spec_of(model)) else model
-
-    changed = fitted.changed(baseline, question.changes, with_first_states)
+    if isinstance(question.initial, str):
+        check_name("initial", question.initial, ("stationary",))
+        if spec.space.horizon is not None:
+            raise OptionError('initial="stationary" needs a baseline with an infinite horizon.')
+    adapt = functools.partial(_with_first_states, question, spec)
+    changed = fitted.changed(baseline, question.changes, adapt)
     if changed.spec.dynamics.batch or spec.choices != changed.spec.choices:
         raise OptionError("Both models need the same choices, and transitions without batch axes.")
     theta, given = changed_parameters(spec, changed.spec, baseline.theta, question.parameters)
-    changed = changed._replace(theta=theta)
-    untreated = None
+    covariates = None
     if question.covariates is not None:
-        untreated = changed.spec
-        columns = changed_covariates(untreated, question.covariates)
-        changed = changed._replace(spec=untreated.with_covariates(columns))
-
-    if initial is None or wants_long_run:
-        baseline_origin = Origin()
-        changed_origin = Origin(None, untreated, baseline if starts_settled(changed.spec) else None)
-    else:
-        baseline_origin = Origin(first_probabilities(initial, spec, spec))
-        changed_origin = Origin(first_probabilities(initial, spec, changed.spec), untreated)
-    groups = groups_of(spec, changed.spec, question.by)
-    return Comparison(question, baseline, changed, baseline_origin, changed_origin, groups, given)
+        covariates = changed_covariates(changed.spec, question.covariates)
+    return Comparison(
+        question=question,
+        baseline=baseline,
+        untreated=changed._replace(theta=theta),
+        covariates=covariates,
+        groups=groups_of(spec, changed.spec, question.by),
+        given=given,
+        shown=(spec, changed.spec),
+    )
 
 
 def _have_same_states(spec: Specification, changed: Specification) -> bool:
-    """Whether each entry of an array by state is of the same state and people in both models."""
+    """Whether each entry of an array by state is of the same state in both models."""
     if (spec.space.sizes, spec.space.names) != (changed.space.sizes, changed.space.names):
         return False
     before = spec.space.columns(slice(None))
     after = changed.space.columns(slice(None))
-    if not all(torch.equal(before[name], after[name]) for name in before):
-        return False
+    return all(torch.equal(before[name], after[name]) for name in before)
+
+
+def _have_same_rows(spec: Specification, changed: Specification) -> bool:
+    """Whether each distinct row of covariates is that of the same people in both models."""
     if spec.covariates is None or changed.covariates is None:
         return True
     return torch.equal(spec.covariates.person, changed.covariates.person)

@@ -1,13 +1,15 @@
 """Exact elasticities, with bands from a batch of parameter draws."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchddc.analysis.accuracy import Quantity, accurately
 from torchddc.analysis.band import Band, band_of_draws, review_bounds, warn_of_lost_draws
 from torchddc.analysis.behaviour import Behaviour
-from torchddc.analysis.fitted import Fitted
+from torchddc.analysis.fitted import Fitted, Scenario
 from torchddc.analysis.outcomes import UNSOLVED
 from torchddc.errors import check_name
 from torchddc.model.model import Model
@@ -15,6 +17,9 @@ from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length, in_chunks, require
 from torchddc.solution.closed_form.primitives import closed_form_spec
+
+# An error in an elasticity that is not worth a word.
+NEGLIGIBLE = 1e-5
 
 
 @public
@@ -31,12 +36,29 @@ def elasticities(
 
     The shocks must have a closed form. The shares are those of ``Outcomes``. With ``of="welfare"``
     the result is [K], and a start in the long run is held where it is. A batch of transitions adds
-    its axes in front. The other arguments are those of ``counterfactual``.
+    its axes in front. The other arguments are those of ``counterfactual``, and grids and nodes are
+    checked as they are there.
     """
     check_name("quantity", of, ("shares", "welfare"))
     fitted = Fitted(model, theta).single(transitions=False)
-    spec, scenario = closed_form_spec(fitted.model, "elasticities"), fitted.draws(draws, seed)
-    batch, points = scenario.theta.shape[:-1], scenario.theta.flatten(0, -2)
+    closed_form_spec(fitted.model, "elasticities")
+    scenario = fitted.draws(draws, seed)
+    even = isinstance(draws, int)
+
+    def predict(models: Sequence[Model], with_draws: bool) -> Band:
+        return _elasticities(scenario.on(models[0], with_draws), of, level, even)
+
+    def quantities(band: Band) -> dict[str, Quantity]:
+        return {"an elasticity": Quantity(band.estimate, band.std_error, NEGLIGIBLE)}
+
+    return accurately([scenario.model], [scenario.theta], predict, quantities)[0]
+
+
+def _elasticities(scenario: Scenario, of: str, level: float, even: bool) -> Band:
+    """The elasticities on the scenario's own grids and nodes."""
+    spec = scenario.spec
+    batch = scenario.theta.shape[:-1]
+    points = scenario.theta.flatten(0, -2)
 
     def work(begin: int, end: int) -> Tensor:
         with torch.enable_grad():
@@ -56,7 +78,6 @@ def elasticities(
     found = torch.cat(list(in_chunks(work, len(points), chunk_length(size, spec.device))))
     found = (found if of == "shares" else found[:, 0]).unflatten(0, batch)
     warn_of_lost_draws(found[1:].flatten(1).isnan().all(1), UNSOLVED)
-    even = isinstance(draws, int)
     drawn = scenario.theta.reshape(len(found), -1, len(spec.parameters.names))[:, 0]
     review_bounds(spec.parameters, drawn, [found], level, even)
     band = band_of_draws(found[0], found[1:], level, even)

@@ -24,6 +24,7 @@ from torchddc.estimation.results.fit import Fit
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.derived import before_first_stage, with_transitions
 from torchddc.model.model import Model, spec_of
+from torchddc.model.refinement import with_rule
 from torchddc.numerics.draws import PARAMETERS, normal_draws
 from torchddc.numerics.linalg import eigh, rescale, solve_positive, unit_scale
 from torchddc.numerics.memory import require
@@ -58,9 +59,10 @@ class Scenario(NamedTuple):
     """A model at ``theta`` [1 + D, ..., K]: an estimate, then D draws around it.
 
     ``transitions`` holds a first stage's estimate and draws, with the batch axis [1 + D], and
-    ``carry`` turns them into this model's.
+    ``carry`` turns them into this model's. ``spec`` is that of ``model``, but for its people.
     """
 
+    model: Model
     spec: Specification
     theta: Tensor
     transitions: Any = None
@@ -75,6 +77,11 @@ class Scenario(NamedTuple):
             return mover_of(self.spec, self.carry(drawn))
         own = dynamics.mover() if dynamics.batch else None
         return own and own.select(members % each)
+
+    def on(self, model: Model, with_draws: bool = True) -> "Scenario":
+        """The scenario with its ``model`` on another rule, and perhaps at the estimate alone."""
+        theta = self.theta if with_draws else self.theta[:1]
+        return self._replace(model=model, spec=spec_of(model), theta=theta)
 
     def among(self, who: Tensor) -> "Scenario":
         """The scenario for some of its people."""
@@ -164,7 +171,7 @@ class Fitted:
             theta = point.unsqueeze(0) if own is None else torch.cat([point.unsqueeze(0), own])
             batch = spec.dynamics.batch
             theta = theta.view(len(theta), *[1] * len(batch), -1).expand(-1, *batch, -1)
-            return Scenario(spec, theta)
+            return Scenario(self.model, spec, theta)
         unknown = fit.covariance.diagonal().isnan() & ~fit.at_bound
         if own is None and bool(unknown.any()):
             warn(
@@ -172,14 +179,14 @@ class Fitted:
                 "Use another kind, by fit.with_covariance, or pass your own draws.",
                 FitWarning,
             )
-            return Scenario(spec, point.unsqueeze(0))
+            return Scenario(self.model, spec, point.unsqueeze(0))
         drawn, tables = _joint_draws(fit, count, seed, own)
         if own is None:
             drawn = torch.where(
                 fit.fixed, point, drawn.clamp(spec.parameters.lower, spec.parameters.upper)
             )
         transitions = with_tables(fit.transitions, tables) if tables else None
-        return Scenario(spec, torch.cat([point.unsqueeze(0), drawn]), transitions)
+        return Scenario(self.model, spec, torch.cat([point.unsqueeze(0), drawn]), transitions)
 
     def changed(
         self, baseline: Scenario, changes: Any, adapt: Callable[[Model], Model]
@@ -196,12 +203,13 @@ class Fitted:
         estimated = None if fit is None else fit.transitions
         if fit is None or not estimated:
             model = self.model.replace(**changes) if isinstance(changes, Mapping) else changes
-            return Scenario(spec_of(adapt(model.to(self.model.device))), baseline.theta)
+            model = adapt(self._on_fitted_rule(model.to(self.model.device)))
+            return Scenario(model, spec_of(model), baseline.theta)
         if isinstance(changes, Mapping):
             model, replaced = self._declared.replace(**changes), "transitions" in changes
         else:
             model, replaced = before_first_stage(changes, False).to(self.model.device), False
-        model = adapt(model)
+        model = adapt(self._on_fitted_rule(model))
         # Transitions that are given by name are meant, even if they are the placeholders.
         placeholders = [] if replaced else [self._declared, fit._declared or self._declared]
         carry = carrier(model, [self.model, *placeholders], estimated)
@@ -213,8 +221,10 @@ class Fitted:
                     "it from fit.model.",
                     FirstStageWarning,
                 )
-            return Scenario(spec_of(model), baseline.theta)
-        spec, drawn = spec_of(with_transitions(model, carry(estimated))), baseline.transitions
+            return Scenario(model, spec_of(model), baseline.theta)
+        model = with_transitions(model, carry(estimated))
+        spec = spec_of(model)
+        drawn = baseline.transitions
         if drawn is not None and not engine_of(spec).batches_transitions:
             warn(
                 "Normal shocks take one set of transitions, so the changed model's bands leave out "
@@ -222,7 +232,25 @@ class Fitted:
                 FirstStageWarning,
             )
             drawn = None
-        return Scenario(spec, baseline.theta, drawn, carry)
+        return Scenario(model, spec, baseline.theta, drawn, carry)
+
+    def _on_fitted_rule(self, changed: Model) -> Model:
+        """A ``changed`` model on the nodes, draws and grids to which the fit refined its own.
+
+        A grid that lies elsewhere than the baseline's stays where it is.
+        """
+        if self.fit is None or not self.fit._rule:
+            return changed
+        before = spec_of(self.fit._declared or self._declared).law
+        after = spec_of(changed).law
+        rule = {}
+        for setting, value in self.fit._rule.items():
+            variable = setting.rpartition(":")[0]
+            old = before and before.levels.get(variable)
+            new = after and after.levels.get(variable)
+            if not variable or (old is not None and new is not None and torch.equal(old, new)):
+                rule[setting] = value
+        return with_rule(changed, rule)
 
 
 def _joint_draws(

@@ -184,24 +184,21 @@ class Origin:
         initial: The probabilities [S_0] of the first states, in place of the model's own.
         untreated: The scenario's model before its covariates were changed. Those covariates decide
             each person's chances of the latent types.
+        settles: Whether agents start in this scenario's own long run, whatever the model says.
         settled: The baseline, if agents start in its long run.
     """
 
     initial: Tensor | None = None
     untreated: Specification | None = None
+    settles: bool = False
     settled: Scenario | None = None
-
-    def among(self, who: Tensor) -> "Origin":
-        """The origin of some of the people."""
-        untreated = self.untreated and self.untreated.among(who)
-        return Origin(self.initial, untreated, self.settled and self.settled.among(who))
 
     def start(self, scenario: Scenario, begin: int, end: int) -> Start | Tensor | None:
         """What ``Behaviour`` takes as ``initial``, for these members of the flattened batch."""
-        if self.untreated is None and self.settled is None:
-            return self.initial
         spec = scenario.spec
         theta = scenario.theta.flatten(0, -2)[begin:end]
+        if self.untreated is None and self.settled is None:
+            return Start(spec.first_mass(theta), None) if self.settles else self.initial
         kinds, row, baseline_row = self._kinds_of_people(spec)
         # [S_0, B, kinds, L]
         entering = kinds.first_mass(theta, self.initial).unflatten(1, (len(theta), len(row), -1))
@@ -256,7 +253,8 @@ class Origin:
         assert self.settled is not None
         baseline = self.settled.spec
         theta = self.settled.theta[begin:end]
-        agents = Behaviour(baseline, theta, None, self.settled.mover(begin, end))
+        start = Start(baseline.first_mass(theta), None)
+        agents = Behaviour(baseline, theta, start, self.settled.mover(begin, end))
         latent = baseline.population.latent
         mass = agents.start.unflatten(1, (len(theta), -1, latent.count))
         if not self._matches_people(spec):

@@ -14,6 +14,7 @@ from torchddc.analysis.band import Band
 from torchddc.analysis.behaviour import Behaviour
 from torchddc.analysis.fitted import Scenario
 from torchddc.analysis.origins import Origin
+from torchddc.analysis.regridding import on_own_states
 from torchddc.analysis.state_means import tabulated
 from torchddc.errors import OptionError
 from torchddc.model.compiled.grid_fit import warn_of_grids
@@ -140,9 +141,17 @@ class Counterfactual:
 
 
 def outcomes_of(
-    scenario: Scenario, origin: Origin, periods: int | None, by_state: bool, means: Any
+    scenario: Scenario,
+    origin: Origin,
+    periods: int | None,
+    by_state: bool,
+    means: Any,
+    shown: Specification,
 ) -> dict[str, Tensor]:
-    """Each field of ``Outcomes``, with the batch axes of the scenario's parameters."""
+    """Each field of ``Outcomes``, with the batch axes of the scenario's parameters.
+
+    The arrays by state are in the states of ``shown``: the model before any refinement.
+    """
     spec, theta = scenario.spec, scenario.theta
     batch, flat, space = tuple(theta.shape[:-1]), theta.reshape(-1, theta.shape[-1]), spec.space
     types = spec.population.axis
@@ -154,7 +163,8 @@ def outcomes_of(
         )
     if by_state:
         numbers = (
-            math.prod((*types, *space.shape)) * (len(spec.choices) + 2) + length * space.states
+            math.prod((*shown.population.axis, *shown.space.shape)) * (len(spec.choices) + 2)
+            + length * shown.space.states
         )
         require(
             40.0 * len(flat) * numbers,
@@ -205,7 +215,10 @@ def outcomes_of(
     size = math.prod(types) * (scenario.member_bytes() + 8.0 * space.cells * arrays)
     remedy = "Give the model a sample of the rows of covariates, or fewer nodes."
     require(size / 2, spec.device, f"Solving {spec.population.count:,} programmes at once", remedy)
-    chunks = list(in_chunks(work, len(flat), chunk_length(size, spec.device)))
+    chunks = [
+        on_own_states(chunk, spec, shown)
+        for chunk in in_chunks(work, len(flat), chunk_length(size, spec.device))
+    ]
     return {
         name: torch.cat([chunk[name] for chunk in chunks]).unflatten(0, batch) for name in chunks[0]
     }

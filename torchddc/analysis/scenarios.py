@@ -7,12 +7,20 @@ from typing import Any
 import pandas as pd
 import torch
 
+from torchddc.analysis.accuracy import RELATIVE_TOLERANCE, Quantity, accurately
+from torchddc.analysis.band import Band
 from torchddc.analysis.comparison import Question, comparison_of
 from torchddc.analysis.fitted import Fitted
-from torchddc.analysis.outcomes import Counterfactual
+from torchddc.analysis.outcomes import Counterfactual, Outcomes
 from torchddc.errors import check_count
 from torchddc.model.model import Model
 from torchddc.numerics.entry import public
+
+# An error in an effect is not worth a word below this share of the level.
+ROUNDING = 1e-6
+# A level near 0 is judged as if it were this large. Welfare is in units of the shocks.
+LEAST_LEVEL = 0.1
+LEAST_WELFARE = 1.0
 
 
 @public
@@ -37,6 +45,10 @@ def counterfactual(
 
     Both scenarios have the same people, who keep their latent types and start in the same states.
     With ``Model(initial="stationary")`` those are the baseline's long run.
+
+    Default grids and nodes are refined until their error is under 0.1 of an effect's standard
+    error, or without a band 1% of the effect. Any that is left, or that your own leave, gets a
+    warning and a remark. Arrays by state stay in the model's own states.
 
     Draws at which the model cannot be solved are left out, with a warning. Parameters in place of a
     fit give no bands.
@@ -103,5 +115,72 @@ def counterfactual(
     )
     comparison = comparison_of(fitted, fitted.draws(draws, seed), question)
     remarks = comparison.review()
-    result = comparison.result(by_state)
-    return dataclasses.replace(result, remarks=(*remarks, *result.remarks))
+    wholes = []
+
+    def predict(models: Sequence[Model], is_whole: bool) -> Counterfactual:
+        result = comparison.on(models, is_whole).result(by_state and is_whole)
+        if is_whole:
+            wholes.append(result)
+        return result
+
+    scenarios = (comparison.baseline, comparison.changed)
+    result, errors = accurately(
+        [scenario.model for scenario in scenarios],
+        [scenario.theta for scenario in scenarios],
+        predict,
+        _quantities,
+    )
+    result = _completed(result, wholes[0])
+    return dataclasses.replace(result, remarks=(*remarks, *result.remarks, *errors))
+
+
+def _completed(refined: Counterfactual, first: Counterfactual) -> Counterfactual:
+    """The ``refined`` result, with the probabilities and values by node of the ``first`` if it has
+    none at the model's own nodes.
+    """
+    parts: dict[str, Any] = {}
+    for name in ("baseline", "changed", "difference"):
+        outcomes = getattr(refined, name)
+        if outcomes.ccp is None:
+            unrefined = getattr(first, name)
+            parts[name] = dataclasses.replace(outcomes, ccp=unrefined.ccp, value=unrefined.value)
+    if refined.groups and first.groups:
+        parts["groups"] = {
+            label: _completed(group, first.groups[label]) for label, group in refined.groups.items()
+        }
+    return dataclasses.replace(refined, **parts)
+
+
+def _summaries(outcomes: Outcomes) -> dict[str, Band]:
+    """The outcomes that are not by state, each under its name in a message."""
+    bands = {
+        "a choice's share": outcomes.shares,
+        "welfare": outcomes.welfare,
+        "a choice's share in one period": outcomes.share_path,
+        "the share who remain": outcomes.remaining,
+    }
+    for name, band in (outcomes.means or {}).items():
+        bands[f"the mean of {name}"] = band
+    for name, band in (outcomes.mean_paths or {}).items():
+        bands[f"the mean of {name} in one period"] = band
+    return {name: band for name, band in bands.items() if band is not None}
+
+
+def _quantities(result: Counterfactual) -> dict[str, Quantity]:
+    """What must be accurate in a counterfactual: above all the effects, and then the levels."""
+    quantities = {}
+    levels = _summaries(result.baseline)
+    for name, band in _summaries(result.difference).items():
+        rounding = ROUNDING * (1 + levels[name].estimate.abs().nan_to_num().max())
+        quantities[f"the effect on {name}"] = Quantity(band.estimate, band.std_error, rounding)
+    for scenario, outcomes in (("baseline", result.baseline), ("changed scenario", result.changed)):
+        for name, band in _summaries(outcomes).items():
+            least = LEAST_WELFARE if name == "welfare" else LEAST_LEVEL
+            negligible = RELATIVE_TOLERANCE * band.estimate.abs().nan_to_num().clamp(min=least)
+            quantities[f"{name} in the {scenario}"] = Quantity(
+                band.estimate, band.std_error, negligible
+            )
+    for label, group in (result.groups or {}).items():
+        for name, quantity in _quantities(group).items():
+            quantities[f"{name}, in the group {label}"] = quantity
+    return quantities
