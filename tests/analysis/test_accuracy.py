@@ -140,7 +140,7 @@ def test_nodes_are_refined_for_a_wider_spread_or_judged():
 
 
 def test_a_changed_model_takes_the_rule_that_the_fit_settled_on(tmp_path):
-    truth = {"sd": 0.6}
+    truth = {"sd": 0.4}
     panel = ddc.simulate(land(points=31, limits=(-5, 5)), truth, agents=200, periods=15)
     fit = ddc.estimate(land(), panel, ddc.NFXP(likelihood="full"), fixed={"mean": 0.0})
     assert len(fit.model.state_frame()) > len(land().state_frame())
