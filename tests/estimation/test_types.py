@@ -78,9 +78,10 @@ def test_samples_are_one_batch_and_bad_starts_fail_alone(estimator):
     fit = ddc.estimate(model, panel, estimator, start=starts)
     assert fit.status[:, 0].tolist() == [
         ddc.Status.CONVERGED,
-        ddc.Status.NOT_A_MAXIMUM,
+        ddc.Status.CONVERGED,
         ddc.Status.NOT_FINITE,
     ]
+    close(fit.params[1], fit.params[0], 1e-4)  # equal types are a saddle, which the search leaves
     close(
         fit.params[0, 1], ddc.estimate(model, panel[1], estimator, start=starts[0, 0]).params, 1e-7
     )

@@ -30,6 +30,7 @@ from torchddc.estimation.likelihood.repeated_moves import review_moves
 from torchddc.estimation.monitor import Monitor
 from torchddc.estimation.options import KEEPS_TABLE_ERRORS, Run, start_and_box
 from torchddc.estimation.problem import Problem
+from torchddc.estimation.restarts import End, Results, highest_end
 from torchddc.estimation.results.covariance import (
     KINDS,
     ROBUST,
@@ -244,7 +245,10 @@ class Batch:
 
     def fit_chunk(self, begin: int, end: int) -> dict[str, Tensor]:
         """Search, judge and give errors to these members. Every result has the batch first."""
-        problem = self.chunk(begin, end)
+        return highest_end(self._fit_once, self.chunk(begin, end))
+
+    def _fit_once(self, problem: Problem) -> tuple[Results, End]:
+        """The results of one search from the ``problem``'s starts, and where it ended."""
         first = FirstStep(problem) if self.estimator.transitions == "parameters" else None
         problem = problem if first is None else first.second
         maximum = self.estimator._run(problem, problem.start)
@@ -265,7 +269,7 @@ class Batch:
         if self._tallies:
             slopes = maximum.transition_slopes(problem, diagnosis.invert)
             found |= {f"slope {i}": slope for i, slope in enumerate(slopes)}
-        return found | {
+        results = found | {
             "last_params": theta,
             "last_log_likelihood": final.value,
             "status": diagnosis.status,
@@ -273,6 +277,7 @@ class Batch:
             "identified": diagnosis.identified,
             "at_bound": diagnosis.at_bound,
         }
+        return results, End(problem, maximum, final, box, diagnosis)
 
     @property
     def _maximised_likelihood(self) -> str | None:

@@ -43,7 +43,8 @@ _ADVICE = {
     Status.CONVERGED: "The search reached a local maximum.",
     Status.ITERATION_LIMIT: (
         "Raise max_iterations (max_steps for NPL, EPL and EM), or start again from "
-        "fit.last_params. If those are far from plausible, try other starts. In a game, NPL may never settle: use EPL."
+        "fit.last_params. If those are far from plausible, try other starts. In a game, "
+        "NPL may never settle: use EPL."
     ),
     Status.NOT_FINITE: (
         "The likelihood or its gradient is not finite at the start. Start where utility is "

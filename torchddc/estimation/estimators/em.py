@@ -18,7 +18,6 @@ from torchddc.estimation.likelihood.closed_form.engine import (
 )
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
 from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood, Posterior
-from torchddc.estimation.likelihood.closed_form.revival import revive
 from torchddc.estimation.likelihood.entries import why_states_tell
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import HALVINGS, Problem, round_status
@@ -73,7 +72,7 @@ class EM(FromCCPs):
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         spec, tolerance = problem.spec, self._options.tolerance
         objective = MixtureLikelihood(problem)
-        search = revive(objective, self._search(problem, start), self._search, tolerance)
+        search = self._search(problem, start)
         search.theta = spec.population.relabelled(search.theta, problem.box)
         return ExactMaximum(search, objective, reweigh_likelihood(search.theta), tolerance)
 

@@ -17,7 +17,6 @@ from torchddc.estimation.likelihood.closed_form.counts import (
 from torchddc.estimation.likelihood.closed_form.fastest import choice_likelihood, goes_by_period
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
 from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood, by_record
-from torchddc.estimation.likelihood.closed_form.revival import revive
 from torchddc.estimation.likelihood.mixture import mix
 from torchddc.estimation.likelihood.move_terms import MoveTerms
 from torchddc.estimation.likelihood.outcomes import beyond_choices, recorded_outcomes
@@ -25,7 +24,7 @@ from torchddc.estimation.maximum import Maximiser, Maximum, Reweighting
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.specification import Specification
-from torchddc.numerics.optimizer import Optimizer, Search
+from torchddc.numerics.optimizer import Optimizer
 from torchddc.numerics.tensors import Shape, broadcast_batches
 from torchddc.solution.closed_form.decisions import linearised
 from torchddc.solution.closed_form.implicit import solved_log_ccp
@@ -118,12 +117,6 @@ class ClosedFormLikelihood(ObservedLikelihood):
     def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
         objective = self.objective(problem, full)
         search = problem.maximise(objective, problem.start, options)
-        if isinstance(objective, MixtureLikelihood):
-
-            def again(some: Problem, start: Tensor) -> Search:
-                return some.maximise(self.objective(some, full), start, options)
-
-            search = revive(objective, search, again, options.tolerance)
         search.theta = self.spec.population.relabelled(search.theta, problem.box)
         return ExactMaximum(
             search, objective, reweigh_likelihood(search.theta, full), options.tolerance

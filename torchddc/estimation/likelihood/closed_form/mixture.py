@@ -146,10 +146,6 @@ class MixtureLikelihood:
     def release(self) -> None:
         """It keeps no solution."""
 
-    def select(self, problem: Problem) -> "MixtureLikelihood":
-        """The same likelihood, for a ``problem`` with some of the members."""
-        return MixtureLikelihood(problem, self._full)
-
     def solution(self, theta: Tensor) -> Linearisation:
         """Each type's model, solved at every member's ``theta``."""
         programmes = self.problem.spec.population.programmes(theta)
