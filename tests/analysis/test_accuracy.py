@@ -140,13 +140,15 @@ def test_nodes_are_refined_for_a_wider_spread_or_judged():
 
 
 def test_a_changed_model_takes_the_rule_that_the_fit_settled_on(tmp_path):
-    truth = {"sd": 0.4}
-    panel = ddc.simulate(land(points=31, limits=(-5, 5)), truth, agents=200, periods=15)
-    fit = ddc.estimate(land(), panel, ddc.NFXP(likelihood="full"), fixed={"mean": 0.0})
-    assert len(fit.model.state_frame()) > len(land().state_frame())
+    def build():
+        return buyers().replace(types=ddc.RandomCoefficients({"taste": 4.0}))
+
+    fit = ddc.estimate(build(), ddc.simulate(build(), {}, agents=100, periods=60))
+    refined = ddc.solve(fit.model, fit.params).ccp
+    assert len(refined) > 15
     fit.save(tmp_path / "fit")
     loaded = ddc.load(tmp_path / "fit")
     loaded.with_model(fit.model)
-    result = analysis.counterfactual(land(), loaded, changes=land(), draws=0)
-    assert result.difference.ccp.estimate.shape[0] == len(fit.model.state_frame())
+    result = analysis.counterfactual(build(), loaded, changes=build(), draws=0)
+    close(result.changed.ccp.estimate, refined)
     close(result.difference.welfare.estimate, 0)
