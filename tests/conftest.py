@@ -8,6 +8,7 @@ import torch
 from torch.utils import backend_registration
 
 import torchddc as ddc
+from torchddc.estimation.confirmation import NotConfirmed
 
 
 def pytest_addoption(parser):
@@ -56,6 +57,17 @@ def device(request, monkeypatch):
     monkeypatch.setattr(ddc.Model, "__post_init__", build_there)
     with context:
         yield target
+
+
+@pytest.fixture(autouse=True)
+def no_false_alarm(request, monkeypatch):
+    """A shortcut that is not confirmed costs only time, so no other check would notice it."""
+
+    def fail(error):
+        pytest.fail("A fit's shortcut was not confirmed. If that is meant, mark the test fooled.")
+
+    if not request.node.get_closest_marker("fooled"):
+        monkeypatch.setattr(NotConfirmed, "__init__", fail)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import inspect
+import operator
 import re
 import threading
 import warnings
@@ -193,5 +194,9 @@ def check_every_name(where: str, what: str, given: Iterable[str], valid: Sequenc
 
 def check_count(what: str, value: Any, least: int = 1) -> None:
     """Refuse a ``value`` that is not a whole number of at least ``least``."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+    try:
+        is_count = not isinstance(value, bool) and operator.index(value) >= least
+    except TypeError:
+        is_count = False
+    if not is_count:
         raise OptionError(f"{what} must be a whole number of at least {least}, not {value!r}.")

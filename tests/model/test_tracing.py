@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchddc as ddc
-from torchddc.model.compiled import linear_terms, payoffs
+from torchddc.model.compiled import linear_terms
 from torchddc.model.compiled.tracing import unchanging
 from torchddc.numerics.compiled import torch_only
 from torchddc.solution.closed_form import engine
@@ -91,8 +91,7 @@ def numbered(utility):
 
 
 @pytest.mark.parametrize("name", [*LINEAR, *OTHER])
-def test_features_are_found_only_for_a_linear_function(name, monkeypatch):
-    monkeypatch.setattr(payoffs, "CHECKED_CELLS", 3)  # most states of a large model go unchecked
+def test_features_are_found_only_for_a_linear_function(name):
     spec = numbered((LINEAR | OTHER)[name])._spec
     theta = torch.from_numpy(100 * np.random.default_rng(1).normal(size=(1, 10))).to(spec.device)
     wanted = spec.payoffs.utility(theta)

@@ -20,6 +20,8 @@ from torchddc.data.players import choice_columns, named_choices, read_choices
 from torchddc.data.roles import Columns, check_columns, named_columns
 from torchddc.data.wide import lengthen
 from torchddc.errors import DataError, OptionError, check_name
+from torchddc.model.compiled.points import states_around
+from torchddc.model.compiled.state_space import StateSpace
 from torchddc.numerics.entry import public
 from torchddc.numerics.tensors import Shape, as_tensor, broadcast_batches, resolve_device
 
@@ -352,6 +354,7 @@ class Panel:
         """Each record's entry [..., R] of ``table`` [..., S, A], for its state and its choice.
 
         With ``by_period`` the table is [..., T, S, A]. The batch axes broadcast with the panel's.
+        Real-valued states lie between the points of their grids, so the entry is interpolated.
         """
         if self.state is None or self._source.get("text") or self.choices:
             raise OptionError(
@@ -359,10 +362,27 @@ class Panel:
                 "that an estimator's criterion receives."
             )
         states, choices = table.shape[-2:]
-        place = (self.period * by_period * states + self.state) * choices + self.choice
         flat = table.flatten(-2 - by_period)
         batch = broadcast_batches(table=flat.shape[:-1], panel=self.batch_shape)
-        return flat.expand(*batch, -1).gather(-1, place.expand(*batch, -1))
+
+        def entry(state: Tensor) -> Tensor:
+            place = (self.period * by_period * states + state) * choices + self.choice
+            return flat.expand(*batch, -1).gather(-1, place.expand(*batch, -1))
+
+        if (space := self._source.get("grids")) is None:
+            return entry(self.state)
+        corners, weights = states_around(space, self.period, self.state, self.variables)
+        parts = [
+            torch.where(weight > 0, weight * entry(corner), 0.0)
+            for corner, weight in zip(corners, weights, strict=True)
+        ]
+        return torch.stack(parts).sum(0)
+
+    def _on_grids(self, space: StateSpace) -> Self:
+        """This panel, whose state numbers are those of ``space``, knowing of any grids in it."""
+        if not space.real:
+            return self
+        return dataclasses.replace(self, _source={**self._source, "grids": space})
 
     def _map(self, change: Callable[[Tensor], Tensor], **others: Any) -> Self:
         source = dict(self._source)

@@ -140,7 +140,7 @@ def simulate(
         variables=space.columns(cell) | real,
         outcomes=found,
         labels=None if model.choices is None else spec.choices,
-    )
+    )._on_grids(space)
     if spec.alive is not None:
         alive = spec.alive[cell] if observed is None else spec.alive[cell] | ~observed.flatten()
         panel = _until_the_end(panel, alive, periods)

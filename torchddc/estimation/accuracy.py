@@ -1,8 +1,9 @@
 """Measure the error of a fit's nodes, draws and grids, and refine them until it is small.
 
 At the estimate, one Newton step on a finer rule shows how far the estimates would move. That
-distance, in standard errors, is the error. So is the relative change in a standard error itself,
-since a rough rule can give the right estimate by chance, and the wrong curvature.
+distance, in standard errors, is the error. So is the shift that a change in the standard error
+makes to the ends of an interval, since a rough rule can give the right estimate by chance, and the
+wrong curvature.
 """
 
 import math
@@ -158,7 +159,7 @@ def _errors_of(job: Job, fit: Fit, listed: Sequence[Approximation]) -> list[Erro
         unit = torch.where(fit.std_errors > 0, fit.std_errors, fine.spread)
         shift = (fine.theta - coarse.theta).abs()
         shift = torch.where(shift == 0, 0.0, shift / unit)
-        stretch = (fine.spread / coarse.spread - 1).abs().nan_to_num(0.0, 0.0, 0.0)
+        stretch = 2 * (fine.spread / coarse.spread - 1).abs().nan_to_num(0.0, 0.0, 0.0)
         sizes = torch.where(judged, shift.maximum(stretch), 0.0).nan_to_num(math.inf, math.inf)
         size = float(sizes.max()) / approximation.removed
         errors.append(Error(approximation, size, fit.names[int(sizes.argmax())]))

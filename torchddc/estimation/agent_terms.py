@@ -20,11 +20,11 @@ class Criterion:
     def __init__(self, estimator: Any, model: Model, records: EncodedPanel, members: int) -> None:
         self._estimator, self._name, spec = estimator, type(estimator).__name__, spec_of(model)
         self._model, self._shape = model, (members, records.agents)
-        self._panel = as_panel(spec, records, None)
+        self._panel = as_panel(spec, records, None)._on_grids(spec.space)
         self.weight = records.agent_weight
         self.first: tuple[Tensor, ...] = ()
         if estimator._two_step:
-            panel = as_panel(spec, records, members)
+            panel = as_panel(spec, records, members)._on_grids(spec.space)
             if panel.weight is None:
                 ones = torch.ones_like(panel.choice, dtype=FLOAT)
                 panel = replace(panel, weight=ones, weight_kind="frequency")

@@ -10,22 +10,28 @@ Two checks cover these, for every member of a batch:
 If either fails, the driver fits again by the plain route.
 """
 
+import contextlib
 from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchddc.errors import silenced
+from torchddc.estimation.base import BuiltIn, Estimator
 from torchddc.estimation.likelihood.confirmable import Confirmable, same_heights
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
+from torchddc.estimation.results.criteria import FULL_LIKELIHOOD
 from torchddc.estimation.work import work_of
 from torchddc.model.compiled.covariates import distinct_rows
 from torchddc.model.compiled.linear_terms import payoffs_from, terms_in_use
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.compiled.tracing import is_unchanging, plain_route
+from torchddc.model.compiled.tracing import is_unchanging, plain_route, unchanging
+
+T = TypeVar("T")
 
 FITTED_PLAINLY = (
     "A faster route did not give the numbers of the model's own functions, so this fit was done "
@@ -47,11 +53,17 @@ class NotConfirmed(Exception):
     """A shortcut gave other numbers than the model's own functions."""
 
 
-def confirm(problem: Problem, maximum: Maximum, height: Tensor, likelihood: str | None) -> None:
-    """Raise ``NotConfirmed`` unless the ``maximum``, of ``height`` [B], is the declared model's.
+def by_a_confirmed_route(work: Callable[[], T], estimator: Estimator) -> T:
+    """Do ``work`` with shortcuts, and again without them if it raises ``NotConfirmed``."""
+    # A user's own estimator may change what the model's functions read.
+    with unchanging(isinstance(estimator, BuiltIn)), contextlib.suppress(NotConfirmed):
+        return work()
+    with plain_route():
+        return work()
 
-    ``likelihood`` is ``"choices"`` or ``"full"`` if that is what was maximised, and else None.
-    """
+
+def confirm(problem: Problem, estimator: Estimator, maximum: Maximum, height: Tensor) -> None:
+    """Raise ``NotConfirmed`` unless the ``maximum``, of ``height`` [B], is the declared model's."""
     if not is_unchanging():  # the plain route, or a user's own criterion, which calls the verbs
         return
     theta = maximum.in_parameters({})[0]
@@ -60,8 +72,10 @@ def confirm(problem: Problem, maximum: Maximum, height: Tensor, likelihood: str 
     verdict = None
     if isinstance(maximum.objective, Confirmable):
         verdict = maximum.objective.is_confirmed(theta)
-    if verdict is None and likelihood and work_of(problem.spec, problem.data) <= CHEAP:
-        verdict = _likelihood_agrees(problem, theta, height, likelihood == "full")
+    is_likelihood = estimator._only_maximises
+    if verdict is None and is_likelihood and work_of(problem.spec, problem.data) <= CHEAP:
+        is_full = estimator._describe()[1] == FULL_LIKELIHOOD
+        verdict = _likelihood_agrees(problem, theta, height, is_full)
     if verdict is False:
         raise NotConfirmed
 
@@ -71,7 +85,7 @@ def _likelihood_agrees(problem: Problem, theta: Tensor, height: Tensor, full: bo
     likelihood = likelihood_of(problem.spec, problem.data)
     with plain_route(), silenced():
         terms = likelihood.agent_terms(theta, problem.mover_by_programme, problem.records, full)
-    return bool(same_heights(height, terms.sum(1)).all())
+    return bool(same_heights(height.cpu().numpy(), terms.sum(1).cpu().numpy()).all())
 
 
 def _payoffs_agree(problem: Problem, theta: Tensor) -> bool:
@@ -80,25 +94,33 @@ def _payoffs_agree(problem: Problem, theta: Tensor) -> bool:
     if not (shortcuts := list(_shortcuts(spec))):
         return True
     programmes = _programmes(problem, theta)
-    programmes = programmes[programmes.isfinite().all(1)]
     for begin in range(0, spec.space.cells, MOST_CELLS):
         cells = slice(begin, min(begin + MOST_CELLS, spec.space.cells))
         offered = spec.payoffs.offered(cells)
-        for some in programmes.split(max(1, MOST_ENTRIES // (cells.stop - cells.start))):
+        length = max(1, MOST_ENTRIES // (cells.stop - cells.start))
+        for first in range(0, len(programmes), length):
+            some = programmes[first : first + length]
             declared = spec.payoffs.at(some, cells)
-            # Terms may cancel, so each payoff is judged by the size of ordinary ones.
-            margin = TOLERANCE * (declared.abs() + some.abs().amax(1).view(-1, 1, 1) + 1)
-            for shortcut in shortcuts:
-                used = shortcut(some, cells)
-                rows = used.shape[1]
-                agrees = ((used - declared[:, :rows]).abs() <= margin[:, :rows]) | (
-                    used.nan_to_num() == declared[:, :rows].nan_to_num()
-                )
-                if offered is not None:
-                    agrees |= ~offered[:rows]
-                if not bool(agrees.all()):
-                    return False
+            if not all(_agree(used(some, cells), declared, offered, some) for used in shortcuts):
+                return False
     return True
+
+
+def _agree(used: Tensor, declared: Tensor, offered: Tensor | None, theta: Tensor) -> bool:
+    """Whether the payoffs [b, rows, n] that were ``used`` at ``theta`` [b, K0] are the first rows
+    of the ``declared`` ones, wherever they are ``offered`` [rows, n].
+    """
+    rows = used.shape[1]
+    declared = declared[:, :rows]
+    gap = (used - declared).abs_()
+    if offered is not None:
+        gap.masked_fill_(~offered[:rows], 0.0)
+    if float(gap.max()) <= TOLERANCE:
+        return True
+    # Large terms may cancel, so a payoff is judged by the size of its parameters too.
+    size = 1 + declared.abs() + theta.abs().amax(1).view(-1, 1, 1)
+    is_lost = ~(used.isfinite() | declared.isfinite())
+    return bool(((gap <= TOLERANCE * size.nan_to_num(1.0, 1.0)) | is_lost).all())
 
 
 def _shortcuts(spec: Specification) -> Iterator[Payoffs]:

@@ -1,6 +1,5 @@
 """Flatten a batch of fits, run any estimator on it in chunks, and collect the results."""
 
-import contextlib
 import dataclasses
 import hashlib
 from typing import Any
@@ -11,8 +10,8 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import SAMPLING
 from torchddc.errors import ModelError, OptionError, SizeError, check_count, check_name
-from torchddc.estimation.base import BuiltIn, Estimator
-from torchddc.estimation.confirmation import FITTED_PLAINLY, NotConfirmed, confirm
+from torchddc.estimation.base import Estimator
+from torchddc.estimation.confirmation import FITTED_PLAINLY, by_a_confirmed_route, confirm
 from torchddc.estimation.first_stage.common_paths import review_common_paths
 from torchddc.estimation.first_stage.first_step import FirstStep, check_first_step
 from torchddc.estimation.first_stage.transition_checks import review_transitions
@@ -51,7 +50,7 @@ from torchddc.estimation.sampling import review_sampling
 from torchddc.estimation.several_maxima import cause_of_several_maxima
 from torchddc.kernels.waiting import work_clock
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.compiled.tracing import plain_route, unchanging
+from torchddc.model.compiled.tracing import is_plain
 from torchddc.model.fingerprint import INCIDENTAL, fingerprint
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.entry import dispatching
@@ -70,12 +69,7 @@ def fit_records(
     """``estimate``, for records whose batch has the shape ``samples``."""
     began = work_clock()
     batch = Batch(model, records, samples, estimator, run)
-    # A user's own estimator may change what the model's functions read.
-    with unchanging(isinstance(estimator, BuiltIn)), contextlib.suppress(NotConfirmed):
-        return batch.fit(began)
-    with plain_route():
-        batch.forget_shortcuts()
-        return batch.fit(began)
+    return by_a_confirmed_route(lambda: batch.fit(began), estimator)
 
 
 def _covariance_kind(
@@ -204,10 +198,12 @@ class Batch:
 
     def fit(self, began: float) -> Fit:
         """The fit of the whole batch, whose work ``began`` at this time."""
+        if is_plain():
+            self._forget_shortcuts()
         chunks = in_chunks(self.fit_chunk, len(self.problem.sample), self.chunk_length())
         return self.collect(list(chunks), began)
 
-    def forget_shortcuts(self) -> None:
+    def _forget_shortcuts(self) -> None:
         """Prepare to start again. A checkpoint holds the shortcut's search, and is ignored."""
         self.problem = dataclasses.replace(self.problem, watch=None, saved=False, resume=None)
         self.problem.remarks.append(FITTED_PLAINLY)
@@ -253,7 +249,7 @@ class Batch:
         problem = problem if first is None else first.second
         maximum = self.estimator._run(problem, problem.start)
         final, box = maximum.evaluate(problem, hessian=not self.kind.startswith("bhhh"))
-        confirm(problem, maximum, final.value, self._maximised_likelihood)
+        confirm(problem, self.estimator, maximum, final.value)
         diagnosis = diagnose(maximum.search, final, box, maximum.tolerance, problem.start)
         earlier = None if first is None else first.error(maximum.curvature(final), diagnosis)
         found = covariances(problem, maximum, final, diagnosis, self.kind, earlier)
@@ -278,13 +274,6 @@ class Batch:
             "at_bound": diagnosis.at_bound,
         }
         return results, End(problem, maximum, final, box, diagnosis)
-
-    @property
-    def _maximised_likelihood(self) -> str | None:
-        """Which of ``log_likelihood``'s parts the search maximised, if that is what it did."""
-        if not self.estimator._only_maximises:
-            return None
-        return "full" if self.estimator._describe()[1] == FULL_LIKELIHOOD else "choices"
 
     @property
     def _tallies(self) -> list[Tally]:

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchddc.estimation.base import BuiltIn
+from torchddc.estimation.confirmation import by_a_confirmed_route, confirm
 from torchddc.estimation.driver import Batch
 from torchddc.estimation.first_stage.first_step import FirstStep
 from torchddc.estimation.job import Job
 from torchddc.estimation.results.criteria import MOMENT_CRITERION
 from torchddc.estimation.results.diagnosis import diagnose
-from torchddc.model.compiled.tracing import unchanging
 
 
 class Step(NamedTuple):
@@ -27,23 +26,27 @@ class Step(NamedTuple):
 @torch.no_grad()
 def newton_step(job: Job) -> Step:
     """The step from the start of a ``job`` that has one member. It stops at the bounds."""
+    return by_a_confirmed_route(lambda: _step(job), job.estimator)
+
+
+def _step(job: Job) -> Step:
     estimator = job.estimator
-    with unchanging(isinstance(estimator, BuiltIn)):
-        batch = Batch(job.model, job.records, (), estimator, job.run)
-        batch.chunk_length()  # refuses what does not fit in memory
-        problem = dataclasses.replace(batch.chunk(0, 1), searches=False)
-        if estimator.transitions == "parameters":
-            problem = FirstStep(problem).second
-        maximum = estimator._run(problem, problem.start)
-        final, box = maximum.evaluate(problem, hessian=False)
-        diagnosis = diagnose(maximum.search, final, box, maximum.tolerance, problem.start)
-        inverse = diagnosis.invert(maximum.curvature(final))
-        if bool(inverse.isnan().any()):  # the criterion is not concave here
-            assert final.outer is not None
-            inverse = diagnosis.invert(final.outer)
-        step = (inverse @ final.gradient.unsqueeze(2)).squeeze(2)
-        maximum.search.theta = (maximum.search.theta + step).clamp(box.lower, box.upper)
-        theta, covariances = maximum.in_parameters({"curvature": inverse})
+    batch = Batch(job.model, job.records, (), estimator, job.run)
+    batch.chunk_length()  # refuses what does not fit in memory
+    problem = dataclasses.replace(batch.chunk(0, 1), searches=False)
+    if estimator.transitions == "parameters":
+        problem = FirstStep(problem).second
+    maximum = estimator._run(problem, problem.start)
+    final, box = maximum.evaluate(problem, hessian=False)
+    confirm(problem, estimator, maximum, final.value)
+    diagnosis = diagnose(maximum.search, final, box, maximum.tolerance, problem.start)
+    inverse = diagnosis.invert(maximum.curvature(final))
+    if bool(inverse.isnan().any()):  # the criterion is not concave here
+        assert final.outer is not None
+        inverse = diagnosis.invert(final.outer)
+    step = (inverse @ final.gradient.unsqueeze(2)).squeeze(2)
+    maximum.search.theta = (maximum.search.theta + step).clamp(box.lower, box.upper)
+    theta, covariances = maximum.in_parameters({"curvature": inverse})
     spread = covariances["curvature"][0].diagonal().sqrt()
     if estimator._describe()[1] == MOMENT_CRITERION:
         spread = torch.full_like(spread, torch.nan)

@@ -105,7 +105,7 @@ def _of_nodes(model: Model) -> Iterator[Approximation]:
 def _finer_product_rule(method: str, nodes: int, coefficients: int) -> Rule:
     """More Gauss-Hermite nodes mostly go to the tails, where they are of no use."""
     if coefficients == 1:
-        return {"method": "quantiles", "nodes": max(60, 5 * nodes // 2)}
+        return {"method": "quantiles", "nodes": max(60, 3 * nodes)}
     if coefficients == 2:
         return {"method": "quantiles", "nodes": max(24, 2 * nodes)}
     return {"method": method, "nodes": nodes + max(2, nodes // 2)}

@@ -2,6 +2,7 @@
 
 from typing import Protocol, runtime_checkable
 
+import numpy as np
 from torch import Tensor
 
 # Two routes to one log-likelihood may differ by this much: absolutely, and relatively.
@@ -16,7 +17,8 @@ class Confirmable(Protocol):
         """Whether they agree at every member's ``theta`` [B, K]; None if it cannot tell."""
 
 
-def same_heights(fast: Tensor, plain: Tensor) -> Tensor:
+def same_heights(fast: np.ndarray, plain: np.ndarray) -> np.ndarray:
     """Whether each ``fast`` log-likelihood [B] is the ``plain`` one, or neither is finite."""
-    is_close = (fast - plain).abs() <= ABSOLUTE + RELATIVE * plain.abs()
-    return (is_close & plain.isfinite()) | ~(fast.isfinite() | plain.isfinite())
+    with np.errstate(invalid="ignore"):
+        is_close = np.abs(fast - plain) <= ABSOLUTE + RELATIVE * np.abs(plain)
+    return np.where(np.isfinite(plain), is_close, ~np.isfinite(fast))

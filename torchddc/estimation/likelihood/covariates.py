@@ -10,6 +10,7 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.base import Likelihood, Releasing
 from torchddc.estimation.likelihood.by_agent import maximise_by_agent
+from torchddc.estimation.likelihood.confirmable import Confirmable
 from torchddc.estimation.likelihood.rows import Rows, Units, each_agent, each_record, unit_bytes
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
@@ -106,6 +107,17 @@ class SummedOverRows:
                 matrix /= counted.view(-1, 1, 1)
         self._scores = (theta, scores) if complete else None
         return total
+
+    def is_confirmed(self, theta: Tensor) -> bool | None:
+        """Whether every chunk confirms itself at ``theta`` [B, K]; None if one cannot tell."""
+        for number in range(len(self._rows.chunks)):
+            units, objective = self._chunk(number)
+            if not isinstance(objective, Confirmable):
+                return None
+            points = units.parameters(self._problem.spec, theta[units.member])
+            if not (verdict := objective.is_confirmed(points)):
+                return verdict
+        return True
 
     def known_scores(self, theta: Tensor) -> Tensor | None:
         """The agents' scores [B, agents, K], if the last call found them: where nobody shares a

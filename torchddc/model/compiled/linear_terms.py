@@ -87,7 +87,7 @@ def _find(spec: Specification) -> "Terms | None":
     coder, first = None, None
     for begin in range(0, space.cells, length):
         cells = slice(begin, min(space.cells, begin + length))
-        if (found := spec.payoffs.traced(cells, spec.probes[0], check=begin == 0)) is None:
+        if (found := spec.payoffs.traced(cells, spec.probes[0])) is None:
             return None
         features: dict[tuple[int, int], Tensor] = {
             (row, constant if term.parameter is None else term.parameter): own

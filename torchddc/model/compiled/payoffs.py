@@ -26,9 +26,6 @@ from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import FLOAT, as_tensor
 
 Function = Callable[..., Any]
-# Before a fit, traced payoffs are compared with the function's own in this many cells. All cells
-# are compared at its estimate, and at once where there is no fit.
-CHECKED_CELLS = 64
 
 
 def function_device(
@@ -213,12 +210,13 @@ class Payoffs:
         return table if self._available is None else table * self._available.unsqueeze(-1)
 
     def traced(
-        self, cells: slice, theta: Tensor, covariates: Tensor | None = None, check: bool = True
+        self, cells: slice, theta: Tensor, covariates: Tensor | None = None
     ) -> Traced | None:
         """The terms of all payoffs in ``cells``, or None unless they are linear and finite.
 
         Given ``covariates`` [U, C], terms may have functions of them as factors. The result is
-        compared with the functions' own near ``theta`` [K0]; within a fit, only with ``check``.
+        compared with the functions' own near ``theta`` [K0]. A fit leaves that to its confirmation,
+        unless the function edits tensors in place, which a stand-in's views do not follow.
         """
         x, numbers = self._x(cells), self._space.numbers(cells)
         own = None if covariates is None else covariates.to(self._device)
@@ -234,10 +232,10 @@ class Payoffs:
             [None if available is None else available[a, cells] for a in owners]
         ):
             return None
-        if is_unchanging() and not check and not found.trace.edited:
+        if is_unchanging() and not found.trace.edited:
             return found
         point = theta + 0.1 + torch.arange(len(theta), device=theta.device).sin() / 20
-        return found if self._agrees(found, point, covariates, numbers) else None
+        return found if self._agrees(found, point, covariates, cells) else None
 
     def _declared_rows(self, trace: Trace, cells: slice) -> list[dict[Term, Tensor]]:
         assert isinstance(self._utility, Linear)
@@ -251,20 +249,15 @@ class Payoffs:
 
     @torch.no_grad()
     def _agrees(
-        self, found: Traced, theta: Tensor, covariates: Tensor | None, cells: Tensor
+        self, found: Traced, theta: Tensor, covariates: Tensor | None, cells: slice
     ) -> bool:
-        """Whether the functions give the same. A stand-in's views do not follow an edit."""
-        count, some = len(cells), cast(Cells, slice(None))
-        if is_unchanging() and not found.trace.edited and count > CHECKED_CELLS:
-            count = CHECKED_CELLS
-            some = torch.arange(count, device=self._device) * len(cells) // count
+        """Whether the functions give the same in all of the ``cells``, at ``theta`` [K0]."""
         members = found.telling_members()
         points = theta.repeat(len(members), 1)
         if covariates is not None:
             points[:, -covariates.shape[1] :] = covariates[members.to(covariates.device)]
-        cells = cells[some.to(cells.device) if isinstance(some, Tensor) else some]
         wanted = self.at(points, cells)
-        value, size = found.at(theta.to(self._device), members, some, count)
+        value, size = found.at(theta.to(self._device), members, wanted.shape[2])
         close = (value.to(wanted) - wanted).abs() <= 1e-13 * size.to(wanted)
         if (offered := self.offered(cells)) is not None:
             close |= ~offered

@@ -99,6 +99,18 @@ def surrounding(
     return space.locate(period.expand_as(weights), around), weights
 
 
+def states_around(
+    space: NamedSpace, period: Tensor, nearest: Tensor, values: Mapping[str, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The numbers [c, ..., R] of the states around some records, and their weights in a linear
+    interpolation. The ``nearest`` state [..., R] stands in for one that cannot be reached.
+    """
+    values = {name: values[name].to(space.device) for name in space.names}
+    cells, weights = surrounding(space, period.to(space.device).expand(nearest.shape), values)
+    states = space.state(cells.clamp(min=0).flatten()).view_as(cells).to(nearest.device)
+    return torch.where(cells.to(nearest.device) >= 0, states, nearest), weights.to(nearest.device)
+
+
 def points_at(law: Law, space: NamedSpace, period: Tensor, values: Mapping[str, Tensor]) -> Points:
     """The points in each ``period`` [P, n] whose variables have these ``values`` [P, n].
 

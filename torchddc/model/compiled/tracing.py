@@ -30,7 +30,10 @@ _PLAIN = contextvars.ContextVar("plain", default=False)
 
 @contextlib.contextmanager
 def unchanging(promised: bool = True) -> Iterator[None]:
-    """Within this, the model's functions are taken to give the same results at every call."""
+    """Within this, the model's functions are taken to give the same results at every call.
+
+    Payoffs are then traced once, and not checked: whoever enters this must confirm them.
+    """
     token = _KNOWN.set({} if promised else None)
     try:
         yield
@@ -123,11 +126,9 @@ class Traced(NamedTuple):
         spread = torch.arange(SPREAD, device=sizes.device) * sizes.shape[1] // SPREAD
         return torch.cat([spread, sizes.argmax(1), sizes.sign().sum(0).argmax()[None]]).unique()
 
-    def at(
-        self, theta: Tensor, members: Tensor, cells: slice | Tensor, count: int
-    ) -> tuple[Tensor, Tensor]:
-        """The payoffs [m, rows, count] of some members in some cells, and their terms' size."""
-        payoffs = self.trace.one.new_zeros(len(members), len(self.rows), count)
+    def at(self, theta: Tensor, members: Tensor, cells: int) -> tuple[Tensor, Tensor]:
+        """The payoffs [m, rows, cells] of some members, and the size of their terms."""
+        payoffs = self.trace.one.new_zeros(len(members), len(self.rows), cells)
         size = torch.zeros_like(payoffs)
         for place, row in enumerate(self.rows):
             for term, feature in row.items():
@@ -136,7 +137,7 @@ class Traced(NamedTuple):
                     coefficient = coefficient[members].unsqueeze(1)
                 if term.parameter is not None:
                     coefficient = coefficient * theta[term.parameter]
-                part = coefficient * (feature[cells] if feature.ndim else feature)
+                part = coefficient * feature
                 payoffs[:, place] += part
                 size[:, place] += part.abs()
         return payoffs, size

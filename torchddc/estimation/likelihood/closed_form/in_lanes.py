@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchddc.estimation.likelihood.closed_form.compiled import CompiledLikelihood, Found
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood, counted
+from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
 from torchddc.estimation.likelihood.confirmable import same_heights
 from torchddc.estimation.likelihood.rows import unit_bytes
 from torchddc.estimation.problem import Problem
@@ -76,6 +76,28 @@ def utility_of(problem: Problem) -> Utility | None:
     most = MOST_TERMS if len(theta) >= 4 else MOST_TERMS_ALONE
     usable = found and 0 < len(found.parameter) <= most and np.isfinite(found.offset).all()
     return found if usable else None
+
+
+def _one_sweep(
+    choice_values: np.ndarray, values: np.ndarray, policy: np.ndarray | None, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether ``values`` [N, B] solve the logit Bellman equation, or are those of a ``policy``; and
+    the log-likelihood [B] of the ``counts``. The other arrays are [A, N, B].
+    """
+    top = choice_values.max(0)
+    log_ccp = choice_values - top
+    log_sum = np.log(np.exp(log_ccp).sum(0))
+    log_ccp -= log_sum
+    gap = top + log_sum - values
+    if policy is not None:
+        # A policy is worth Emax, less its divergence from the best response.
+        gap -= np.where(policy > 0, policy * (np.log(policy) - log_ccp), 0.0).sum(0)
+    # A constant gap moves all choice values alike.
+    highest = gap.max(0)
+    size = 1 + np.abs(highest) + np.abs(values).max(0)
+    is_solved = highest - gap.min(0) <= RESIDUAL * size
+    np.maximum(log_ccp, -1e300, out=log_ccp)  # an unavailable choice has no records
+    return is_solved, np.einsum("anb,anb->b", counts, log_ccp)
 
 
 class LikelihoodInLanes(CompiledLikelihood):
@@ -191,31 +213,24 @@ class LikelihoodInLanes(CompiledLikelihood):
 
     def is_confirmed(self, theta: Tensor) -> bool:
         """Whether the kernel's values at ``theta`` [B, K] solve the model in every cell, and give
-        its log-likelihood. One sweep by the torch code shows that, and nothing is solved again.
+        its log-likelihood. One plain sweep shows that, and nothing is solved again.
         """
         points = array(theta)
         if len(moved := np.flatnonzero((self._last_points != points).any(1))):
             self.evaluate(points[moved], moved, Found.zeros(0, *points[moved].shape))
-        heights = torch.from_numpy(self._last_heights)
         spec = self.problem.spec
+        values = self._members.values
         # Features that all members share are compared with the user's function by the driver.
         with plain_route() if _covariates_in(spec) else torch_only():
             model = primitives_at(spec, theta, self.problem.mover)
-            value = torch.from_numpy(self._members.values)
-            choice_values = model.choice_values(value)
-            emax = model.shocks.emax(choice_values)
-            log_ccp = choice_values.sub_(emax)
-            gap = emax - value
-            if self.policy is not None:
-                # Following the policy is worth Emax, less its divergence from the best response.
-                divergence = self.policy * (self.policy.log() - log_ccp)
-                gap -= torch.where(self.policy > 0, divergence, 0.0).sum(0)
-            plain_heights = counted(self.problem.counts, log_ccp)
-        # A constant gap moves all choice values alike.
-        lowest, highest = gap.amin(0), gap.amax(0)
-        is_solved = highest - lowest <= RESIDUAL * (1 + highest.abs() + value.abs().amax(0))
-        is_left_to_torch = heights.isnan()
-        return bool((is_solved & same_heights(heights, plain_heights) | is_left_to_torch).all())
+            choice_values = model.choice_values(torch.from_numpy(values)).numpy()
+        policy = None if self.policy is None else self.policy.numpy()
+        counts = self._members.counts.take(self._members.sample, 1).reshape(choice_values.shape)
+        with np.errstate(all="ignore"):
+            is_solved, heights = _one_sweep(choice_values, values, policy, counts)
+            is_right = is_solved & same_heights(self._last_heights, heights)
+        is_left_to_torch = np.isnan(self._last_heights)
+        return bool((is_right | is_left_to_torch).all())
 
     def release(self) -> None:
         super().release()
