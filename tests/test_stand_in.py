@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from torch.distributions import Normal
 
 import torchddc as ddc
 from tests import plain
@@ -158,3 +159,99 @@ def test_the_check_finds_a_faulty_device(stand_in, operation, fault, verdicts, t
     assert [case["verdict"] for case in report["cases"].values()] == verdicts
     assert status == (0 if fault is None else 1)
     assert ("Do not rely" in capsys.readouterr().out) == (fault is not None)
+
+
+def career_with(**changes):
+    declared = {
+        "parameters": {"a": 0.5, "b": 1.0},
+        "choices": ["stay", "go"],
+        "discount": 0.9,
+        "horizon": 2,
+        "states": ddc.States(
+            initial={"n": [0, 1]}, move=lambda x, c: {"n": (x["n"] + (c == "go")).clamp(max=2)}
+        ),
+        "utility": lambda p, x: {"go": p["a"] * x["n"] - p["b"]},
+    }
+    return ddc.Model(**declared | changes)
+
+
+def reading(look_up):
+    """For each function of a model, one that reads ``look_up(x)``."""
+    types = {"constant": [0.0], "z": [0.5]}
+    return {
+        "utility": {"utility": lambda p, x: {"go": p["a"] * look_up(x) - p["b"]}},
+        "terminal": {"terminal": lambda p, x: p["a"] * look_up(x)},
+        "discount": {"discount": lambda p, x: (p["a"] * look_up(x)).sigmoid()},
+        "outcome": {"outcomes": {"y": lambda p, x: Normal(p["a"] * look_up(x), 0.3)}},
+        "covariates": {
+            "types": ddc.Types(
+                {"b": (0.5, 2.0)}, logits=types, covariates=lambda x: {"z": look_up(x)}
+            )
+        },
+    }
+
+
+def assert_same_likelihood(model, reference):
+    theta = torch.stack([reference.defaults, 1.1 * reference.defaults]).cpu()
+    panel = ddc.simulate(model, model.defaults, agents=8)
+    close(
+        ddc.log_likelihood(model, theta, panel).cpu(), ddc.log_likelihood(reference, theta, panel)
+    )
+
+
+@pytest.mark.parametrize(
+    ("function", "held"), [("utility", "numpy"), *((name, "table") for name in reading(None))]
+)
+def test_a_function_that_needs_the_host_runs_there_and_says_so(stand_in, function, held):
+    table = torch.arange(3, dtype=torch.float64).log1p()
+    look_up = {
+        "numpy": lambda x: torch.from_numpy(np.log1p(x["n"].numpy())),
+        "table": lambda x: table[x["n"].long()],
+    }[held]
+    with pytest.warns(UserWarning, match=f"{function}.* runs on cpu and not on sim"):
+        model = career_with(**reading(look_up)[function])
+    assert_same_likelihood(
+        model, career_with(**reading(lambda x: x["n"].log1p())[function]).to("cpu")
+    )
+
+
+def test_a_distribution_may_hold_a_number_on_the_host(stand_in):
+    with pytest.warns(UserWarning, match="outcome.* runs on cpu"):
+        model = career_with(
+            outcomes={"y": lambda p, x: Normal(p["a"] * x["n"], torch.tensor(0.25))}
+        )
+    reference = career_with(outcomes={"y": lambda p, x: Normal(p["a"] * x["n"], 0.25)})
+    assert_same_likelihood(model, reference.to("cpu"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("function", reading(None))
+def test_a_function_may_hold_tensors_that_are_on_the_device_already(stand_in, function):
+    table = torch.arange(3, dtype=torch.float64).log1p().to(stand_in.DEVICE)
+    model = career_with(**reading(lambda x: table[x["n"].long()] + 0 * x["n"])[function])
+    assert_same_likelihood(
+        model, career_with(**reading(lambda x: x["n"].log1p())[function]).to("cpu")
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_model_of_numbered_states_may_hold_tensors_on_the_device(stand_in):
+    def model_on(device):
+        wear = torch.linspace(0, 1, 4, dtype=torch.float64).to(device)
+        return ddc.Model(
+            parameters={"slope": 1.0, "drift": 2.0},
+            utility=lambda p: torch.stack([-p["slope"] * wear, wear - 1], 1),
+            transitions=lambda p: (p["drift"] * wear).softmax(0).expand(2, 4, 4),
+            discount=0.9,
+            horizon=3,
+        )
+
+    with pytest.warns(UserWarning, match="runs on cpu"):
+        reference = model_on("cpu").to("cpu")
+    assert_same_likelihood(model_on(stand_in.DEVICE), reference)
+
+
+def test_a_move_that_holds_tensors_on_the_device_is_told_where_they_belong(stand_in):
+    step = torch.ones(1, dtype=torch.float64).to(stand_in.DEVICE)
+    with pytest.raises(ddc.errors.ModelError, match=r"move failed.*listed on the CPU"):
+        career_with(states=ddc.States(initial={"n": 0}, move=lambda x, c: {"n": x["n"] + step}))

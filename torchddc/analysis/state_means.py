@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import OptionError
-from torchddc.model.compiled.payoffs import function_device, on_device
+from torchddc.model.compiled.payoffs import on_device
 from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.function_devices import where_it_runs
 from torchddc.numerics.held import read
-from torchddc.numerics.tensors import CPU
 from torchddc.numerics.user_functions import guarded
 
 
@@ -59,7 +59,7 @@ def _in_cells(spec: Specification, name: str, function: Callable[..., Any]) -> T
     def call(device: torch.device) -> Any:
         return guarded(function, what, "x")(on_device(x.copied(), device))
 
-    found = read(call(function_device(call, spec.device, CPU)), what, spec.device)
+    found = read(where_it_runs(call, spec.device, what)[1], what, spec.device)
     if found.shape != (cells,):
         raise OptionError(
             f"{what} must return one number for each state in x, here [{cells}]; received "

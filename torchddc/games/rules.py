@@ -12,7 +12,7 @@ from torchddc.errors import DDCError, ModelError, unknown
 from torchddc.games.choosing import Choosing
 from torchddc.games.layout import Layout, member_bytes
 from torchddc.games.stage import Stage
-from torchddc.model.compiled.payoffs import function_device, off_zero
+from torchddc.model.compiled.payoffs import off_zero
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import check_not_random
 from torchddc.model.compiled.spelling import check_spelling
@@ -20,6 +20,7 @@ from torchddc.model.compiled.tracing import is_plain
 from torchddc.model.model import Model, spec_of
 from torchddc.model.parameters import ByName, Named, over_batch
 from torchddc.model.shocks.closed_form import ClosedForm
+from torchddc.numerics.function_devices import where_it_runs
 from torchddc.numerics.held import read
 from torchddc.numerics.memory import out_of_memory, require
 from torchddc.numerics.tensors import FLOAT
@@ -101,12 +102,18 @@ class Rules:
                 self._table(ByName(self.parameters.names, point.to(device)), x, taken, i, levels)
                 reads.append({j for j, n in enumerate(self.players) if last_name(n) in x.seen})
 
-        call(function_device(call, self.device, torch.device("cpu")))
+        where_it_runs(call, self.device, "utility")
         rows = levels * count ** max(map(len, reads))
         require_game(len(self.players), count, levels, rows, self.device)
         self.layout = Layout(count, levels, reads, self.device)
-        # What holds with the parameters at zero too is a penalty, and not a wild default.
-        self.check_penalties(torch.stack([point, self.zero]))
+
+        def batched(device: torch.device) -> None:
+            self._home = device
+            # What holds with the parameters at zero too is a penalty, and not a wild default.
+            self.check_penalties(torch.stack([point, self.zero]))
+
+        # One parameter on the CPU mixes with tensors on any device, and a batch does not.
+        where_it_runs(batched, self._home, "utility")
         check_not_random("utility", lambda: [self.payoffs(point.unsqueeze(0))])
         p = ByName(self.parameters.names, point.to(self._home))
 

@@ -146,7 +146,7 @@ class Model:
         held += [getattr(self.transitions, name, None) for name in ("weight", "probabilities")]
         devices = [t.device for t in held if isinstance(t, Tensor) and t.device.type != "cpu"]
         device = devices[0] if devices else CPU
-        self._build(Placement(device, device, None))
+        self._build(Placement(device, None))
 
     def _options(self) -> list[str]:
         return [f.name for f in dataclasses.fields(self) if f.init]
@@ -229,7 +229,8 @@ class Model:
     def to(self, device: Any) -> Self:
         """This model on ``device``: ``"cpu"``, ``"cuda"`` or ``"auto"``.
 
-        A function that holds tensors of its own goes on running where they are.
+        A function that uses NumPy, or holds tensors of its own, goes on running where they are. If
+        that is not ``device``, a warning says so.
         """
         device = resolve_device(device)
         if device == self.device:

@@ -23,6 +23,10 @@ RANDOM_ADVICE = (
     "Declare what is random as a state, with States(markov={name: Markov(values, matrix)}) or in "
     "the transitions. Make any fixed draws once, outside the function, and put a network in eval()."
 )
+DEVICE_ADVICE = (
+    "Keep all tensors that one function holds on one device, with .to(device). Named states are "
+    "listed on the CPU, so move, available, ended and Markov functions need theirs there."
+)
 # An error of a class from anywhere else was raised on purpose, for the user's own code to catch.
 LIBRARIES = ("builtins", "torch", "numpy", "pandas")
 
@@ -71,6 +75,8 @@ class Guarded:
         cause = f"{type(error).__name__}: {first_line(error)}".rstrip(":. ")
         about_tensors = isinstance(error, RuntimeError | ValueError | TypeError | IndexError)
         advice = self.advice if about_tensors else ""
+        if is_about_devices(error):
+            advice = DEVICE_ADVICE
         return f"{self.name} failed{place}, with {cause}. {advice or 'Correct the function.'}"
 
 
@@ -86,6 +92,12 @@ def _is_mistake(error: Exception) -> bool:
     if type(error).__module__.split(".")[0] not in LIBRARIES:
         return False
     return not out_of_memory(error) and not from_signal_handler(error)
+
+
+def is_about_devices(error: BaseException) -> bool:
+    """Whether torch raised ``error``, or its cause, because a tensor lies on another device."""
+    cause = error.__cause__ or error
+    return isinstance(cause, RuntimeError | TypeError) and "device" in str(cause)
 
 
 def first_line(error: BaseException) -> str:

@@ -29,6 +29,7 @@ from torchddc.model.compiled.statewise_checks import check_functions, check_law
 from torchddc.model.parameters import COVARIATE, ByName, check_distinct_names
 from torchddc.model.shocks.base import Role
 from torchddc.model.utility import Linear
+from torchddc.numerics.function_devices import where_it_runs
 from torchddc.numerics.held import followed
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import CPU, FLOAT, as_tensor
@@ -37,10 +38,9 @@ from torchddc.numerics.user_functions import guarded
 
 @dataclass(frozen=True)
 class Placement:
-    """The model's ``device``, the ``home`` of tensors inside its functions, and its states."""
+    """The model's ``device``, and its named states."""
 
     device: torch.device
-    home: torch.device
     enumeration: Enumeration | None
 
 
@@ -51,18 +51,21 @@ def _of_parameters(model: Any, name: str) -> Any:
 
 def _sizes(model: Any, names: Sequence[str], probe: Tensor) -> tuple[int, int]:
     """S and A of a model whose states are numbers."""
-    p = ByName(names, probe)
-    found = (
-        model.utility.features[..., :1].sum(-1)
-        if isinstance(model.utility, Linear)
-        else _of_parameters(model, "utility")(p)
-    )
+
+    def result_of(name: str) -> Any:
+        function = _of_parameters(model, name)
+        return where_it_runs(lambda d: function(ByName(names, probe.to(d))), CPU, None)[1]
+
+    if isinstance(model.utility, Linear):
+        found = model.utility.features[..., :1].sum(-1)
+    else:
+        found = result_of("utility")
     if isinstance(found, Mapping):
         if model.choices is None:
             raise ModelError("utility returns a dictionary, so the model needs choices=[...].")
         declared = model.transitions
         if is_function(declared):
-            declared = _of_parameters(model, "transitions")(p)
+            declared = result_of("transitions")
         mover = checked_mover(declared, None, len(model.choices))
         return mover.stage(0).states, mover.choices
     shape = as_tensor(found, "What utility returns").shape
@@ -177,7 +180,7 @@ class _Layout(NamedTuple):
 
 
 def _numbered(model: Any, names: Sequence[str], probe: Tensor, placement: Placement) -> _Layout:
-    states, count = _sizes(model, names, probe.to(placement.home))
+    states, count = _sizes(model, names, probe)
     periods, device = model.horizon or 1, placement.device
     what = f"A model of {states * periods:,} states over all periods"
     require(32.0 * states * count * periods, device, what, "Use fewer states or periods.")
@@ -212,7 +215,8 @@ def _named(model: Any, enumeration: Enumeration, device: torch.device) -> _Layou
 
 def build(model: Any, placement: Placement) -> Specification:
     """The specification of a model whose parameters are already objects."""
-    device, home, enumeration = placement.device, placement.home, placement.enumeration
+    device = placement.device
+    enumeration = placement.enumeration
     population = population_of(model, device)
     parameters = _parameter_space(model, population, device)
     names, probe = parameters.declared, population.some(parameters.defaults[None])[0]
@@ -241,7 +245,6 @@ def build(model: Any, placement: Placement) -> Specification:
             names,
             layout.beyond,
             probe,
-            home,
             layout.alive_beyond,
         )
     utility = _of_parameters(model, "utility")
@@ -255,15 +258,15 @@ def build(model: Any, placement: Placement) -> Specification:
         available=available,
         alive=alive,
         start=layout.start if followed(layout.gave) else initial,
-        dynamics=Dynamics(transitions, names, choices, space, offered, probe, home),
+        dynamics=Dynamics(transitions, names, choices, space, offered, probe),
         law=None if enumeration is None else enumeration.law,
-        payoffs=Payoffs(utility, log_wages, names, roles, choices, space, offered, probe, home),
+        payoffs=Payoffs(utility, log_wages, names, roles, choices, space, offered, probe),
         discount=model.discount,
-        discounting=Discounting(model.discount, parameters, choices, space, alive, probe, home),
+        discounting=Discounting(model.discount, parameters, choices, space, alive, probe),
         present_bias=model.present_bias,
         terminal=terminal,
         shocks=model.shocks,
-        outcomes=OutcomeEquations(model.outcomes, names, choices, space, probe, home)
+        outcomes=OutcomeEquations(model.outcomes, names, choices, space, probe)
         if model.outcomes
         else None,
         stationary=isinstance(model.initial, str),
@@ -275,7 +278,7 @@ def build(model: Any, placement: Placement) -> Specification:
     check_not_random("covariates", lambda: [population.design(space.variables(first))])
     if model.horizon is None and not spec.discounting.single:
         _check_impatience(spec, probe)
-    check_functions(model, spec, probe, home)
+    check_functions(model, spec, probe)
     model.shocks._check(spec)
     return spec
 

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchddc.errors import ModelError, check_every_name
 from torchddc.model.compiled.parameter_space import ParameterSpace
-from torchddc.model.compiled.payoffs import function_device, off_zero, on_device
+from torchddc.model.compiled.payoffs import off_zero, on_device
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import Cells, StateSpace
 from torchddc.model.compiled.statewise import is_statewise
 from torchddc.model.parameters import ByName, Named, over_batch
+from torchddc.numerics.function_devices import where_it_runs
 from torchddc.numerics.held import followed
 from torchddc.numerics.tensors import as_tensor
 
@@ -37,7 +38,6 @@ class Discounting:
         space: StateSpace,
         alive: Tensor | None,
         probe: Tensor,
-        home: torch.device,
     ) -> None:
         self._declared, self._parameters, self._choices = declared, parameters, choices
         self._space, self._alive, self._device = space, alive, space.device
@@ -59,8 +59,9 @@ class Discounting:
                 self._device = device
                 self._table(p := ByName(parameters.declared, probe.to(device)), cells)
                 self.reads = p.seen
+                self.at(probe.expand(2, -1), cells)
 
-            call(function_device(call, space.device, home))
+            where_it_runs(call, space.device, "discount")
             check_not_random("discount", lambda: [self.at(off_zero(probe).expand(2, -1), cells)])
             p = ByName(parameters.declared, off_zero(probe).to(self._device))
             self._statewise = is_statewise(

@@ -9,11 +9,12 @@ from torch import Tensor
 from torchddc.errors import ModelError, warn
 from torchddc.model.compiled.chains import Chains
 from torchddc.model.compiled.chances import Chances
-from torchddc.model.compiled.payoffs import function_device, off_zero
+from torchddc.model.compiled.payoffs import off_zero
 from torchddc.model.compiled.randomness import check_not_random
 from torchddc.model.compiled.state_space import NamedSpace, StateSpace
 from torchddc.model.parameters import ByName, Named, over_batch, over_points
 from torchddc.model.states import States
+from torchddc.numerics.function_devices import where_it_runs
 from torchddc.numerics.held import followed, read
 from torchddc.numerics.tensors import FLOAT, Shape
 from torchddc.transitions.checks import check_rows, probability_rows, valid_members
@@ -79,7 +80,6 @@ class Dynamics:
         space: StateSpace,
         available: Tensor | None,
         probe: Tensor,
-        home: torch.device,
     ) -> None:
         self._declared, self._names, self._choices, self._space = declared, names, choices, space
         self._masks = (
@@ -98,20 +98,23 @@ class Dynamics:
                 self._tables, self._probe = declared.chains.tables, probe.unsqueeze(0)
                 self.reads = {name for table in self._tables for name in table.reads}
                 self.parametric = bool(self.reads)
-                self._device = function_device(
+                self._device, _ = where_it_runs(
                     lambda d: [table.table(self._probe.to(d)) for table in self._tables],
                     space.device,
-                    home,
+                    "A function for the chances of a state variable",
                 )
                 self.at(self._probe.expand(2, -1))  # a function that cannot be batched fails here
             return
         self._followed = followed(declared)
         if self.parametric:
-            self._device = function_device(
-                lambda d: declared(ByName(names, probe.to(d))), space.device, home
-            )
-            p = ByName(names, probe.to(self._device))
-            declared, self.reads = declared(p), p.seen
+
+            def single(device: torch.device) -> Any:
+                p = ByName(names, probe.to(device))
+                transitions = self._declared(p)
+                self.reads = p.seen
+                return transitions
+
+            self._device, declared = where_it_runs(single, space.device, "transitions")
         mover = checked_mover(declared, space.states, len(choices))
         self.batch = batch_shape(declared)
         as_operator(declared)._check(mover, choices)
@@ -131,6 +134,13 @@ class Dynamics:
         self._check(self._template.exposed(space.device))
         if self.parametric:
             pair = off_zero(probe).expand(2, -1)
+
+            def batched(device: torch.device) -> None:
+                self._device = device
+                self.at(pair)
+
+            # One parameter on the CPU mixes with tensors on any device, and a batch does not.
+            where_it_runs(batched, self._device, "transitions")
             check_not_random("transitions", lambda: self.at(pair)[0].tensors)
         elif self.batch[-1:] == (space.horizon,) and space.horizon != 1:
             warn(

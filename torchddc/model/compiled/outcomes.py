@@ -12,11 +12,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchddc.errors import ModelError, unknown
-from torchddc.model.compiled.payoffs import function_device, off_zero
+from torchddc.model.compiled.payoffs import off_zero
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import StateSpace
 from torchddc.model.parameters import ByName, Named, over_points
+from torchddc.numerics.function_devices import where_it_runs
 from torchddc.numerics.held import constant
 from torchddc.numerics.quantiles import quantile
 from torchddc.numerics.torch_internals import unchecked_distributions
@@ -35,7 +36,6 @@ class OutcomeEquations:
         choices: Sequence[str],
         space: StateSpace,
         probe: Tensor,
-        home: torch.device,
     ) -> None:
         if not isinstance(declared, Mapping) or not all(map(callable, declared.values())):
             raise ModelError("outcomes must be a dictionary of functions of (p, x), by name.")
@@ -54,8 +54,9 @@ class OutcomeEquations:
             self._device = device
             for name in declared:
                 self._over(name, functools.partial(self._note, name), probe.expand(2, -1), x)
+                self.fingerprint(name, self._probe, x)  # building a distribution shows too little
 
-        call(function_device(call, space.device, home))
+        where_it_runs(call, space.device, "An outcome's function")
         for name in declared:
             point = off_zero(self._probe)
             check_not_random(

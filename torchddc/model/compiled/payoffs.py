@@ -21,24 +21,12 @@ from torchddc.model.compiled.tracing import (
 )
 from torchddc.model.parameters import ByName, Named, over_batch, over_points
 from torchddc.model.utility import Linear
+from torchddc.numerics.function_devices import where_it_runs
 from torchddc.numerics.held import constant, followed, read
 from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import FLOAT, as_tensor
 
 Function = Callable[..., Any]
-
-
-def function_device(
-    call: Callable[[torch.device], object], device: torch.device, home: torch.device
-) -> torch.device:
-    """Where a user's function runs: on ``device``, or at ``home`` if it holds tensors there."""
-    if device != home:
-        try:
-            call(device)
-        except RuntimeError as error:
-            raise_if_signal(error)
-            return home
-    return device
 
 
 def off_zero(probe: Tensor) -> Tensor:
@@ -90,7 +78,6 @@ class Payoffs:
         space: StateSpace,
         available: Tensor | None,
         probe: Tensor,
-        home: torch.device,
     ) -> None:
         self._names, self._choices, self._space = names, choices, space
         self._utility, self._log_wages = utility, log_wages
@@ -123,7 +110,8 @@ class Payoffs:
                     self.paid = [i for i, choice in enumerate(choices) if choice in found]
                 self.at(probe.expand(2, -1), slice(0, 3))
 
-            call(function_device(call, space.device, home))
+            name = "utility" if log_wages is None else "utility or log_wages"
+            where_it_runs(call, space.device, name)
         if not isinstance(utility, Linear) or log_wages is not None:
             what = "utility" if log_wages is None else "utility or log_wages"
             point, cells = off_zero(probe).unsqueeze(0), space.sample(SAMPLE)
@@ -372,7 +360,6 @@ def terminal_value(
     names: Sequence[str],
     beyond: StateSpace,
     probe: Tensor,
-    home: torch.device,
     alive: Tensor | None,
 ) -> Callable[[Tensor], Tensor]:
     """The function from ``theta`` [B, K0] to the values [S', B] after the last period."""
@@ -395,8 +382,7 @@ def terminal_value(
         return lambda theta: over_batch(single, names, theta.to(device))[0].T.contiguous()
 
     pair = probe.expand(2, -1)
-    value = on(function_device(lambda device: on(device)(pair), beyond.device, home))
-    value(pair)
+    value = on(where_it_runs(lambda device: on(device)(pair), beyond.device, "terminal")[0])
     if callable(terminal):
         check_not_random("terminal", lambda: [value(off_zero(probe).unsqueeze(0))])
     return value

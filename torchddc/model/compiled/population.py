@@ -7,14 +7,17 @@ probabilities. Solvers see only a flat batch of programmes.
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
+from torchddc.model.compiled.payoffs import on_device
 from torchddc.model.parameters import Named, Parameter
 from torchddc.model.types import Types
 from torchddc.numerics.draws import pick_from
+from torchddc.numerics.function_devices import where_it_runs
 from torchddc.numerics.steps import Box
 from torchddc.numerics.streams import Streams
 from torchddc.numerics.tensors import Shape, as_tensor
@@ -128,6 +131,7 @@ class LatentTypes(Population):
     def __init__(self, types: Types, declared: Sequence[Parameter], device: torch.device) -> None:
         self.count = types.count
         self._covariates = guarded(types.covariates, "The types' covariates", "x")
+        self._covariates_device = device
         self.axis, self.label = (types.count,), f"{types.count} types"
         self.varies = tuple(types.varying)
         names = [parameter.name for parameter in declared]
@@ -168,9 +172,20 @@ class LatentTypes(Population):
     def by_programme(self, theta: Tensor) -> Tensor:
         return theta.index_select(-1, self._places.flatten()).unflatten(-1, self._places.shape)
 
+    def _given(self, x: Named) -> Any:
+        """What the user's function for the covariates returns."""
+        if not self._covariates:
+            return {}
+        self._covariates_device, given = where_it_runs(
+            lambda device: self._covariates(on_device(x, device).copied()),
+            self._covariates_device,
+            "The function for the types' covariates",
+        )
+        return given
+
     def design(self, x: Named) -> Tensor:
         like = next(iter(x.values()))
-        given = self._covariates(x.copied()) if self._covariates else {}
+        given = self._given(x)
         if not hasattr(given, "keys"):
             raise ModelError(
                 "The types' covariates must return a dictionary by name, as in "
@@ -185,8 +200,7 @@ class LatentTypes(Population):
 
     def reads(self, x: Named) -> set[str]:
         fresh = x.copied()
-        if self._covariates:
-            self._covariates(fresh)
+        self._given(fresh)
         return fresh.seen
 
     def coefficients(self, theta: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.statewise import is_statewise
 from torchddc.model.parameters import ByName, Named, named_variables
 from torchddc.model.types import Types
+from torchddc.numerics.function_devices import where_it_runs
 from torchddc.numerics.tensors import CPU, FLOAT, as_tensor
 from torchddc.numerics.torch_internals import unchecked_distributions
 from torchddc.numerics.user_functions import guarded
@@ -119,7 +120,7 @@ def check_law(model: Any, found: Enumeration, people: Population, probe: Tensor)
             warn(_message(what, "only those that one period reaches"))
 
 
-def check_functions(model: Any, spec: Specification, probe: Tensor, home: torch.device) -> None:
+def check_functions(model: Any, spec: Specification, probe: Tensor) -> None:
     """Check the functions that are given records, simulated agents or one person's covariates."""
     space, people = spec.space, spec.population
     given = {f"The outcome {name!r}": own for name, own in (model.outcomes or {}).items()}
@@ -131,15 +132,18 @@ def check_functions(model: Any, spec: Specification, probe: Tensor, home: torch.
     def states(some: Tensor) -> Named:
         return space.variables(some.to(space.device))
 
+    def is_separate(function: Any, device: torch.device) -> bool:
+        at = functools.partial(function, _declared(model, probe.to(device)))
+        return _separately(at, states, space.cells, people, device)
+
     for what, function in given.items():
         if callable(function):
-            at = functools.partial(
-                promoted(function, what, "p, x"), _declared(model, probe.to(home))
-            )
-            if not _separately(at, states, space.cells, people, home):
+            check = functools.partial(is_separate, promoted(function, what, "p, x"))
+            if not where_it_runs(check, CPU, None)[1]:
                 raise ModelError(_message(what, "only some states or people at a time"))
     design = model.types.covariates if isinstance(model.types, Types) else None
     design = guarded(design, "The types' covariates", "x")
-    if design and not _separately(design, states, space.sizes[0], people, space.device):
+    check = functools.partial(_separately, design, states, space.sizes[0], people)
+    if design and not where_it_runs(check, CPU, None)[1]:
         whose = "the sample's first states in estimation, and the model's in simulations"
         warn(_message("The function for the types' covariates", whose))
