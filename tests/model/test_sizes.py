@@ -132,3 +132,23 @@ def test_a_failed_allocation_while_building_is_a_size_error(monkeypatch):
     monkeypatch.setattr(enumeration, "distinct", lambda _: torch.empty(2**50))
     with pytest.raises(SizeError, match="Memory ran out while the model was built"):
         counters(1, cap=3)
+
+
+def test_a_failed_allocation_in_any_verb_is_a_size_error(monkeypatch):
+    model = counters(1, cap=3)
+    monkeypatch.setattr("torchddc.solution.solve.Solution", lambda *_: torch.empty(2**50))
+    with pytest.raises(SizeError, match="Memory ran out in solve") as failure:
+        ddc.solve(model, [])
+    assert isinstance(failure.value, RuntimeError) and memory.out_of_memory(failure.value)
+
+
+def test_a_likelihood_over_too_many_nodes_is_refused_before_it_is_solved():
+    names = [f"b{k}" for k in range(10)]
+    model = counters(1, cap=3).replace(
+        parameters=dict.fromkeys(names, 0.1), utility=lambda p, x: {"home": p["b0"]}
+    )
+    panel = ddc.simulate(model, model.defaults, agents=1000, periods=20)
+    types = ddc.RandomCoefficients(dict.fromkeys(names, 0.1), method="quadrature", nodes=3)
+    mixed = model.replace(types=types)
+    with pytest.raises(SizeError, match=f"{3**10:,} programmes.*fewer nodes"):
+        ddc.log_likelihood(mixed, mixed.defaults, panel)

@@ -16,6 +16,7 @@ from torchddc.model.model import Model
 from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
 from torchddc.numerics.memory import chunk_length, in_chunks, require
+from torchddc.numerics.progress import FEWER_DRAWS
 from torchddc.solution.closed_form.primitives import closed_form_spec
 
 # An error in an elasticity that is not worth a word.
@@ -75,7 +76,8 @@ def _elasticities(scenario: Scenario, of: str, level: float, even: bool) -> Band
         scenario.member_bytes() + 400.0 * len(spec.choices) * spec.space.cells
     )
     require(size / 2, spec.device, "The elasticities", "Give the model fewer rows of covariates.")
-    found = torch.cat(list(in_chunks(work, len(points), chunk_length(size, spec.device))))
+    chunks = in_chunks(work, len(points), chunk_length(size, spec.device), "draw", FEWER_DRAWS)
+    found = torch.cat(list(chunks))
     found = (found if of == "shares" else found[:, 0]).unflatten(0, batch)
     warn_of_lost_draws(found[1:].flatten(1).isnan().all(1), UNSOLVED)
     drawn = scenario.theta.reshape(len(found), -1, len(spec.parameters.names))[:, 0]

@@ -21,6 +21,7 @@ from torchddc.model.compiled.grid_fit import warn_of_grids
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.memory import chunk_length, in_chunks, require
 from torchddc.numerics.notebook import display, frame_rows
+from torchddc.numerics.progress import FEWER_DRAWS
 from torchddc.solution.layout import publish
 
 UNSOLVED = "parameter draws lie where the model cannot be solved"
@@ -215,9 +216,10 @@ def outcomes_of(
     size = math.prod(types) * (scenario.member_bytes() + 8.0 * space.cells * arrays)
     remedy = "Give the model a sample of the rows of covariates, or fewer nodes."
     require(size / 2, spec.device, f"Solving {spec.population.count:,} programmes at once", remedy)
+    at_once = chunk_length(size, spec.device)
     chunks = [
         on_own_states(chunk, spec, shown)
-        for chunk in in_chunks(work, len(flat), chunk_length(size, spec.device))
+        for chunk in in_chunks(work, len(flat), at_once, "draw", FEWER_DRAWS)
     ]
     return {
         name: torch.cat([chunk[name] for chunk in chunks]).unflatten(0, batch) for name in chunks[0]

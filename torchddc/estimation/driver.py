@@ -127,7 +127,8 @@ class Batch:
             del first_stages[TRANSITIONS]
 
         start = flatten_batch(start, 1, shape)
-        monitor = Monitor(run.progress, run.checkpoint, self._identity(model, start, box))
+        cells = spec.population.count * spec.space.cells
+        monitor = Monitor(run.progress, run.checkpoint, self._identity(model, start, box), cells)
         self.problem = Problem(
             model,
             records,
@@ -220,6 +221,11 @@ class Batch:
         )
         size += self.estimator._member_bytes(spec, records)
         remedy = "Use fewer states, or Sparse or Kronecker transitions."
+        if (nodes := spec.population.latent.count) > 1 and spec.population.continuous:
+            remedy = (
+                f"Its random coefficients have {nodes:,} nodes, and each is a model to solve. Use "
+                "fewer, as with method='sobol', or fewer states."
+            )
         require(size / 2, spec.device, "One fit of this model", remedy)
         if self.run.checkpoint is not None:
             return len(self.source)

@@ -8,26 +8,42 @@ import torch
 
 from torchddc.errors import StorageError
 from torchddc.numerics.optimizer import State
+from torchddc.numerics.progress import is_progress_hidden
 from torchddc.numerics.storage import PathLike, read_archive, write_archive
 
 KIND, VERSION = "torchddc checkpoint", 1
 QUIET_SECONDS = 5.0
 SAVE_SECONDS = 1.0
+# A log or a notebook gets a line this often, from a search over at least so many cells in all
+# programmes. Watching would slow a smaller one.
+LOG_SECONDS, LOGGED_CELLS = 60.0, 2000
 
 
 class Monitor:
-    """Watches a search. A checkpoint resumes only if the fit has the same ``identity``."""
+    """Watches a search. A checkpoint resumes only if the fit has the same ``identity``.
+
+    ``cells`` counts the states that each step solves for, over all of a member's programmes.
+    """
 
     def __init__(
-        self, progress: bool | None, checkpoint: PathLike | None, identity: dict[str, object]
+        self,
+        progress: bool | None,
+        checkpoint: PathLike | None,
+        identity: dict[str, object],
+        cells: int = 0,
     ) -> None:
-        self._shown = (
-            sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
-        )
+        self._shown = bool(progress)
+        self._interval = 1.0
+        quiet = 0.0
+        if progress is None and sys.stderr is not None and not is_progress_hidden():
+            self._shown = sys.stderr.isatty() or cells >= LOGGED_CELLS
+            quiet = QUIET_SECONDS
+            if not sys.stderr.isatty():
+                quiet = self._interval = LOG_SECONDS
         self._path, self._identity = checkpoint, identity
         self.active = self._shown or checkpoint is not None
         self._began = time.monotonic()
-        self._next_line = self._began + (QUIET_SECONDS if progress is None else 0)
+        self._next_line = self._began + quiet
         self._next_save = self._began
 
     def resume(self, device: torch.device) -> State | None:
@@ -55,7 +71,7 @@ class Monitor:
             write_archive(self._path, KIND, VERSION, self._identity, state)
             self._next_save = now + SAVE_SECONDS
         if self._shown and now >= self._next_line:
-            self._next_line = now + 1
+            self._next_line = now + self._interval
             running = f"  {len(state['value'])} running" if len(state["final"]) > 1 else ""
             print(
                 f"{now - self._began:7.0f} s  iteration {int(state['iterations'].max()):3d}  "

@@ -32,6 +32,7 @@ from torchddc.games.solution import Equilibrium, solve_game
 from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import variant
 from torchddc.numerics.memory import chunk_length, in_chunks, require
+from torchddc.numerics.progress import FEWER_DRAWS
 from torchddc.numerics.tensors import flatten_batch
 
 LOST = "parameter draws lie beyond the end of the equilibrium's branch"
@@ -70,7 +71,7 @@ def _followed(known: Equilibrium, rules: Rules, theta: Tensor) -> tuple[Equilibr
         return follow(before, rules.stage(flat[begin:end], layout), known._root.values[own])
 
     size = known._rules.member_bytes() + rules.member_bytes()
-    chunks = in_chunks(work, len(flat), chunk_length(size, rules.device))
+    chunks = in_chunks(work, len(flat), chunk_length(size, rules.device), "draw", FEWER_DRAWS)
     values, reached = (torch.cat(parts) for parts in zip(*chunks, strict=True))
     root = Root(values, 0 * reached, torch.zeros_like(source))
     return Equilibrium(rules, flat, batch, root), reached.view(batch)
@@ -241,7 +242,7 @@ def _elasticities(
             return torch.stack(rows, 1).detach().view(*found.shape, -1)
 
     length = chunk_length(3 * rules.member_bytes() + 40.0 * rules.layout.states**2, rules.device)
-    found = torch.cat(list(in_chunks(work, len(points), length)))
+    found = torch.cat(list(in_chunks(work, len(points), length, "draw", FEWER_DRAWS)))
     warn_of_lost_draws(found[1:].flatten(1).isnan().all(1), LOST)
     even = isinstance(draws, int)
     review_bounds(rules.parameters, points, [found], level, even)

@@ -10,6 +10,7 @@ import torch
 from torchddc.errors import DDCError, OptionError, unknown
 from torchddc.numerics.arguments import check_switch, misfit, switches
 from torchddc.numerics.compiled import or_by_torch
+from torchddc.numerics.memory import FailedAllocation, out_of_memory
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -88,6 +89,16 @@ def public(target: F) -> F:
             if message := misfit(target.__name__, function, args, kwargs):
                 raise OptionError(message) from error
             raise
+        except (RuntimeError, MemoryError) as error:
+            # A GPU's error keeps its class, for programs that catch it.
+            if isinstance(error, DDCError | torch.cuda.OutOfMemoryError) or not out_of_memory(
+                error
+            ):
+                raise
+            raise FailedAllocation(
+                f"Memory ran out in {target.__name__}. Use a smaller batch, sample or model, or a "
+                f"machine with more memory. ({error})"
+            ) from error
 
     if isinstance(target, type):
         target.__init__ = checked  # type: ignore[misc]

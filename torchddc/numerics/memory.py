@@ -75,10 +75,14 @@ def chunk_length(member_bytes: float, device: torch.device, budget: float | None
     return max(1, int(budget // member_bytes))
 
 
+class FailedAllocation(SizeError, RuntimeError):
+    """Work that no guard refused ran out of memory. Like torch's error, it is a RuntimeError."""
+
+
 def out_of_memory(error: BaseException) -> bool:
     """Whether an allocation failed, so that less work at once might succeed."""
     if isinstance(error, SizeError):
-        return False
+        return isinstance(error, FailedAllocation)
     if isinstance(error, torch.cuda.OutOfMemoryError | MemoryError):
         return True
     return isinstance(error, RuntimeError) and bool(FAILED_ALLOCATION.search(str(error)))

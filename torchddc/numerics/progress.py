@@ -13,6 +13,7 @@ from torchddc.kernels.waiting import work_clock
 QUIET_SECONDS = 5.0
 # Logs and notebooks are told of work that has so long to go.
 LONG_SECONDS = 300.0
+FEWER_DRAWS = "For less, pass fewer draws, or draws=0 for no bands; or fewer rows of covariates."
 
 _HIDDEN = ContextVar("progress is hidden", default=False)
 
@@ -25,6 +26,11 @@ def progress_hidden(hidden: bool = True) -> Iterator[None]:
         yield
     finally:
         _HIDDEN.reset(token)
+
+
+def is_progress_hidden() -> bool:
+    """Whether this is within ``progress_hidden``."""
+    return _HIDDEN.get()
 
 
 def _new_bar(**options: Any) -> Any:

@@ -17,6 +17,7 @@ from torchddc.estimation.likelihood.outcomes import beyond_choices
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.memory import require
 from torchddc.numerics.optimizer import Objective, Optimizer
 from torchddc.numerics.tensors import Shape
 from torchddc.transitions.mover import Mover
@@ -118,6 +119,13 @@ class ObservedLikelihood(Likelihood):
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Tensor:
         programmes = self.spec.population.programmes(theta)
+        count = len(records.agent)
+        require(
+            8.0 * len(programmes) * count,
+            self.spec.device,
+            f"A term for each of {count:,} records under each of {len(programmes):,} programmes",
+            "Use fewer nodes or parameter vectors, or call it on a part of the agents at a time.",
+        )
         terms, mover = self._choice_terms(programmes, mover, records)
         if (more := beyond_choices(self.spec, records, full)) is not None:
             mover = mover or self.spec.dynamics.for_members(programmes)[0]
