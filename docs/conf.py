@@ -26,7 +26,7 @@ CONTENTS = {
         "tutorials/entry_game",
     ],
     "Models": ["gallery", "models", "dynamics", "people", "games"],
-    "Estimation": ["data", "estimators", "inference", "failures", "monte_carlo"],
+    "Estimation": ["data", "estimators", "checks", "inference", "failures", "monte_carlo"],
     "Reference": ["reference", "methods", "papers", "devices", "extending", "formats", "upgrading"],
     "The project": ["replications", "benchmarks", "architecture", "maintaining"],
 }

@@ -109,6 +109,15 @@ def test_a_refined_fit_with_every_verb(tmp_path, exact):
     close(profile.log_likelihood - fit.log_likelihood, [0, -0.045], 5e-3)
 
 
+def test_a_likelihood_ratio_across_rules_warns():
+    model, panel = commuters(), sample(commuters())
+    full = ddc.estimate(model, panel)
+    ddc.analysis.likelihood_ratio_test(ddc.estimate(full.model, panel, fixed=["taste"]), full)
+    ddc.analysis.likelihood_ratio_test(ddc.estimate(model.replace(types=None), panel), full)
+    with pytest.warns(ApproximationWarning, match="different nodes"):
+        ddc.analysis.likelihood_ratio_test(ddc.estimate(model, panel, fixed={"time:sd": 0.1}), full)
+
+
 def test_a_batch_weights_and_a_first_stage_are_refined_too():
     model = commuters()
     panels = sample(model, replications=2)

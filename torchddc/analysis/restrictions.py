@@ -10,12 +10,13 @@ from torch import Tensor
 from torchddc.analysis.band import Band
 from torchddc.analysis.fitted import free_names
 from torchddc.data.weights import SAMPLING
-from torchddc.errors import FirstStageWarning, OptionError, warn
+from torchddc.errors import ApproximationWarning, FirstStageWarning, OptionError, warn
 from torchddc.estimation.results.covariance import ROBUST, TRANSITIONS
 from torchddc.estimation.results.criteria import MOMENT_CRITERION, OWN_CRITERION, PSEUDO_LIKELIHOOD
 from torchddc.estimation.results.fit import Fit, critical_value
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.parameters import ByName
+from torchddc.model.refinement import approximations
 from torchddc.numerics.derivatives import gradient
 from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import eigh, rescale, solve_positive, unit_scale
@@ -187,6 +188,20 @@ def design_effect(fit: Fit, names: Sequence[str]) -> Tensor:
     return torch.stack(ratios).mean(0)
 
 
+def _on_different_rules(first: Fit, second: Fit) -> bool:
+    """Whether both fits have nodes, draws or grids, and one has refined them beyond the other's."""
+    if first._rule == second._rule:
+        return False
+    if first.model is None or second.model is None:
+        return bool(first._rule and second._rule)
+    first_labels, second_labels = (
+        {approximation.label for approximation in approximations(fit.model, fit.last_params)}
+        for fit in (first, second)
+    )
+    # A restricted model may lack an approximation altogether, as when it has no random coefficient.
+    return not first_labels <= second_labels
+
+
 @public
 def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
     """Test a fit against one with more free parameters that nests it, on the same data.
@@ -219,6 +234,12 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
             "Only one of the fits has a first stage for the transitions, so they may not be "
             "nested. Use the same estimator for both.",
             FirstStageWarning,
+        )
+    if _on_different_rules(restricted, full):
+        warn(
+            "The two fits have different nodes, draws or grids, which may move the statistic by "
+            "more than it moves the estimates. Estimate the restricted one from full.model.",
+            ApproximationWarning,
         )
     tested = [name for name in free_names(full) if name not in free_names(restricted)]
     if _rescaled(full) and len(tested) != degrees:

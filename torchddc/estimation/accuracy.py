@@ -106,9 +106,10 @@ def measure(job: Job, fit: Fit) -> list[Error]:
     if not members:
         return []
     estimates = torch.stack([member.last_params for member in members])
+    points = job.records.points
     listed = [
         approximation
-        for approximation in approximations(job.model, estimates)
+        for approximation in approximations(job.model, estimates, points and points.values)
         if job.estimator._relies_on(approximation, spec_of(job.model))
     ]
     if not listed:

@@ -13,7 +13,7 @@ A *rule* holds the settings that replace a model's own, as plain data that a fit
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -60,12 +60,16 @@ class Approximation(NamedTuple):
     beside: Rule | None = None
 
 
-def approximations(model: Model, theta: Tensor) -> list[Approximation]:
-    """Those of ``model``. A wider grid is placed to suit the parameters ``theta`` [..., K]."""
+def approximations(
+    model: Model, theta: Tensor, recorded: Mapping[str, Tensor] | None = None
+) -> list[Approximation]:
+    """Those of ``model``. A wider grid is placed to suit the parameters ``theta`` [..., K], and any
+    ``recorded`` values of its variable.
+    """
     if not isinstance(model, Model):
         return []
     spec = spec_of(model)
-    return [*_of_nodes(model), *_of_draws(model), *_of_grids(spec, theta)]
+    return [*_of_nodes(model), *_of_draws(model), *_of_grids(spec, theta, recorded or {})]
 
 
 def with_rule(model: Model, rule: Rule) -> Model:
@@ -151,7 +155,9 @@ def _of_draws(model: Model) -> Iterator[Approximation]:
         )
 
 
-def _of_grids(spec: Specification, theta: Tensor) -> Iterator[Approximation]:
+def _of_grids(
+    spec: Specification, theta: Tensor, recorded: Mapping[str, Tensor]
+) -> Iterator[Approximation]:
     if spec.law is None:
         return
     for name in spec.law.states._real:
@@ -173,7 +179,11 @@ def _of_grids(spec: Specification, theta: Tensor) -> Iterator[Approximation]:
             is_chosen=not is_default(process.points),
             is_grid=True,
         )
-        limits = _wider_limits(grid, _usual_range(spec, process, theta))
+        lowest, highest = _usual_range(spec, process, theta)
+        if name in recorded:
+            lowest = min(lowest, float(recorded[name].min()))
+            highest = max(highest, float(recorded[name].max()))
+        limits = _wider_limits(grid, (lowest, highest))
         yield Approximation(
             f"the limits {low:.3g} and {high:.3g} of {name!r}",
             f"Give its AR1 limits=({limits[0]:.3g}, {limits[1]:.3g}) or wider, with more points.",
