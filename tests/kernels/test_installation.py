@@ -144,7 +144,7 @@ def game_fit():
     return ddc.estimate(game, ddc.simulate(game, game.defaults, agents=200, periods=2), ddc.NPL())
 
 
-@pytest.mark.parametrize("work", [game_fit])
+@pytest.mark.parametrize("work", [bus_study, game_fit])
 def test_compiling_is_no_part_of_an_estimators_time(monkeypatch, work):
     hours = []
     load = cache.CheckedCache.load_overload
