@@ -14,7 +14,7 @@ from torchddc.analysis.predictions import predictions
 from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import OptionError, check_name
-from torchddc.estimation.likelihood.entries import first_log_shares
+from torchddc.estimation.likelihood.entries import first_log_shares, solution_when_needed
 from torchddc.estimation.likelihood.function import check_likelihood
 from torchddc.estimation.likelihood.outcomes import recorded_outcomes
 from torchddc.estimation.likelihood.rows import each_record
@@ -71,7 +71,8 @@ def _paths(
     group: Tensor,
 ) -> Tensor:
     """The expected counts [A, values] of whole paths, where each record [R] is in its ``group``."""
-    prior = first_log_shares(spec, theta, spec.dynamics.mover(), records)[0][records.agent].exp()
+    solve = solution_when_needed(spec, theta, spec.dynamics.mover())
+    prior = first_log_shares(spec, theta, solve, records)[0][records.agent].exp()
     mass = prior if records.weight is None else prior * records.weight[0].unsqueeze(1)
     agents, space, every = Behaviour(spec, theta), spec.space, slice(None)
     if by == "period" and space.horizon is None:

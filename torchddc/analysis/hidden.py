@@ -11,7 +11,7 @@ from torchddc.analysis.fitted import Fitted
 from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import OptionError, check_name
-from torchddc.estimation.likelihood.entries import first_log_shares
+from torchddc.estimation.likelihood.entries import first_log_shares, solution_when_needed
 from torchddc.estimation.likelihood.filter import Filter
 from torchddc.estimation.likelihood.function import check_likelihood
 from torchddc.estimation.likelihood.rows import each_record
@@ -46,7 +46,8 @@ def _smoothed(
         terms, lasted = Filter(spec, spec.population.programmes(theta), mover, records).terms(tilt)
         terms = terms if lasted is None else terms + lasted
         joint = records.by_agent(terms.unflatten(0, (len(theta), -1)).mT)
-        joint = joint + first_log_shares(spec, theta, mover, records)
+        solve = solution_when_needed(spec, theta, mover)
+        joint = joint + first_log_shares(spec, theta, solve, records)
         return gradient(joint.logsumexp(2), logs)
 
 

@@ -98,7 +98,8 @@ def complete(column: pd.Series) -> pd.Series:
             column,
             column.isna(),
             "is missing",
-            "Fill it in, or drop the row: gaps in a panel are allowed.",
+            "Fill it in, or list a state variable as unobserved. Or drop the row, if being missing "
+            "has nothing to do with its choice or with the agent's end.",
         )
     return column
 

@@ -1,5 +1,6 @@
 """The EM algorithm with conditional choice probabilities, of Arcidiacono and Miller (2011)."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from torchddc.estimation.likelihood.closed_form.engine import (
 )
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
 from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood, Posterior
+from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.entries import why_states_tell
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import HALVINGS, Problem, round_status
@@ -26,6 +28,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.optimizer import TOLERANCE, Needed, Search
+from torchddc.numerics.status import Status
 from torchddc.numerics.steps import ascent
 
 LONGEST_STEP = 3.0
@@ -40,7 +43,8 @@ class EM(FromCCPs):
     Each round finds every agent's posterior type from Phi(theta, P), raises the pseudo-likelihood
     weighted by those by one scoring step, and updates each type's P from the model. Its fixed
     points are those of the mixture likelihood, which gives the standard errors. Of the optimizer's
-    options only ``tolerance`` applies.
+    options only ``tolerance`` applies. Where a stationary start, a late entry or a gap makes the
+    states evidence on the type, NFXP finishes the search.
 
     Attributes:
         ccp: The first stage, as for ``CCP``. All types start from it.
@@ -66,15 +70,26 @@ class EM(FromCCPs):
         require_choices_alone(spec, records, "EM")
         if not spec.population.mixture:
             raise ModelError("EM needs a model with types=Types(...). Without types, use NPL.")
-        if reason := why_states_tell(spec, records):
-            raise ModelError(f"{reason}. EM cannot weigh the types by that. Use NFXP.")
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         spec, tolerance = problem.spec, self._options.tolerance
         objective = MixtureLikelihood(problem)
         search = self._search(problem, start)
+        if reason := why_states_tell(spec, problem.data):
+            problem.remarks.append(
+                f"{reason}. EM's rounds leave that out, so NFXP took over from where they ended."
+            )
+            return self._finished_by_nfxp(problem, search)
         search.theta = spec.population.relabelled(search.theta, problem.box)
         return ExactMaximum(search, objective, reweigh_likelihood(search.theta), tolerance)
+
+    def _finished_by_nfxp(self, problem: Problem, rounds: Search) -> Maximum:
+        """The likelihood's maximum, from the end of those ``rounds`` that converged."""
+        converged = (rounds.status == Status.CONVERGED).unsqueeze(1)
+        rest = dataclasses.replace(problem, start=rounds.theta.where(converged, problem.start))
+        maximum = likelihood_of(problem.spec, problem.data).maximise(rest, self._options, False)
+        maximum.search.iterations += rounds.iterations
+        return maximum
 
     def _search(self, problem: Problem, start: Tensor) -> Search:
         policy = (

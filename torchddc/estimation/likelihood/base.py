@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
-from torchddc.estimation.likelihood.entries import Evidence, after_gaps, first_log_shares
+from torchddc.estimation.likelihood.entries import Evidence, solution_when_needed
 from torchddc.estimation.likelihood.outcomes import beyond_choices
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
@@ -83,11 +83,9 @@ class Likelihood(abc.ABC):
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Evidence:
         """What the records say about each agent's programme."""
-        return Evidence(
-            first_log_shares(self.spec, theta, mover, records),
-            self.record_terms(theta, mover, records, full),
-            after_gaps(self.spec, theta, mover, records, full),
-        )
+        solve = solution_when_needed(self.spec, theta, mover)
+        terms = self.record_terms(theta, mover, records, full)
+        return Evidence.of_seen_states(self.spec, theta, solve, records, terms, full)
 
     def joint_terms(
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False

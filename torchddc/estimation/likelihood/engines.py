@@ -21,6 +21,6 @@ def likelihood_of(spec: Specification, records: EncodedPanel | None = None) -> L
     kind = ENGINES[spec.shocks._engine]
     if records is not None and records.partial is not None:
         kind = FilteredLikelihood
-    elif records is not None and why_states_tell(spec, records):
+    elif kind is ClosedFormLikelihood and records is not None and why_states_tell(spec, records):
         kind = ReweighedLikelihood
     return kind(spec) if spec.covariates is None else CovariateLikelihood(spec, kind)

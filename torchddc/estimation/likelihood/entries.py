@@ -10,6 +10,8 @@ Here mu is the long run of a stationary start, or what follows from the initial 
 of a late entry into a finite horizon. After a gap it is the chance of coming from the last record.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -25,6 +27,15 @@ from torchddc.solution.engine import Solved, Solver
 from torchddc.solution.engines import engine_of
 from torchddc.solution.first_states import UNREACHED, masses_by_type, shares_read, types_move_apart
 from torchddc.transitions.mover import Mover
+
+
+def solution_when_needed(
+    spec: Specification, theta: Tensor, mover: Mover | None
+) -> Callable[[], Solved]:
+    """What solves every programme of ``theta`` [B, K], once, if the types' weights need that."""
+    return functools.cache(
+        lambda: engine_of(spec).solve(spec.population.programmes(theta), mover, Solver())
+    )
 
 
 def enters_late(spec: Specification, records: EncodedPanel) -> Tensor:
@@ -91,14 +102,13 @@ def _first_log_shares(
 
 
 def first_log_shares(
-    spec: Specification, theta: Tensor, mover: Mover | None, records: EncodedPanel
+    spec: Specification, theta: Tensor, solve: Callable[[], Solved], records: EncodedPanel
 ) -> Tensor:
     """The log probability [B, agents, count] of each type, given each agent's first state."""
     population = spec.population
     if not first_states_tell(spec, records):
         return population.log_shares(theta, first_design(spec, records))
-    solved = engine_of(spec).solve(population.programmes(theta), mover, Solver())
-    weighed = _first_log_shares(spec, theta, solved, records)
+    weighed = _first_log_shares(spec, theta, solve(), records)
     if spec.stationary:
         return weighed
     # An agent who is seen at the start may be in any state, and has the shares that go with it.
@@ -170,14 +180,18 @@ def _crossings(spec: Specification, solved: Solved, gaps: _Gaps, period: int) ->
 
 
 def after_gaps(
-    spec: Specification, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool
+    spec: Specification,
+    theta: Tensor,
+    solve: Callable[[], Solved],
+    records: EncodedPanel,
+    full: bool,
 ) -> Tensor | None:
     """Each type's log chance [B, count, R] of the state after a gap, and 0 for other records; or
     None if no gap tells the types apart. With ``full``, the likelihood has the known survivals.
     """
     if not gaps_tell(spec, records):
         return None
-    solved = engine_of(spec).solve(spec.population.programmes(theta), mover, Solver())
+    solved = solve()
     every = _gaps(spec, records, len(theta))
     table = theta.new_zeros(len(theta), len(records.agent), spec.population.count)
     for period in every.period.unique().tolist():
@@ -217,6 +231,20 @@ class Evidence(NamedTuple):
     shares: Tensor
     terms: Tensor
     given: Tensor | None
+
+    @classmethod
+    def of_seen_states(
+        cls,
+        spec: Specification,
+        theta: Tensor,
+        solve: Callable[[], Solved],
+        records: EncodedPanel,
+        terms: Tensor,
+        full: bool,
+    ) -> "Evidence":
+        """From the ``terms`` of records that show every state, with their moves if ``full``."""
+        shares = first_log_shares(spec, theta, solve, records)
+        return cls(shares, terms, after_gaps(spec, theta, solve, records, full))
 
     def of_everything(self, records: EncodedPanel) -> Tensor:
         """The log probability [B, agents, count] of each type, the records and what is given."""

@@ -19,6 +19,7 @@ from torchddc.estimation.likelihood.entries import (
     Evidence,
     enters_late,
     first_log_shares,
+    solution_when_needed,
 )
 from torchddc.estimation.likelihood.filter import Filter
 from torchddc.estimation.likelihood.rows import each_record, filter_bytes, unit_bytes
@@ -108,8 +109,9 @@ class FilteredLikelihood(Likelihood):
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Evidence:
         terms, lasted = _terms(self.spec, self.spec.population.programmes(theta), mover, records)
+        solve = solution_when_needed(self.spec, theta, mover)
         return Evidence(
-            first_log_shares(self.spec, theta, mover, records),
+            first_log_shares(self.spec, theta, solve, records),
             terms.unflatten(0, (len(theta), -1)),
             None if lasted is None else lasted.unflatten(0, (len(theta), -1)),
         )
@@ -143,7 +145,8 @@ class FilteredLikelihood(Likelihood):
         linear = level + (slope @ step).squeeze(2)
         joint = linear.unflatten(0, (len(theta), -1)).mT
         if spec.population.mixture:
-            joint = joint + first_log_shares(spec, theta, mover, records)
+            solve = solution_when_needed(spec, theta, mover)
+            joint = joint + first_log_shares(spec, theta, solve, records)
         terms = records.agent_weight * joint.logsumexp(2)
         total = terms.sum(1)
         if twice:

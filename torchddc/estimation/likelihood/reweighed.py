@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
-from torchddc.errors import ModelError
 from torchddc.estimation.likelihood.agent_objective import (
     AgentObjective,
     Derivatives,
@@ -18,11 +17,9 @@ from torchddc.estimation.likelihood.agent_objective import (
 from torchddc.estimation.likelihood.base import Likelihood, Releasing
 from torchddc.estimation.likelihood.by_agent import maximise_by_agent
 from torchddc.estimation.likelihood.closed_form.engine import ClosedFormLikelihood
-from torchddc.estimation.likelihood.entries import why_states_tell
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.shocks.closed_form import ClosedForm
 from torchddc.numerics.optimizer import Optimizer
 from torchddc.transitions.mover import Mover
 
@@ -36,14 +33,6 @@ class ReweighedLikelihood(Likelihood):
     def __init__(self, spec: Specification) -> None:
         super().__init__(spec)
         self._given_type = ClosedFormLikelihood(spec)
-
-    def check(self, records: EncodedPanel) -> None:
-        if not isinstance(self.spec.shocks, ClosedForm):
-            raise ModelError(
-                f"{why_states_tell(self.spec, records)}. The simulated likelihood cannot weigh the "
-                "types by that. Keep the agents who are seen from period 0, each up to their first "
-                "gap; or use shocks with a closed form."
-            )
 
     def record_terms(
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False

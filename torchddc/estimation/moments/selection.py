@@ -16,10 +16,12 @@ from torchddc.numerics.tensors import FLOAT
 
 # A correlation counts from so many standard errors.
 STANDARD_ERRORS = 5.0
+# The variance that is left of a variable which the period and the start decide.
+ROUNDING = 1e-9
 
 
 def _goes_with(spec: Specification, design: Design, among: Tensor, missing: Tensor) -> str | None:
-    """What being ``missing`` [agents, T] is correlated with, ``among`` the first sample's records
+    """What being ``missing`` [agents, T] goes with most, ``among`` the first sample's records
     of one period and one start: a variable's name, "the choice", or None.
     """
     if not bool((missing & among).any()):
@@ -38,13 +40,16 @@ def _goes_with(spec: Specification, design: Design, among: Tensor, missing: Tens
     suspects = [(repr(name), column(spec, table, name)) for name in spec.space.names or ("state",)]
     suspects += [("the choice", table["choice"] == a) for a in range(len(spec.choices))]
     surprise = centred(missing)
+    strongest = None
+    threshold = STANDARD_ERRORS
     for name, values in suspects:
         products = copies.new_zeros(len(among)).index_add(0, agent, surprise * centred(values))
         total = (design.copies[0] * products).sum()
         variance = (design.copies[0] * products.square()).sum()
-        if bool(total.square() > STANDARD_ERRORS**2 * variance + 1e-9):
-            return name
-    return None
+        if (z := float(total.abs() / (variance + ROUNDING).sqrt())) > threshold:
+            strongest = name
+            threshold = z
+    return strongest
 
 
 def review_selection(spec: Specification, design: Design, families: Sequence[Family]) -> list[str]:

@@ -1,6 +1,7 @@
 """The simulated likelihood under normal shocks, and the search for its maximum."""
 
 import dataclasses
+import functools
 from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
@@ -8,6 +9,8 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError
 from torchddc.estimation.likelihood.base import ObservedLikelihood
+from torchddc.estimation.likelihood.entries import Evidence
+from torchddc.estimation.likelihood.simulated.choice_table import check_table, solved_with_table
 from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
 from torchddc.estimation.likelihood.simulated.objective import SimulatedObjective, mixed_terms
 from torchddc.estimation.likelihood.simulated.records import SimulatedRecords, check_wages
@@ -32,6 +35,7 @@ class SimulatedLikelihood(ObservedLikelihood):
 
     def check(self, records: EncodedPanel) -> None:
         check_wages(self.spec, records)
+        check_table(self.spec, records)
 
     def check_search(self, options: Optimizer, first_stage: bool) -> None:
         if first_stage:
@@ -51,6 +55,14 @@ class SimulatedLikelihood(ObservedLikelihood):
     ) -> tuple[Tensor, Mover | None]:
         own = SimulatedRecords(self.spec, records, len(programmes), self.spec.population.count)
         return own.terms(programmes), mover
+
+    def evidence(
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
+    ) -> Evidence:
+        programmes = self.spec.population.programmes(theta)
+        solve = functools.cache(lambda: solved_with_table(self.spec, records, programmes, False))
+        terms = self.record_terms(theta, mover, records, full)
+        return Evidence.of_seen_states(self.spec, theta, solve, records, terms, full)
 
     def agent_scores(
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool

@@ -1,14 +1,18 @@
 """The simulated likelihood, for the optimiser."""
 
+import functools
+
 import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.entries import Evidence, why_states_tell
 from torchddc.estimation.likelihood.mixture import Mixed, first_design, mix, outer, share_terms
 from torchddc.estimation.likelihood.move_terms import MoveTerms
 from torchddc.estimation.likelihood.outcomes import beyond_choices
 from torchddc.estimation.likelihood.rows import each_agent
+from torchddc.estimation.likelihood.simulated.choice_table import linearised, solved_with_table
 from torchddc.estimation.likelihood.simulated.correlations import CorrelationTransform
 from torchddc.estimation.likelihood.simulated.records import SimulatedRecords
 from torchddc.estimation.problem import Problem
@@ -46,7 +50,29 @@ def mixed_terms(spec: Specification, theta: Tensor, records: EncodedPanel, full:
     if (more := beyond_choices(spec, records, full)) is not None:
         move_terms, move_scores = MoveTerms.at(spec, more, own).by_record()
         terms, scores = terms + move_terms, scores + move_scores
+    if why_states_tell(spec, records):
+        return _reweighed(spec, theta, records, terms, scores, full)
     return mix(spec, theta, records, terms, scores)
+
+
+@torch.enable_grad()
+def _reweighed(
+    spec: Specification,
+    theta: Tensor,
+    records: EncodedPanel,
+    terms: Tensor,
+    scores: Tensor,
+    full: bool,
+) -> Mixed:
+    """``mix``, where the states in which agents are found weigh their types."""
+    point = theta.detach().requires_grad_()
+    programmes = spec.population.programmes(point)
+    terms = linearised(terms.detach(), scores, programmes).unflatten(0, (len(theta), -1))
+    terms = terms.where(records.counted.unsqueeze(1), 0.0)
+    solve = functools.cache(lambda: solved_with_table(spec, records, programmes, True))
+    joint = Evidence.of_seen_states(spec, point, solve, records, terms, full).joint(records)
+    by_type = derivatives.jacobian(joint.movedim(0, -1), point).movedim(-1, 0)
+    return Mixed(joint.detach().logsumexp(2), joint.detach().softmax(2), by_type)
 
 
 class SimulatedObjective:
