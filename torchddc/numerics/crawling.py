@@ -49,15 +49,17 @@ class Hastened:
         point = self._objective(
             theta, members, needed._replace(hessian=needed.hessian or any_crawls)
         )
-        name = "outer" if needed.outer else "information"
-        assumed = getattr(point, name)
+        assumed = point.outer if needed.outer else point.information
+        assert assumed is not None
         self._judge(theta, members, point, assumed)
         if not any_crawls or point.hessian is None:
             return point
         crawls = crawls & point.hessian.sum((1, 2)).isfinite()
         curvature = made_positive(point.hessian, self._free)
         replaced = torch.where(crawls.view(-1, 1, 1), curvature, assumed)
-        return dataclasses.replace(point, **{name: replaced})
+        if needed.outer:
+            return dataclasses.replace(point, outer=replaced)
+        return dataclasses.replace(point, information=replaced)
 
     def _judge(self, theta: Tensor, members: Tensor, point: "Evaluation", assumed: Tensor) -> None:
         """Compare the ``assumed`` curvature [b, K, K] with that met since the last trial point."""

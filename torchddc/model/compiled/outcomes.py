@@ -26,6 +26,22 @@ Variables = Mapping[str, Tensor]
 RESERVED = ("ended", "increment", "type", "cell", "choice", "state", "period", "agent", "weight")
 
 
+def _where_defined(distribution: Distribution, log_density: Tensor) -> Tensor:
+    """The ``log_density``, or NaN where an argument that must be positive is not.
+
+    A formula may stay finite there, as the gamma's does at a negative shape, and rise without end.
+    """
+    try:
+        limits = distribution.arg_constraints
+    except NotImplementedError:
+        return log_density
+    for name, limit in limits.items():
+        is_one_sided = hasattr(limit, "lower_bound") and not hasattr(limit, "upper_bound")
+        if is_one_sided and isinstance(argument := getattr(distribution, name, None), Tensor):
+            log_density = log_density.where(limit.check(argument), torch.nan)
+    return log_density
+
+
 class OutcomeEquations:
     """The declared functions by name, and for each the choices that ``give`` that outcome."""
 
@@ -118,7 +134,8 @@ class OutcomeEquations:
             total = value.new_zeros(count) + torch.zeros_like(value)
             for a, stand_in in spare.items():
                 used = (choice == a) & ~value.isnan()
-                total = total + own[a].log_prob(value.where(used, stand_in)).where(used, 0.0)
+                density = own[a].log_prob(value.where(used, stand_in))
+                total = total + _where_defined(own[a], density).where(used, 0.0)
             return total
 
         return self._over(name, work, theta, x, value, choice)
