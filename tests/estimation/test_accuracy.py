@@ -242,8 +242,9 @@ def test_simulated_moments_on_a_grid(on_a_fine_grid):
     assert not ddc.estimate(
         fields(points=31, limits=(-3, 3)), on_a_fine_grid[0], estimator, **options
     ).remarks
-    with pytest.warns(GridWarning, match="the 3 points of 'price'"):
-        ddc.estimate(fields(points=3), on_a_fine_grid[0], estimator, **options)
+    with pytest.warns(GridWarning):
+        rough = ddc.estimate(fields(points=3), on_a_fine_grid[0], estimator, **options)
+    assert "the 3 points of 'price'" in " ".join(rough.remarks)
 
 
 def test_the_draws_and_the_smoothing_of_normal_shocks():

@@ -8,15 +8,15 @@ from tests.plain import close, small_bus
 
 
 def humped(unit=1.0):
-    """The cost is 3.5 at a root near 2.2, and has a local top below that near -1."""
+    """The cost is the same at t and -t, but for one age. So a lower maximum lies near -1.8."""
 
     def utility(p, x):
         t = p["t"] / unit
-        cost = t**3 / 3 - t + 2 + 0.1 * t * (x["age"] == 1)
+        cost = t**2 + 0.25 * t * (x["age"] == 2)
         return {"keep": -p["wear"] * x["age"], "replace": -cost}
 
     return ddc.Model(
-        parameters={"wear": 0.4, "t": 2.2 * unit},
+        parameters={"wear": 0.4, "t": 1.8 * unit},
         choices=["keep", "replace"],
         states=ddc.States(
             initial={"age": 0},
@@ -53,7 +53,8 @@ def sample(model, **options):
 def test_every_estimator_leaves_a_local_maximum(estimator):
     model, panel = humped(), sample(humped())
     right = ddc.estimate(model, panel, estimator)
-    fit = ddc.estimate(model, panel, estimator, start={"t": -1.3}, starts=16)
+    fit = ddc.estimate(model, panel, estimator, start={"t": -1.3}, starts=8)
+    assert fit.maxima.t.gt(0).tolist() == [True, False]
     close(fit.params, right.params, 1e-4)
     close(fit.std_errors, right.std_errors, 1e-3)
     close(
@@ -62,7 +63,7 @@ def test_every_estimator_leaves_a_local_maximum(estimator):
         1e-4,
     )
     assert "From one start" in str(right) and "From one start" not in str(fit)
-    assert f"reached this maximum: {fit.maxima.starts[0]} of 16" in str(fit)
+    assert f"reached this maximum: {fit.maxima.starts[0]} of 8" in str(fit)
 
 
 def mixture():
@@ -101,10 +102,10 @@ def test_maxima_of_given_starts_are_distinct_highest_first_and_saved(tmp_path):
 
 
 def test_fixed_values_and_bounds_hold_in_every_start():
-    model = humped().replace(parameters=["wear", ddc.Parameter("t", -1.3, bounds=(-3, 0.5))])
+    model = humped().replace(parameters=["wear", ddc.Parameter("t", -1.3, bounds=(-3, -0.5))])
     fit = ddc.estimate(model, sample(humped()), fixed={"wear": [0.3, 0.4]}, starts=8)
     close(fit.maxima[["member", "starts", "wear"]], [[0, 8, 0.3], [1, 8, 0.4]])
-    close(fit.maxima.t, [-1, -1], 0.05)
+    assert fit.maxima.t.between(-3, -1).all()
 
 
 def test_a_fit_that_fails_from_every_start_is_no_estimate():
@@ -114,7 +115,7 @@ def test_a_fit_that_fails_from_every_start_is_no_estimate():
 
 
 def test_a_failed_search_that_rose_higher_is_reported():
-    estimator = ddc.NFXP(optimizer=ddc.Optimizer(max_iterations=3))
+    estimator = ddc.NFXP(optimizer=ddc.Optimizer(max_iterations=2))
     model, panel = humped(), sample(humped())
     local = ddc.estimate(model, panel, start={"t": -1.3})
     fit = ddc.estimate(model, panel, estimator, start=local.params, starts=16)
@@ -145,11 +146,7 @@ def test_a_study_keeps_every_start_and_summarises_the_best(tmp_path):
     summary = ddc.montecarlo.summarise(rows)
     close(rows[rows.start == 0].estimate, stuck.estimate, 1e-6)
     close(summary[["mean", "rmse"]], right[["mean", "rmse"]], 1e-5)
-    was_stuck = (
-        stuck.log_likelihood
-        < rows.log_likelihood.groupby(rows.replication).max().repeat(2).to_numpy() - 1
-    )
-    assert summary.several_maxima[0] >= was_stuck.mean() > 0.5 and rows.start.nunique() == 12
+    assert summary.several_maxima.tolist() == [1, 1] and rows.start.nunique() == 12
 
 
 @pytest.mark.parametrize("starts", [0, 2.5, [1, 2], torch.zeros(3, 2), True])

@@ -194,10 +194,8 @@ def _on_different_rules(first: Fit, second: Fit) -> bool:
         return False
     if first.model is None or second.model is None:
         return bool(first._rule and second._rule)
-    first_labels, second_labels = (
-        {approximation.label for approximation in approximations(fit.model, fit.last_params)}
-        for fit in (first, second)
-    )
+    first_labels = {rule.label for rule in approximations(first.model, first.last_params)}
+    second_labels = {rule.label for rule in approximations(second.model, second.last_params)}
     # A restricted model may lack an approximation altogether, as when it has no random coefficient.
     return not first_labels <= second_labels
 

@@ -106,10 +106,10 @@ def measure(job: Job, fit: Fit) -> list[Error]:
     if not members:
         return []
     estimates = torch.stack([member.last_params for member in members])
-    points = job.records.points
+    recorded = None if job.records.points is None else job.records.points.values
     listed = [
         approximation
-        for approximation in approximations(job.model, estimates, points and points.values)
+        for approximation in approximations(job.model, estimates, recorded)
         if job.estimator._relies_on(approximation, spec_of(job.model))
     ]
     if not listed:
