@@ -109,6 +109,15 @@ def test_a_refined_fit_with_every_verb(tmp_path, exact):
     close(profile.log_likelihood - fit.log_likelihood, [0, -0.045], 5e-3)
 
 
+def test_a_batch_of_fixed_values_is_judged_at_its_ends():
+    model = commuters().replace(types=ddc.RandomCoefficients({"time": 0.3}))
+    panel = ddc.simulate(model, {"time": -0.5}, agents=300, periods=9)
+    fits = ddc.estimate(model, panel, fixed={"time:sd": [0.3, 3.0]})
+    alone = ddc.estimate(model, panel, fixed={"time:sd": 3.0})
+    assert fits.log_likelihood.argmax() == 0 and alone.model.types.nodes > 15
+    close_in_units(fits.params[1, :2], alone.params[:2], alone.std_errors[:2], 0.1)
+
+
 def test_a_likelihood_ratio_across_rules_warns():
     model, panel = commuters(), sample(commuters())
     full = ddc.estimate(model, panel)

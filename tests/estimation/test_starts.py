@@ -91,7 +91,7 @@ def test_the_starts_do_not_depend_on_units_or_on_the_batch():
 
 def test_maxima_of_given_starts_are_distinct_highest_first_and_saved(tmp_path):
     model = humped()
-    fits = ddc.estimate(model, sample(model), start=model.vector(t=[-1.3, 2.0, -0.8, 3.0, 2.5]))
+    fits = ddc.estimate(model, sample(model), start=model.vector(t=[-1.5, 2.0, -2.0, 1.5, 1.8]))
     best = fits.best()
     assert best.maxima.starts.tolist() == [3, 2] and "fit.maxima lists 2 maxima" in str(best)
     close(best.maxima.t, fits.params[[1, 0], 1], 1e-5)
@@ -115,10 +115,11 @@ def test_a_fit_that_fails_from_every_start_is_no_estimate():
 
 
 def test_a_failed_search_that_rose_higher_is_reported():
-    estimator = ddc.NFXP(optimizer=ddc.Optimizer(max_iterations=2))
+    estimator = ddc.NFXP(optimizer=ddc.Optimizer(max_iterations=0))
     model, panel = humped(), sample(humped())
     local = ddc.estimate(model, panel, start={"t": -1.3})
-    fit = ddc.estimate(model, panel, estimator, start=local.params, starts=16)
+    fit = ddc.estimate(model, panel, estimator, start=torch.stack([local.params, model.defaults]))
+    fit = fit.best()
     close(fit.params, local.params, 1e-5)
     assert "only local" in fit.remarks[0] and "iteration limit" in fit.remarks[0]
 

@@ -11,6 +11,7 @@ from torchddc.analysis.fitted import held_names
 from torchddc.analysis.restrictions import design_effect, require_likelihood
 from torchddc.data.panel import Panel
 from torchddc.errors import OptionError, check_name
+from torchddc.estimation.accuracy import accurate_fit
 from torchddc.estimation.base import Estimator
 from torchddc.estimation.estimate import estimate
 from torchddc.estimation.job import Job
@@ -111,9 +112,11 @@ def profile(
     grid = grid.sort().values
     held = {name: point[..., model.names.index(name)] for name in held_names(free)}
     held[parameter] = grid.view(-1, *[1] * len(free.batch_shape))
-    # Heights can be compared only on the same nodes, draws and grids.
     run = Run(point, held, equilibrium=free.equilibrium)
-    fit = Job.of(model, panel, estimator, run).on_rule(free._rule).fit()
+    fit = accurate_fit(Job.of(model, panel, estimator, run).on_rule(free._rule))
+    if fit._rule != free._rule:  # heights can be compared only on the same nodes, draws and grids
+        again = Job.of(model, panel, estimator, Run(point, held_names(free)))
+        free = again.on_rule(fit._rule).fit()
     heights = torch.cat([fit.log_likelihood, free.log_likelihood.unsqueeze(0)])
     effect = design_effect(free, [parameter])
     return Profile(parameter, grid, fit, heights.nan_to_num(nan=-torch.inf).amax(0), effect)

@@ -19,13 +19,14 @@ from torchddc.estimation.newton_step import Step, newton_step
 from torchddc.estimation.results.fit import Fit
 from torchddc.estimation.work import work_of
 from torchddc.kernels.waiting import work_clock
+from torchddc.model.compiled.covariates import distinct_rows
 from torchddc.model.model import spec_of
 from torchddc.model.refinement import Approximation, Rule, approximations, with_settings
 
 # The error that is left alone, in standard errors.
 TOLERANCE = 0.1
-# A batch is judged by so many of its samples.
-MOST_SAMPLES = 3
+# A batch is judged by so many of its samples, or by more members if their models differ.
+MOST_SAMPLES, MOST_MODELS = 3, 8
 # No rule is refined beyond this ``work_of`` one evaluation, nor more often than this.
 MOST_WORK, MOST_REFINEMENTS = 3e7, 6
 
@@ -124,17 +125,25 @@ def _badness(error: Error) -> float:
 
 
 def _members_to_judge(fit: Fit) -> list[Fit]:
-    """The highest maximum of each of a few samples, spread over the batch."""
+    """The highest maximum of each of a few problems, from the batch's first to its last.
+
+    Members are one problem if they differ only in their start.
+    """
     assert fit._sample is not None
     reached = fit._reached.flatten().nonzero().squeeze(1)
-    sample = fit._sample.flatten()[reached]
-    height = fit.last_log_likelihood.flatten()[reached]
-    samples = sample.unique()
-    count = min(len(samples), MOST_SAMPLES)
+    if len(reached) == 0:
+        return []
+    held = fit.last_params.reshape(-1, len(fit.names))[:, fit.fixed]
+    transitions = fit._sample * 0 if fit._declared_member is None else fit._declared_member
+    columns = [column[reached] for column in (transitions.flatten(), *held.T)]
+    is_one_model = len(distinct_rows(columns)[1]) == 1
+    problem, firsts = distinct_rows([*columns, fit._sample.flatten()[reached]])
+    count = min(len(firsts), MOST_SAMPLES if is_one_model else MOST_MODELS)
+    height = fit.last_log_likelihood.flatten()[reached].cpu()
     members = []
-    for place in torch.linspace(0, len(samples) - 1, count).long().tolist():
-        best = torch.where(sample == samples[place], height, -torch.inf).argmax()
-        members.append(fit._take(reached[best]))
+    for number in torch.linspace(0, len(firsts) - 1, count).round().tolist():
+        best = torch.where(problem == number, height, -torch.inf).argmax()
+        members.append(fit._take(reached[int(best)]))
     return members
 
 

@@ -9,7 +9,7 @@ from torchddc.estimation.base import Estimator
 from torchddc.estimation.job import Job
 from torchddc.estimation.options import Fixed, Run
 from torchddc.estimation.results.fit import Fit
-from torchddc.estimation.starts import best_of, fits_from_starts
+from torchddc.estimation.starts import fits_from_starts
 from torchddc.model.model import Model
 from torchddc.numerics.entry import public
 from torchddc.numerics.progress import progress_hidden
@@ -97,4 +97,4 @@ def estimate(
     with progress_hidden(progress is False):
         if starts == 1:
             return accurate_fit(job)
-        return best_of(fits_from_starts(job.model, job, starts))
+        return fits_from_starts(job.model, job, starts).best()

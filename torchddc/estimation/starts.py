@@ -8,7 +8,6 @@ from torchddc.estimation.accuracy import accurate_fit
 from torchddc.estimation.job import Job
 from torchddc.estimation.options import start_and_box
 from torchddc.estimation.results.fit import Fit
-from torchddc.estimation.results.maxima import review_failed_starts
 from torchddc.model.model import Model, spec_of
 from torchddc.numerics.draws import STARTS, normal_draws
 from torchddc.numerics.entry import dispatching
@@ -32,18 +31,12 @@ def fits_from_starts(model: Model, job: Job, count: int) -> Fit:
     return fits._replace(seconds=first.seconds + fits.seconds)
 
 
-def best_of(fits: Fit) -> Fit:
-    """The highest maximum among ``fits`` [starts, ...], with a word on any search that beat it."""
-    best = fits.best()
-    return best._replace(remarks=(*best.remarks, *review_failed_starts(best._every_end)))
-
-
 def drawn_starts(first: Fit, given: Tensor, box: Box, count: int) -> Tensor:
     """Starts [count, ..., K] around the ``first`` fit, or its ``given`` start where it failed.
 
-    Their spread grows from one to the next. The first lie as far away as a single record could
-    tell apart, and the last twice as far as the parameters are large, so neither depends on
-    units. The draws are always the same, so a member's starts do not depend on its batch.
+    Their spread grows from what a single record could tell apart to twice the parameters' size,
+    which the later half of them have. Neither depends on units. The draws are always the same, so
+    a member's starts do not depend on its batch.
     """
     centre = torch.where(first.params.isfinite(), first.params, given)
     one_record = first.std_errors * first.observations.unsqueeze(-1).double().sqrt()
@@ -53,7 +46,7 @@ def drawn_starts(first: Fit, given: Tensor, box: Box, count: int) -> Tensor:
     widest = 2 * size
 
     axes = (count, *[1] * len(first.batch_shape), -1)
-    growth = (torch.arange(count).to(centre).view(axes) + 0.5) / count
+    growth = ((2 * torch.arange(count).to(centre).view(axes) + 1) / count).clamp(max=1)
     spread = narrowest * (widest / narrowest) ** growth
     normal = normal_draws(count, len(first.names), "sobol", 0, STARTS).to(centre).view(axes)
     return torch.where(box.free, _within_bounds(centre, spread, normal, box), given)

@@ -23,7 +23,13 @@ from torchddc.estimation.results.covariance import (
     check_weights,
 )
 from torchddc.estimation.results.criteria import PSEUDO_LIKELIHOOD
-from torchddc.estimation.results.maxima import ends_of, heights_of_maxima, maxima_frame
+from torchddc.estimation.results.maxima import (
+    ONLY_LOCAL,
+    ends_of,
+    heights_of_maxima,
+    maxima_frame,
+    review_failed_starts,
+)
 from torchddc.estimation.results.old_signature import Signature, old_differences
 from torchddc.estimation.results.printout import parts, printout
 from torchddc.model.derived import before_first_stage, with_members, with_transitions
@@ -340,8 +346,13 @@ class Fit:
         ends = self._every_end.movedim(axis, -3).flatten(-3, -2)
         heights = heights_of_maxima(ends)
         is_at_best = heights.isfinite() & (heights >= heights.amax(-1, keepdim=True) - tolerance)
+        remarks = [remark for remark in self.remarks if not remark.startswith(ONLY_LOCAL)]
+        # Short of its fixed point, a pseudo-likelihood may be higher than at any maximum.
+        if self.criterion != PSEUDO_LIKELIHOOD and self.equilibrium is None:
+            remarks += review_failed_starts(ends)
         return self._take(
             self._places().gather(axis, place).squeeze(axis),
+            remarks=tuple(remarks),
             starts_at_best=is_at_best.sum(-1),
             _ends=ends,
         )

@@ -19,6 +19,7 @@ STATUS, HEIGHT, PARAMETERS = 0, 1, slice(2, None)
 SAME_IN_STD_ERRORS, SAME_RELATIVELY = 0.5, 1e-4
 # A failed search counts as higher than the best maximum from this gain in the criterion on.
 HIGHER = 0.01
+ONLY_LOCAL = "This maximum is only local"
 
 
 def ends_of(status: Tensor, height: Tensor, theta: Tensor) -> Tensor:
@@ -76,6 +77,6 @@ def review_failed_starts(ends: Tensor) -> list[str]:
     if is_beaten.numel() > 1:
         where = f" in {int(is_beaten.sum()):,} of {is_beaten.numel():,} fits"
     return [
-        f"This maximum is only local{where}: a search from another start rose higher, by "
+        f"{ONLY_LOCAL}{where}: a search from another start rose higher, by "
         f"{float(gain.max()):.3g}, and then failed ({status.label})."
     ]
