@@ -205,6 +205,8 @@ def test_no_default_stands_in_for_an_estimate_unseen():
         ask({"parameters": ["wear", "cost", "beta"], "discount": "beta"})
     with pytest.warns(UserWarning, match=r"new defaults to cost\[1\], which keep"):
         ask({"types": ddc.Types({"cost": (2.0, 7.0)})})
+    dearer = model.replace(parameters={"wear": 0.9, "cost": 3.0})
+    assert "new defaults to wear" in ask(dearer).remarks[0]
     meant = ask({"parameters": {"wear": 0.4, "cost": 3.0, "beta": 0.8}, "discount": "beta"})
     assert "beta = 0.8" in meant.remarks[0]
 

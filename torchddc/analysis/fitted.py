@@ -246,8 +246,8 @@ class Fitted:
         rule = {}
         for setting, value in self.fit._rule.items():
             variable = setting.rpartition(":")[0]
-            old = before and before.levels.get(variable)
-            new = after and after.levels.get(variable)
+            old = before.levels.get(variable) if before else None
+            new = after.levels.get(variable) if after else None
             if not variable or (old is not None and new is not None and torch.equal(old, new)):
                 rule[setting] = value
         return with_rule(changed, rule)

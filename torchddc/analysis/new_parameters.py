@@ -76,9 +76,10 @@ def review_parameters(
         for name, default, value in baseline
         if defaults.get(name, default) not in (default, value) and name not in bare
     ]
-    if unused and isinstance(changes, Mapping):
+    if unused:
         remarks.append(
             f"changes gives new defaults to {', '.join(unused)}, which keep the baseline's values."
         )
-        warn(f"{remarks[-1]} To change a value, give it in parameters=.")
+        if isinstance(changes, Mapping):  # a whole model needs some defaults
+            warn(f"{remarks[-1]} To change a value, give it in parameters=.")
     return remarks
