@@ -29,8 +29,8 @@ def bus(replications=None, **options):
     )
 
 
-def by(function, base=own.Scaled):
-    return type("Mine", (base,), {"criterion": staticmethod(function)})()
+def by(function, base=own.Scaled, **attributes):
+    return type("Mine", (base,), {"criterion": staticmethod(function), **attributes})()
 
 
 def terms(model, theta, panel):
@@ -152,7 +152,7 @@ def kink(model, theta, panel):
         (by(lambda m, t, p: terms(m, t, p).log()), Status.NOT_FINITE),
         (by(kink), Status.STALLED),
         (by(first_only), Status.NOT_IDENTIFIED),
-        (by(saddle), Status.NOT_A_MAXIMUM),
+        (by(saddle, optimizer=ddc.Optimizer(max_iterations=20)), Status.NOT_A_MAXIMUM),
     ],
     ids=lambda value: getattr(value, "name", ""),
 )

@@ -15,8 +15,12 @@ from torchddc.estimation.confirmation import FITTED_PLAINLY
 from torchddc.games import compiled
 from torchddc.numerics.compiled import serves, torch_only
 
-DUOPOLY = ddc.models.duopoly()
 SIZE = {"size": ddc.Markov([1, 2, 4], [[0.7, 0.3, 0], [0.2, 0.5, 0.3], [0.1, 0.2, 0.7]])}
+
+
+@pytest.fixture(scope="module")
+def duopoly():
+    return ddc.models.duopoly()
 
 
 @pytest.fixture(scope="module")
@@ -33,53 +37,53 @@ def two_peaks():
 
 
 @pytest.fixture(scope="module")
-def highest(two_peaks):
+def highest(duopoly, two_peaks):
     """The best fit from each of the true equilibria."""
-    every = DUOPOLY.equilibria(DUOPOLY.defaults)
-    return ddc.estimate(DUOPOLY, two_peaks, ddc.EPL(ccp=every.ccp)).best()
+    every = duopoly.equilibria(duopoly.defaults)
+    return ddc.estimate(duopoly, two_peaks, ddc.EPL(ccp=every.ccp)).best()
 
 
-def test_a_single_fit_finds_the_highest_maximum_and_lists_the_others(two_peaks, highest):
-    fit = ddc.estimate(DUOPOLY, two_peaks)
+def test_a_single_fit_finds_the_highest_maximum_and_lists_the_others(duopoly, two_peaks, highest):
+    fit = ddc.estimate(duopoly, two_peaks)
     torch.testing.assert_close(fit.params, highest.params, atol=1e-6, rtol=0)
     torch.testing.assert_close(fit.std_errors, highest.std_errors, atol=1e-5, rtol=0)
     solved = ddc.log_likelihood(fit.model, fit.params, two_peaks)
     torch.testing.assert_close(fit.log_likelihood, solved)
-    assert solved > ddc.log_likelihood(DUOPOLY, DUOPOLY.defaults, two_peaks)
+    assert solved > ddc.log_likelihood(duopoly, duopoly.defaults, two_peaks)
     assert np.isclose(fit.maxima["c"], -1.601, atol=1e-3).any()
     assert "fit.maxima lists" in str(fit)
 
 
-def test_a_given_first_stage_is_kept_and_the_fit_says_that_it_is_one(two_peaks, highest):
-    given = ddc.EPL(ccp=ddc.first_stage.ccp(DUOPOLY, two_peaks))
-    fit = ddc.estimate(DUOPOLY, two_peaks, given)
+def test_a_given_first_stage_is_kept_and_the_fit_says_that_it_is_one(duopoly, two_peaks, highest):
+    given = ddc.EPL(ccp=ddc.first_stage.ccp(duopoly, two_peaks))
+    fit = ddc.estimate(duopoly, two_peaks, given)
     assert fit.log_likelihood < highest.log_likelihood - 4
     assert "A game can have several maxima" in str(fit)
-    searched = ddc.estimate(DUOPOLY, two_peaks, given, starts=16)
+    searched = ddc.estimate(duopoly, two_peaks, given, starts=16)
     torch.testing.assert_close(searched.params, highest.params, atol=1e-6, rtol=0)
-    assert "several maxima" not in str(ddc.estimate(DUOPOLY, two_peaks, ddc.CCP()))
+    assert "several maxima" not in str(ddc.estimate(duopoly, two_peaks, ddc.CCP()))
 
 
-def test_profiles_and_resamples_stay_with_the_highest_maximum(two_peaks, highest):
+def test_profiles_and_resamples_stay_with_the_highest_maximum(duopoly, two_peaks, highest):
     profile = analysis.profile(
-        DUOPOLY, two_peaks, parameter="c", values=[highest.params[1].item(), -2]
+        duopoly, two_peaks, parameter="c", values=[highest.params[1].item(), -2]
     )
     torch.testing.assert_close(profile.fit.log_likelihood[0], highest.log_likelihood)
-    draws = analysis.bootstrap(DUOPOLY, two_peaks, resamples=21).draws
+    draws = analysis.bootstrap(duopoly, two_peaks, resamples=21).draws
     assert abs(draws[:, 1].nanmedian() - highest.params[1]) < 0.1
 
 
-def test_starts_vary_the_first_stage_in_a_batch_and_in_a_study():
+def test_starts_vary_the_first_stage_in_a_batch_and_in_a_study(duopoly):
     size = {"agents": 1000, "periods": 1, "replications": 12}
-    panels = ddc.simulate(DUOPOLY, DUOPOLY.defaults, **size)
-    one = ddc.estimate(DUOPOLY, panels)
-    several = ddc.estimate(DUOPOLY, panels, starts=17)
+    panels = ddc.simulate(duopoly, duopoly.defaults, **size)
+    one = ddc.estimate(duopoly, panels)
+    several = ddc.estimate(duopoly, panels, starts=17)
     gain = several.log_likelihood - one.log_likelihood
     assert gain.min() > -1e-5
     assert gain.max() > 0.1
-    alone = ddc.estimate(DUOPOLY, panels[int(gain.argmax())])
+    alone = ddc.estimate(duopoly, panels[int(gain.argmax())])
     torch.testing.assert_close(alone.params, several.params[gain.argmax()], atol=1e-6, rtol=0)
-    study = ddc.monte_carlo(DUOPOLY, ddc.EPL(), starts=17, **size)
+    study = ddc.monte_carlo(duopoly, ddc.EPL(), starts=17, **size)
     best = study[study["status"] == "converged"].groupby("replication")["log_likelihood"].max()
     np.testing.assert_allclose(best, several.log_likelihood.cpu(), atol=1e-5)
 
@@ -114,7 +118,9 @@ def entry_game(cost, **options):
     )
 
 
-PLAIN = entry_game(lambda p: p["entry"])
+@pytest.fixture(scope="module")
+def linear():
+    return entry_game(lambda p: p["entry"])
 
 
 def test_a_discount_factor_that_rises_to_one_ends_at_its_bound():
@@ -149,11 +155,12 @@ def by_kind_of_argument(p):
 
 @pytest.mark.parametrize("estimator", [ddc.EPL(), ddc.NPL(steps=2)], ids=["EPL", "NPL(2)"])
 @pytest.mark.parametrize("cost", [notched, linear_only_in_a_batch, by_kind_of_argument])
-def test_a_utility_that_fools_the_probes_is_fitted_as_declared(cost, estimator):
+@pytest.mark.fooled
+def test_a_utility_that_fools_the_probes_is_fitted_as_declared(linear, cost, estimator):
     """The cost is monotone, so it must come out as the plain game's. Only one member is bent."""
-    truth = PLAIN.vector(entry=[1.2, 2.0])
-    panels = ddc.simulate(PLAIN, truth, agents=500, periods=6)
-    expected = ddc.estimate(PLAIN, panels, estimator)
+    truth = linear.vector(entry=[1.2, 2.0])
+    panels = ddc.simulate(linear, truth, agents=500, periods=6)
+    expected = ddc.estimate(linear, panels, estimator)
     fits = ddc.estimate(entry_game(cost), panels, estimator)
     costs = torch.stack([cost({"entry": entry}) for entry in fits.params[:, 3]])
     torch.testing.assert_close(costs, expected.params[:, 3], atol=1e-6, rtol=0)
@@ -161,14 +168,15 @@ def test_a_utility_that_fools_the_probes_is_fitted_as_declared(cost, estimator):
     assert (FITTED_PLAINLY in fits.remarks) == (cost is linear_only_in_a_batch)
 
 
-def test_a_derivative_that_a_bare_except_loses_is_refused():
+@pytest.mark.fooled
+def test_a_derivative_that_a_bare_except_loses_is_refused(linear):
     def cost(p):
         try:
             return math.exp(p["entry"].item())
         except:  # noqa: E722
             return p["entry"].exp()
 
-    panel = ddc.simulate(PLAIN, PLAIN.defaults, agents=200, periods=4)
+    panel = ddc.simulate(linear, linear.defaults, agents=200, periods=4)
     with pytest.raises(ModelError, match="derivative does not show"):
         ddc.estimate(entry_game(cost), panel, ddc.CCP())
 
@@ -193,14 +201,15 @@ def test_a_last_choice_that_only_some_parameters_read_is_refused():
 
 @pytest.mark.parametrize("kernel", ["expect", "solve"])
 @pytest.mark.parametrize("estimator", [ddc.EPL(steps=2), ddc.CCP()], ids=["EPL", "CCP"])
-def test_a_wrong_kernel_is_noticed(monkeypatch, kernel, estimator):
-    panel = ddc.simulate(PLAIN, PLAIN.defaults, agents=200, periods=4)
-    if not serves(PLAIN.defaults):
+@pytest.mark.fooled
+def test_a_wrong_kernel_is_noticed(linear, monkeypatch, kernel, estimator):
+    panel = ddc.simulate(linear, linear.defaults, agents=200, periods=4)
+    if not serves(linear.defaults):
         pytest.skip("kernels serve only the CPU")
     with torch_only():
-        expected = ddc.estimate(PLAIN, panel, estimator)
+        expected = ddc.estimate(linear, panel, estimator)
     right = getattr(compiled, kernel)
     monkeypatch.setattr(compiled, kernel, lambda *arguments: 1.01 * right(*arguments))
-    fit = ddc.estimate(PLAIN, panel, estimator)
+    fit = ddc.estimate(linear, panel, estimator)
     assert FITTED_PLAINLY in fit.remarks
     torch.testing.assert_close(fit.params, expected.params)
