@@ -61,6 +61,10 @@ class DataWarning(UserWarning):
     """The data may be misread, or lack or hold something that the model does not expect."""
 
 
+class OffGridWarning(DataWarning):
+    """Records lie far outside a grid."""
+
+
 class WeightWarning(UserWarning):
     """A result depends on whether the weights are frequencies or sampling weights."""
 

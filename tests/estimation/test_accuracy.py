@@ -109,13 +109,21 @@ def test_a_refined_fit_with_every_verb(tmp_path, exact):
     close(profile.log_likelihood - fit.log_likelihood, [0, -0.045], 5e-3)
 
 
-def test_a_batch_of_fixed_values_is_judged_at_its_ends():
+def test_a_batch_of_fixed_values_is_judged_whole():
     model = commuters().replace(types=ddc.RandomCoefficients({"time": 0.3}))
     panel = ddc.simulate(model, {"time": -0.5}, agents=300, periods=9)
     fits = ddc.estimate(model, panel, fixed={"time:sd": [0.3, 3.0]})
     alone = ddc.estimate(model, panel, fixed={"time:sd": 3.0})
     assert fits.log_likelihood.argmax() == 0 and alone.model.types.nodes > 15
     close_in_units(fits.params[1, :2], alone.params[:2], alone.std_errors[:2], 0.1)
+
+
+def test_one_rough_sample_among_smooth_ones_decides_the_rule():
+    model = commuters()
+    truths = model.vector(time=-0.5, **{"time:sd": [0.3, 3.5, 0.3, 0.3, 0.3]})
+    panels = ddc.simulate(model, truths, agents=300, periods=9)
+    fits, alone = ddc.estimate(model, panels, chunk_size=2), ddc.estimate(model, panels[1])
+    close_in_units(fits.params[1], alone.params, alone.std_errors, 0.1)
 
 
 def test_a_likelihood_ratio_across_rules_warns():
@@ -208,13 +216,12 @@ def on_a_fine_grid():
     return panel, ddc.estimate(model, panel, ddc.NFXP(transitions="parameters"))
 
 
-@pytest.mark.filterwarnings("ignore:.*far outside the grid:torchddc.errors.DataWarning")
 @pytest.mark.parametrize("defaults", [{"sd": 2.0}, {"sd": 0.05}, {"mean": 2.0}])
 def test_a_grid_that_poor_defaults_placed_is_made_to_suit(defaults, on_a_fine_grid):
     panel, right = on_a_fine_grid
     fit = ddc.estimate(fields(**defaults), panel, ddc.NFXP(transitions="parameters"))
     close_in_units(fit.params, right.params, right.std_errors, 0.1)
-    assert fit.model.states.markov["price"].points > 11
+    assert fit.model.states.markov["price"].points > 11 and not fit.remarks
 
 
 @pytest.mark.filterwarnings("ignore:.*far outside the grid:torchddc.errors.DataWarning")

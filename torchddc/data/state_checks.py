@@ -9,7 +9,7 @@ from torch import Tensor
 from torchddc.data.columns import plain
 from torchddc.data.endings import with_endings_read
 from torchddc.data.records import EncodedPanel, variables_at
-from torchddc.errors import DataError, DataWarning, warn
+from torchddc.errors import DataError, OffGridWarning, warn
 from torchddc.model.compiled.points import Points, points_at
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
@@ -74,7 +74,7 @@ def recorded_points(
                 f"far outside the grid, {float(grid[0]):.4g} to {float(grid[-1]):.4g}, as "
                 f"{int(far.sum()):,} records do in all. Their future is extrapolated. Correct "
                 f"them, or widen {'the AR1 with limits=(low, high)' if smooth else 'the grid'}.",
-                DataWarning,
+                OffGridWarning,
             )
     period = own.get("period", torch.zeros_like(records.cell)).long()
     return points_at(spec.law, space, period, own)

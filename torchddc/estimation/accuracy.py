@@ -13,7 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchddc.errors import ApproximationWarning, GridWarning, SizeError, silenced, warn
+from torchddc.errors import (
+    ApproximationWarning,
+    GridWarning,
+    OffGridWarning,
+    SizeError,
+    silenced,
+    warn,
+)
 from torchddc.estimation.job import Job
 from torchddc.estimation.newton_step import Step, newton_step
 from torchddc.estimation.results.fit import Fit
@@ -25,8 +32,6 @@ from torchddc.model.refinement import Approximation, Rule, approximations, with_
 
 # The error that is left alone, in standard errors.
 TOLERANCE = 0.1
-# A batch is judged by so many of its samples, or by more members if their models differ.
-MOST_SAMPLES, MOST_MODELS = 3, 8
 # No rule is refined beyond this ``work_of`` one evaluation, nor more often than this.
 MOST_WORK, MOST_REFINEMENTS = 3e7, 6
 
@@ -59,7 +64,9 @@ def accurate_fit(job: Job) -> Fit:
     if not job.is_judged:
         return job.fit()
     began = work_clock()
-    _, fit, errors = refine(job, lambda approximation: not approximation.is_chosen)
+    with silenced(OffGridWarning):
+        job, fit, errors = refine(job, lambda approximation: not approximation.is_chosen)
+    job.warn_of_grids()
     if not errors:
         return fit
     remarks = []
@@ -75,7 +82,8 @@ def refine(job: Job, may_refine: Callable[[Approximation], bool]) -> Refined:
     errors = measure(job, fit)
     for _ in range(MOST_REFINEMENTS):
         rule = dict(job.rule)
-        for error in too_large(errors):
+        outgrown = [error for error in errors if error.approximation.is_outgrown]
+        for error in too_large(errors) + outgrown:
             if may_refine(error.approximation) and not math.isnan(error.size):
                 rule |= error.approximation.finer
         if rule == job.rule:
@@ -99,81 +107,70 @@ def _next_start(job: Job, fit: Fit) -> Tensor:
     return torch.where(fit._reached.unsqueeze(-1), fit.last_params, job.start)
 
 
-def measure(job: Job, fit: Fit) -> list[Error]:
-    """The largest error of each approximation, over a few members of the ``fit``."""
+def measure(job: Job, fit: Fit, most: int | None = None) -> list[Error]:
+    """The largest error of each approximation over the ``fit``'s members, or the ``most`` first."""
     if not approximations(job.model, fit.last_params):
         return []
-    members = _members_to_judge(fit)
-    if not members:
+    members = _members_to_judge(fit)[:most]
+    if len(members) == 0:
         return []
-    estimates = torch.stack([member.last_params for member in members])
+    judged = fit._take(members) if fit.batch_shape else fit
     recorded = None if job.records.points is None else job.records.points.values
-    listed = [
-        approximation
-        for approximation in approximations(job.model, estimates, recorded)
-        if job.estimator._relies_on(approximation, spec_of(job.model))
-    ]
-    if not listed:
-        return []
-    with silenced():
-        by_member = [_errors_of(job.member(member), member, listed) for member in members]
-    return [max(errors, key=_badness) for errors in zip(*by_member, strict=True)]
+    steps: dict[str, Step] = {}
+
+    def step_on(rule: Rule) -> Step:
+        if (key := repr(rule)) not in steps:
+            with silenced():
+                finer = job.on_model(with_settings(job.model, rule))
+                steps[key] = newton_step(finer, fit, members)
+        return steps[key]
+
+    errors = []
+    for approximation in approximations(job.model, judged.last_params, recorded):
+        if not job.estimator._relies_on(approximation, spec_of(job.model)):
+            continue
+        beside = approximation.beside or {}
+        try:
+            sizes = _sizes(judged, step_on(beside), step_on(beside | approximation.finer))
+        except SizeError:
+            errors.append(Error(approximation, math.nan, ""))
+            continue
+        size = float(sizes.max()) / approximation.removed
+        errors.append(Error(approximation, size, fit.names[int(sizes.amax(0).argmax())]))
+    return errors
 
 
-def _badness(error: Error) -> float:
-    return math.inf if math.isnan(error.size) else error.size
-
-
-def _members_to_judge(fit: Fit) -> list[Fit]:
-    """The highest maximum of each of a few problems, from the batch's first to its last.
+def _members_to_judge(fit: Fit) -> Tensor:
+    """The places [m] in the flattened batch of each problem's highest maximum.
 
     Members are one problem if they differ only in their start.
     """
     assert fit._sample is not None
     reached = fit._reached.flatten().nonzero().squeeze(1)
-    if len(reached) == 0:
-        return []
-    held = fit.last_params.reshape(-1, len(fit.names))[:, fit.fixed]
-    transitions = fit._sample * 0 if fit._declared_member is None else fit._declared_member
-    columns = [column[reached] for column in (transitions.flatten(), *held.T)]
-    is_one_model = len(distinct_rows(columns)[1]) == 1
-    problem, firsts = distinct_rows([*columns, fit._sample.flatten()[reached]])
-    count = min(len(firsts), MOST_SAMPLES if is_one_model else MOST_MODELS)
-    height = fit.last_log_likelihood.flatten()[reached].cpu()
-    members = []
-    for number in torch.linspace(0, len(firsts) - 1, count).round().tolist():
-        best = torch.where(problem == number, height, -torch.inf).argmax()
-        members.append(fit._take(reached[int(best)]))
-    return members
+    if len(reached) < 2:
+        return reached
+    height = fit.last_log_likelihood.flatten()[reached]
+    ranked = reached[height.argsort(descending=True, stable=True)]
+    columns = [fit._sample.flatten(), *fit.last_params.reshape(-1, len(fit.names)).T[fit.fixed]]
+    if fit._declared_member is not None:
+        columns.append(fit._declared_member.flatten())
+    highest = distinct_rows([column[ranked] for column in columns])[1]
+    return ranked[highest.to(ranked.device)].sort().values
 
 
-def _errors_of(job: Job, fit: Fit, listed: Sequence[Approximation]) -> list[Error]:
-    """The errors of a single ``fit``, whose ``job`` starts at its estimate."""
-    steps: dict[str, Step] = {}
+def _sizes(fit: Fit, coarse: Step, fine: Step) -> Tensor:
+    """How far [m, K] the ``fine`` rule moves each estimate of a ``fit``, or its interval's ends."""
+    # A parameter at its bound has no standard error, but the finer rule may free it.
+    unit = torch.where(fit.std_errors > 0, fit.std_errors, fine.spread)
+    shift = (fine.theta - coarse.theta).abs()
+    shift = torch.where(shift == 0, 0.0, shift / unit)
+    stretch = 2 * (fine.spread / coarse.spread - 1).abs().nan_to_num(0.0, 0.0, 0.0)
+    is_estimated = ~fit.fixed & fit.identified
+    return torch.where(is_estimated, shift.maximum(stretch), 0.0).nan_to_num(math.inf, math.inf)
 
-    def step_on(rule: Rule) -> Step:
-        if (key := repr(rule)) not in steps:
-            steps[key] = newton_step(job.on_model(with_settings(job.model, rule)) if rule else job)
-        return steps[key]
 
-    judged = ~fit.fixed & fit.identified
-    errors = []
-    for approximation in listed:
-        try:
-            coarse = step_on(approximation.beside or {})
-            fine = step_on((approximation.beside or {}) | approximation.finer)
-        except SizeError:
-            errors.append(Error(approximation, math.nan, ""))
-            continue
-        # A parameter at its bound has no standard error, but the finer rule may free it.
-        unit = torch.where(fit.std_errors > 0, fit.std_errors, fine.spread)
-        shift = (fine.theta - coarse.theta).abs()
-        shift = torch.where(shift == 0, 0.0, shift / unit)
-        stretch = 2 * (fine.spread / coarse.spread - 1).abs().nan_to_num(0.0, 0.0, 0.0)
-        sizes = torch.where(judged, shift.maximum(stretch), 0.0).nan_to_num(math.inf, math.inf)
-        size = float(sizes.max()) / approximation.removed
-        errors.append(Error(approximation, size, fit.names[int(sizes.argmax())]))
-    return errors
+def _badness(error: Error) -> float:
+    return math.inf if math.isnan(error.size) else error.size
 
 
 def too_large(errors: Sequence[Error]) -> list[Error]:

@@ -245,6 +245,11 @@ class Batch:
             resume=whole.resume,
         )
 
+    def selected(self, members: Tensor) -> Problem:
+        """The problem of any ``members`` of the flattened batch."""
+        mover = self.mover and self.mover.select(self.source[members])
+        return dataclasses.replace(self.problem.select(members), mover=mover)
+
     def fit_chunk(self, begin: int, end: int) -> dict[str, Tensor]:
         """Search, judge and give errors to these members. Every result has the batch first."""
         return highest_end(self._fit_once, self.chunk(begin, end))

@@ -1,17 +1,17 @@
 """Everything that one call of ``estimate`` was given, checked, so that it can be fitted again."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self, cast
 
-import numpy as np
 from torch import Tensor
 
 from torchddc.data.encoding import encode
 from torchddc.data.panel import Panel
 from torchddc.data.records import EncodedPanel
 from torchddc.data.weights import FREQUENCY, SAMPLING
-from torchddc.errors import OptionError, silenced
+from torchddc.errors import OffGridWarning, OptionError, silenced, warn
 from torchddc.estimation.base import Estimator
 from torchddc.estimation.driver import fit_records
 from torchddc.estimation.estimators.nfxp import NFXP
@@ -21,7 +21,7 @@ from torchddc.estimation.results.covariance import ROBUST
 from torchddc.estimation.results.criteria import FULL_LIKELIHOOD
 from torchddc.estimation.results.fit import Fit
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.derived import before_first_stage, with_members
+from torchddc.model.derived import before_first_stage
 from torchddc.model.model import Model, spec_of
 from torchddc.model.refinement import Rule, with_rule
 from torchddc.numerics.entry import dispatching
@@ -41,6 +41,8 @@ class Job:
         run: The options.
         rule: The nodes, draws and grids that replace the declared model's default ones.
         is_judged: Whether to measure their error and refine them. A study does that once for all.
+        off_grid: Warnings of records outside the grids of ``model``. They wait for the fit, since
+            a default grid may yet be widened.
     """
 
     declared: Model
@@ -51,6 +53,7 @@ class Job:
     run: Run
     rule: Rule = dataclasses.field(default_factory=dict)
     is_judged: bool = True
+    off_grid: Sequence[Warning] = ()
 
     @classmethod
     def of(cls, model: Model, panel: Panel | None, estimator: Estimator | None, run: Run) -> Self:
@@ -61,8 +64,9 @@ class Job:
             records = records_for(spec_of(model), None, estimator, None)
             return cls(model, model, None, records, estimator, run)
         covariance = "bootstrap" if run.bootstrapped else run.covariance
-        model, records, estimator = prepare(model, cast(Panel, panel), estimator, covariance)
-        return cls(model, model, panel, records, estimator, run)
+        with silenced(OffGridWarning) as off_grid:
+            model, records, estimator = prepare(model, cast(Panel, panel), estimator, covariance)
+        return cls(model, model, panel, records, estimator, run, off_grid=off_grid)
 
     @property
     def samples(self) -> Shape:
@@ -74,8 +78,14 @@ class Job:
         """Where the searches start [..., K], with the fixed values in it."""
         return start_and_box(spec_of(self.model), self.run.start, self.run.fixed)[0]
 
+    def warn_of_grids(self) -> None:
+        """Report the records that lie far outside the grids."""
+        for warning in self.off_grid:
+            warn(str(warning), OffGridWarning)
+
     def fit(self) -> Fit:
         """Search on ``model`` as it is."""
+        self.warn_of_grids()
         fit = fit_records(self.model, self.records, self.samples, self.estimator, self.run)
         return fit._replace(model=self.declared, _rule=self.rule) if self.rule else fit
 
@@ -85,33 +95,20 @@ class Job:
 
     def on_model(self, model: Model) -> Self:
         """The same job for a ``model`` that differs in its nodes, draws or grids."""
-        with silenced():  # the data have been reviewed
+        if model.states is self.model.states:
+            return dataclasses.replace(self, model=model)
+        # The data have been reviewed, but for the new grids.
+        with silenced(), silenced(OffGridWarning) as off_grid:
             records = records_for(
                 spec_of(model), self.panel, self.estimator, self.records.weight_kind
             )
-        return dataclasses.replace(self, model=model, records=records)
+        return dataclasses.replace(self, model=model, records=records, off_grid=off_grid)
 
     def on_rule(self, rule: Rule) -> Self:
         """The same job with the declared model on another ``rule``."""
         if rule == self.rule:
             return self
         return dataclasses.replace(self.on_model(with_rule(self.declared, rule)), rule=rule)
-
-    def member(self, fit: Fit) -> Self:
-        """The job of one member of this job's batch, which starts where its ``fit`` ended."""
-        assert fit._sample is not None
-        model, panel = self.model, self.panel
-        if fit._declared_member is not None:
-            model = with_members(model, fit._declared_member)
-        if panel is not None and panel.batch_shape:
-            place = np.unravel_index(int(fit._sample), panel.batch_shape)
-            panel = panel[tuple(map(int, place))]
-        held = [
-            name for name, is_held in zip(fit.names, fit.fixed.tolist(), strict=True) if is_held
-        ]
-        run = Run(fit.last_params, held, fit.covariance_kind, progress=False, resampled=True)
-        records = self.records.select(fit._sample.reshape(1))
-        return dataclasses.replace(self, model=model, panel=panel, records=records, run=run)
 
 
 def records_for(

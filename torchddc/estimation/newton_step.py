@@ -6,17 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchddc.estimation.base import Estimator
 from torchddc.estimation.confirmation import by_a_confirmed_route, confirm
 from torchddc.estimation.driver import Batch
 from torchddc.estimation.first_stage.first_step import FirstStep
 from torchddc.estimation.job import Job
+from torchddc.estimation.options import Run
+from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.criteria import MOMENT_CRITERION
 from torchddc.estimation.results.diagnosis import diagnose
+from torchddc.estimation.results.fit import Fit
+from torchddc.numerics.memory import in_chunks
 
 
 class Step(NamedTuple):
-    """Where a step ends, ``theta`` [K], and the ``spread`` [K] that the curvature implies: for a
-    likelihood, the standard errors. It is NaN where the curvature is too noisy to tell.
+    """Where the steps end, ``theta`` [m, K], and the ``spread`` [m, K] that the curvature implies:
+    for a likelihood, the standard errors. It is NaN where the curvature is too noisy to tell.
     """
 
     theta: Tensor
@@ -24,30 +29,40 @@ class Step(NamedTuple):
 
 
 @torch.no_grad()
-def newton_step(job: Job) -> Step:
-    """The step from the start of a ``job`` that has one member. It stops at the bounds."""
-    return by_a_confirmed_route(lambda: _step(job), job.estimator)
+def newton_step(job: Job, fit: Fit, members: Tensor) -> Step:
+    """The step on the ``job``'s model from the estimates of some ``members`` [m] of the flattened
+    ``fit``. It stops at the bounds.
+    """
+    held = [name for name, is_held in zip(fit.names, fit.fixed.tolist(), strict=True) if is_held]
+    run = Run(fit.last_params, held, fit.covariance_kind, job.run.chunk_size, resampled=True)
+    batch = Batch(job.model, job.records, job.samples, job.estimator, run._replace(progress=False))
+
+    def of_chunk(begin: int, end: int) -> Step:
+        return _step(batch.selected(members[begin:end]), job.estimator)
+
+    def of_all() -> list[Step]:
+        return list(in_chunks(of_chunk, len(members), batch.chunk_length()))
+
+    steps = by_a_confirmed_route(of_all, job.estimator)
+    return Step(*(torch.cat(parts) for parts in zip(*steps, strict=True)))
 
 
-def _step(job: Job) -> Step:
-    estimator = job.estimator
-    batch = Batch(job.model, job.records, (), estimator, job.run)
-    batch.chunk_length()  # refuses what does not fit in memory
-    problem = dataclasses.replace(batch.chunk(0, 1), searches=False)
+def _step(problem: Problem, estimator: Estimator) -> Step:
+    problem = dataclasses.replace(problem, searches=False)
     if estimator.transitions == "parameters":
         problem = FirstStep(problem).second
     maximum = estimator._run(problem, problem.start)
     final, box = maximum.evaluate(problem, hessian=False)
     confirm(problem, estimator, maximum, final.value)
     diagnosis = diagnose(maximum.search, final, box, maximum.tolerance, problem.start)
+    assert final.outer is not None
     inverse = diagnosis.invert(maximum.curvature(final))
-    if bool(inverse.isnan().any()):  # the criterion is not concave here
-        assert final.outer is not None
-        inverse = diagnosis.invert(final.outer)
+    # Where the criterion is not concave, the scores' outer product stands in for its curvature.
+    inverse = torch.where(inverse.isnan(), diagnosis.invert(final.outer), inverse)
     step = (inverse @ final.gradient.unsqueeze(2)).squeeze(2)
     maximum.search.theta = (maximum.search.theta + step).clamp(box.lower, box.upper)
     theta, covariances = maximum.in_parameters({"curvature": inverse})
-    spread = covariances["curvature"][0].diagonal().sqrt()
+    spread = covariances["curvature"].diagonal(dim1=1, dim2=2).sqrt()
     if estimator._describe()[1] == MOMENT_CRITERION:
         spread = torch.full_like(spread, torch.nan)
-    return Step(theta[0], spread)
+    return Step(theta, spread)

@@ -32,6 +32,8 @@ Rule = dict[str, Any]
 REMOVED = 0.75
 # A wider grid reaches so many long-run standard deviations from the mean, if doubling it does.
 REACH = 4.5
+# The share of the records that may lie beyond a default grid. So few are taken for outliers.
+MOST_OUTSIDE = 0.01
 
 
 class Approximation(NamedTuple):
@@ -47,6 +49,7 @@ class Approximation(NamedTuple):
         in_simulation: Whether simulated samples depend on it.
         in_solution: Whether solutions and counterfactuals do, or only the likelihood.
         beside: Other settings, which both the present and the finer version get when compared.
+        is_outgrown: Whether many records lie beyond it, so that it is worth widening in any case.
     """
 
     label: str
@@ -58,6 +61,7 @@ class Approximation(NamedTuple):
     in_simulation: bool = True
     in_solution: bool = True
     beside: Rule | None = None
+    is_outgrown: bool = False
 
 
 def approximations(
@@ -180,7 +184,9 @@ def _of_grids(
             is_grid=True,
         )
         lowest, highest = _usual_range(spec, process, theta)
+        outside = 0.0
         if name in recorded:
+            outside = float(((recorded[name] < low) | (recorded[name] > high)).double().mean())
             lowest = min(lowest, float(recorded[name].min()))
             highest = max(highest, float(recorded[name].max()))
         limits = _wider_limits(grid, (lowest, highest))
@@ -191,6 +197,7 @@ def _of_grids(
             removed=1.0,
             is_chosen=_has_chosen_limits(process),
             is_grid=True,
+            is_outgrown=outside > MOST_OUTSIDE,
         )
 
 

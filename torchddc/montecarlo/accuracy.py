@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 
 from torchddc.errors import DDCError, silenced, warn
-from torchddc.estimation.accuracy import MOST_SAMPLES, Error, describe, refine, too_large
+from torchddc.estimation.accuracy import Error, describe, refine, too_large
 from torchddc.estimation.base import Estimator
 from torchddc.model.refinement import Approximation, Rule, approximations
 from torchddc.montecarlo.cell import Cell
 from torchddc.numerics.interruptions import interruption
+
+# The samples by which a cell is judged.
+MOST_SAMPLES = 3
 
 
 def _may_refine(approximation: Approximation) -> bool:

@@ -21,7 +21,7 @@ from torchddc.model.model import Model, spec_of
 from torchddc.model.refinement import Rule
 from torchddc.model.shocks.closed_form import ClosedForm
 from torchddc.montecarlo import pace
-from torchddc.montecarlo.accuracy import settled_rule, warn_of_errors
+from torchddc.montecarlo.accuracy import MOST_SAMPLES, settled_rule, warn_of_errors
 from torchddc.montecarlo.cell import Cell, cells_of, listed, swept
 from torchddc.montecarlo.identity import (
     estimator_data,
@@ -86,7 +86,7 @@ class _Task:
             self.lacking.difference_update(numbers)
             if not self.is_judged and bool(fit.converged.any()):
                 self.is_judged = True
-                warn_of_errors(cell, self.label, measure(job, fit))
+                warn_of_errors(cell, self.label, measure(job, fit, MOST_SAMPLES))
             return
         # Some sample's data were refused. Halve the chunk to find it, so that the rest are fitted.
         half = len(numbers) // 2
