@@ -85,6 +85,7 @@ def test_epl_maximises_the_likelihood(game, change):
     close(scores[:, 0], (terms[0] - terms[1]) / (2 * steps[0, 0]), 1e-6)
 
 
+@pytest.mark.fooled
 def test_utility_that_only_looks_linear_is_fitted_as_it_is(game, panel):
     def utility(p, x, taken, player):
         return game.utility(

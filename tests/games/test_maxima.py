@@ -18,12 +18,12 @@ from torchddc.numerics.compiled import serves, torch_only
 SIZE = {"size": ddc.Markov([1, 2, 4], [[0.7, 0.3, 0], [0.2, 0.5, 0.3], [0.1, 0.2, 0.7]])}
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def duopoly():
     return ddc.models.duopoly()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def two_peaks():
     """Markets from the symmetric equilibrium, whose own first stage leads to a lower maximum."""
     counts = [33, 24, 43, 56, 30, 155, 15, 66, 37, 13, 184, 71, 51, 45, 83, 94]
@@ -36,7 +36,7 @@ def two_peaks():
     )
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def highest(duopoly, two_peaks):
     """The best fit from each of the true equilibria."""
     every = duopoly.equilibria(duopoly.defaults)
@@ -118,7 +118,7 @@ def entry_game(cost, **options):
     )
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def linear():
     return entry_game(lambda p: p["entry"])
 
