@@ -28,14 +28,26 @@ def _agree(used: Tensor, plain: Tensor, margin: Tensor) -> bool:
 
 
 def payoffs_agree(stages: Stages, theta: Tensor) -> bool:
-    """Whether the payoffs at ``theta`` [B, K] are those of one call of utility for each member."""
+    """Whether the payoffs at ``theta`` [B, K] are those of one call of utility for each member.
+
+    On a GPU that many calls would cost more than the fit. There every member is held against one
+    batched call, and those with the least and the most of each parameter against their own calls.
+    """
     theta = theta[theta.isfinite().all(1)]
     if len(theta) == 0:
         return True
     used = stages.stage(theta).payoffs
+    margin = by_member(ROUNDING * (1 + largest(used)), used)
+    if not theta.is_cpu and len(theta) > 2 * theta.shape[1]:
+        if not _agree(used, stages.rules.payoffs(theta), margin):
+            return False
+        extreme = torch.cat([theta.argmin(0), theta.argmax(0)])
+        theta = theta[extreme]
+        used = used[extreme]
+        margin = margin[extreme]
     with plain_route():
         declared = stages.rules.payoffs(theta)
-    return _agree(used, declared, by_member(ROUNDING * (1 + largest(used)), used))
+    return _agree(used, declared, margin)
 
 
 def slopes_agree(stages: Stages, theta: Tensor) -> bool:
