@@ -1,6 +1,7 @@
 """The error of nodes, draws and grids is measured, and then made small or reported."""
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -279,3 +280,13 @@ def test_the_draws_and_the_smoothing_of_normal_shocks():
     with pytest.warns(ApproximationWarning) as said:
         ddc.estimate(build(draws=4, likelihood_draws=200, smoothing=0.2), panel)
     assert any("4 draws for Emax" in str(warning.message) for warning in said)
+
+
+@pytest.mark.filterwarnings("error::torchddc.errors.FitWarning")
+def test_a_stored_fit_of_version_4_has_its_rule_its_maxima_and_its_fingerprint(exact):
+    fit = ddc.load(Path(__file__).parents[1] / "stored" / "fit_v4.npz").with_model(commuters())
+    close_in_units(fit.params, *exact, 0.1)
+    close(ddc.log_likelihood(fit.model, fit.params, sample(commuters())), fit.log_likelihood)
+    assert fit.maxima.starts.tolist() == [3] and "3 of 3" in str(fit)
+    with pytest.warns(ddc.errors.FitWarning, match="shocks"):
+        fit.with_model(commuters().replace(shocks=ddc.Probit()))

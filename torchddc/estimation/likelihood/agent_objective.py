@@ -74,5 +74,7 @@ class AgentObjective:
         own = choice_terms(local, local.ccp, Needed(information=True)).metric
         assert own is not None
         embedding, design = spec.population.embedding(theta), first_design(spec, records)
-        choices = (embedding.mT @ own.unflatten(0, (len(theta), -1)) @ embedding).mean(1)
+        weights = spec.population.metric_weights(theta).view(-1, 1, 1)
+        by_programme = embedding.mT @ own.unflatten(0, (len(theta), -1)) @ embedding
+        choices = (weights * by_programme).sum(1) / weights.sum()
         return choices + share_terms(spec, theta, design, records.agent_weight)[2]
