@@ -142,6 +142,12 @@ class SimulatedMoments(BuiltIn):
         remarks = review_selection(spec, design, self._families)
         for remark in remarks:
             warn(remark, DataWarning)
+        if design.conditional:
+            remarks.append(
+                "Agents end, and the panel has gaps or agents who leave. So the model's moments "
+                "are among those who remain in each period, and say nothing of how many do. If "
+                "that leaves a parameter unidentified, add Shares by period or by state."
+            )
         if any(isinstance(family, Means) and family.name == "ended" for family in self._families):
             remarks += records.ending_remarks
         return remarks
