@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
 from tests.invariance.covering import covering, where
 from tests.invariance.designs import AXES, FREE, PARAMETRIC, RISKY, Design
@@ -172,3 +173,7 @@ def grid(without=(), triples=(), refused=False):
 
 
 GRID = grid(triples=RISKY)
+# The designs choose few nodes, points and draws, to be quick, and are rightly told so.
+WARNINGS_ARE_ERRORS = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:The numerical error from:torchddc.errors.ApproximationWarning"
+)

@@ -10,12 +10,12 @@ import torch
 
 import torchddc as ddc
 from tests.invariance.designs import WEIGHT_KINDS, expanded, fitted, sample
-from tests.invariance.grid import GRID, grid
+from tests.invariance.grid import GRID, WARNINGS_ARE_ERRORS, grid
 from tests.invariance.views import PLAIN, View
 from tests.plain import array, close, close_covariance, close_in_units, close_relative
 from torchddc import analysis
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = WARNINGS_ARE_ERRORS
 # Two searches for one maximum agree to this share of a standard error.
 SEARCH = 1e-4
 

@@ -1,15 +1,14 @@
 """The grid's properties for ``SimulatedMoments``, where its moments are exact."""
 
-import pytest
 
 from tests.invariance import test_grid as properties
 from tests.invariance.designs import fitted
-from tests.invariance.grid import grid
+from tests.invariance.grid import WARNINGS_ARE_ERRORS, grid
 from tests.invariance.test_grid import over
 from tests.invariance.views import View
 from tests.plain import close_in_units
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = WARNINGS_ARE_ERRORS
 # Shares alone say too little about types' shares or the discount factor.
 WITHOUT = ("estimator", "ccp", "covariance", "seen", "types", "discount", "shocks", "records")
 DESIGNS = [

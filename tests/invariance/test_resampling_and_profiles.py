@@ -9,7 +9,7 @@ from tests.invariance.views import PLAIN, View
 from tests.plain import array, close_covariance, close_in_units
 from torchddc import analysis
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = WARNINGS_ARE_ERRORS
 # Two searches for one maximum agree to this share of a standard error.
 SEARCH = 1e-4
 # A seed deals resamples out to the agents in their order, so the agents keep their names.
