@@ -1,6 +1,5 @@
 """The grid's properties for ``SimulatedMoments``, where its moments are exact."""
 
-
 from tests.invariance import test_grid as properties
 from tests.invariance.designs import fitted
 from tests.invariance.grid import WARNINGS_ARE_ERRORS, grid

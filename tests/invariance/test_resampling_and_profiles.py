@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from tests.invariance.designs import ESTIMATORS, Design, expanded, fitted, sample
+from tests.invariance.grid import WARNINGS_ARE_ERRORS
 from tests.invariance.views import PLAIN, View
 from tests.plain import array, close_covariance, close_in_units
 from torchddc import analysis
