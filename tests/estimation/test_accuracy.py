@@ -236,6 +236,39 @@ def test_a_chosen_grid_is_kept_and_judged(grid, cause, on_a_fine_grid):
     assert all(getattr(process, name) == value for name, value in grid.items())
 
 
+def savers(top):
+    return ddc.Model(
+        parameters={"gain": 0.5, "cost": 1.0},
+        choices=["spend", "save"],
+        states=ddc.States(
+            initial={"assets": 0.0},
+            grids={"assets": np.linspace(0, top, 1 + 4 * int(top))},
+            move=lambda x, a: {"assets": 0.9 * x["assets"] + (a == "save")},
+        ),
+        utility=lambda p, x: {
+            "spend": p["gain"] * x["assets"],
+            "save": -p["cost"] + 0 * x["assets"],
+        },
+        discount=0.9,
+    )
+
+
+def test_a_grid_whose_end_the_future_passes():
+    wide = savers(10)
+    panel = ddc.simulate(wide, wide.defaults, agents=2000, periods=3)
+    assert not ddc.estimate(wide, panel).remarks
+    with pytest.warns(GridWarning):
+        narrow = ddc.estimate(savers(2), panel)
+    assert "the ends 0 and 2 of the grid" in narrow.remarks[0]
+
+
+def test_a_rule_that_is_nearly_exact_is_left_alone_in_a_huge_sample():
+    model = commuters().replace(types=ddc.RandomCoefficients({"time": 0.2, "taste": 0.5}))
+    panel = ddc.simulate(model, {"time": -0.5}, agents=500, periods=4)
+    many = dataclasses.replace(panel, weight=200.0 + 0 * panel.choice, weight_kind="frequency")
+    assert ddc.estimate(model, many, start={"time": -0.5}).model is model
+
+
 class MaximumLikelihood(ddc.Estimator):
     is_likelihood = True
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchddc.errors import (
     ApproximationWarning,
     GridWarning,
+    ModelError,
     OffGridWarning,
     SizeError,
     silenced,
@@ -38,7 +39,8 @@ MOST_WORK, MOST_REFINEMENTS = 3e7, 6
 
 class Error(NamedTuple):
     """How far an ``approximation`` moves the ``parameter`` that it moves most, or its standard
-    error, in standard errors. The ``size`` is NaN if it could not be measured.
+    error, in standard errors. If it could not be measured, the ``size`` is NaN and ``parameter``
+    says why.
     """
 
     approximation: Approximation
@@ -133,7 +135,12 @@ def measure(job: Job, fit: Fit, most: int | None = None) -> list[Error]:
         try:
             sizes = _sizes(judged, step_on(beside), step_on(beside | approximation.finer))
         except SizeError:
-            errors.append(Error(approximation, math.nan, ""))
+            errors.append(Error(approximation, math.nan, "a finer rule does not fit in memory"))
+            continue
+        except ModelError:
+            errors.append(
+                Error(approximation, math.nan, "the model is not defined on a finer rule")
+            )
             continue
         size = float(sizes.max()) / approximation.removed
         errors.append(Error(approximation, size, fit.names[int(sizes.amax(0).argmax())]))
@@ -186,7 +193,7 @@ def describe(error: Error) -> str:
     """An error in words, with its remedy."""
     label, remedy = error.approximation.label, error.approximation.remedy
     if math.isnan(error.size):
-        return f"The error from {label} is unknown, since a finer rule does not fit in memory."
+        return f"The error from {label} is unknown, since {error.parameter}."
     if math.isinf(error.size):
         return f"The estimates depend on {label}: on a finer rule they are no maximum. {remedy}"
     return (

@@ -8,7 +8,7 @@ A *rule* holds the settings that replace a model's own, as plain data that a fit
     "nodes", "method"            those of the random coefficients
     "draws", "likelihood_draws", "smoothing", "interpolation"      those of normal shocks
     "price:step", "price:limits" the grid of the AR1 called price
-    "wealth:grid"                the points of any other real-valued variable
+    "wealth:between", "wealth:beyond"      more points for any other real-valued variable
 """
 
 import dataclasses
@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchddc.errors import silenced
 from torchddc.model.autoregression import AR1
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.default_rules import DefaultCount, DefaultLimits, is_default
@@ -167,16 +168,12 @@ def _of_grids(
     for name in spec.law.states._real:
         grid = spec.law.levels[name].cpu()
         process = spec.law.states.markov.get(name)
-        label = f"the {len(grid)} points of {name!r}"
         if not isinstance(process, AR1):
-            midpoints = (grid[1:] + grid[:-1]) / 2
-            finer = {f"{name}:grid": torch.cat([grid, midpoints]).sort().values.tolist()}
-            remedy = f"Give {name!r} more points in grids."
-            yield Approximation(label, remedy, finer, REMOVED, is_chosen=True, is_grid=True)
+            yield from _of_own_grid(spec, name, grid)
             continue
         low, high, step = float(grid[0]), float(grid[-1]), _step(grid)
         yield Approximation(
-            label,
+            f"the {len(grid)} points of {name!r}",
             f"Give its AR1 points={2 * len(grid) - 1}, or more.",
             {f"{name}:step": step / 2},
             REMOVED,
@@ -199,6 +196,48 @@ def _of_grids(
             is_grid=True,
             is_outgrown=outside > MOST_OUTSIDE,
         )
+
+
+def _of_own_grid(spec: Specification, name: str, grid: Tensor) -> Iterator[Approximation]:
+    """The gaps in the ``grid`` of a variable that ``move`` sets, and any end that it passes."""
+    yield Approximation(
+        f"the {len(grid)} points of {name!r}",
+        f"Give {name!r} more points in grids.",
+        {f"{name}:between": ((grid[1:] + grid[:-1]) / 2).tolist()},
+        REMOVED,
+        is_chosen=True,
+        is_grid=True,
+    )
+    lowest, highest = _range_of_moves(spec, name)
+    rounding = 1e-9 * float(grid[-1] - grid[0])
+    steps = torch.arange(1, len(grid) // 2 + 1)
+    beyond = []
+    if lowest < grid[0] - rounding:
+        beyond += (grid[0] - steps * (grid[1] - grid[0])).tolist()
+    if highest > grid[-1] + rounding:
+        beyond += (grid[-1] + steps * (grid[-1] - grid[-2])).tolist()
+    if beyond:
+        yield Approximation(
+            f"the ends {float(grid[0]):.3g} and {float(grid[-1]):.3g} of the grid of {name!r}",
+            f"Widen it in grids, since move leads from {lowest:.3g} to {highest:.3g}.",
+            {f"{name}:beyond": beyond},
+            removed=1.0,
+            is_chosen=True,
+            is_grid=True,
+        )
+
+
+def _range_of_moves(spec: Specification, name: str) -> tuple[float, float]:
+    """The least and the most that an available choice in any cell makes of a variable."""
+    assert spec.law is not None
+    values = dict(spec.space.variables(slice(None)))
+    reached = []
+    for choice in range(len(spec.choices)):
+        taken = torch.full((spec.space.cells,), choice, device=spec.device)
+        moved = spec.law.moved(values, taken).get(name, values[name])
+        reached.append(moved if spec.available is None else moved[spec.available[choice]])
+    lowest, highest = torch.cat(reached).aminmax()
+    return float(lowest), float(highest)
 
 
 def _step(grid: Tensor) -> float:
@@ -245,7 +284,8 @@ def _with_settings(model: Model, rule: Rule, keep_chosen: bool) -> Model:
         "states": _states_on(model, rule, keep_chosen),
     }
     changes = {name: part for name, part in changes.items() if part is not getattr(model, name)}
-    return model.replace(**changes) if changes else model
+    with silenced():  # the user has heard what there is to say of the declared model
+        return model.replace(**changes) if changes else model
 
 
 def _types_on(model: Model, rule: Rule, keep_chosen: bool) -> Any:
@@ -280,9 +320,10 @@ def _states_on(model: Model, rule: Rule, keep_chosen: bool) -> States | None:
         if name in markov:
             markov[name] = _process_on(name, markov[name], law.levels[name], rule, keep_chosen)
             is_changed |= markov[name] is not states.markov[name]
-        elif f"{name}:grid" in rule and not keep_chosen:
-            grids[name] = rule[f"{name}:grid"]
-            is_changed = True
+        elif not keep_chosen:
+            more = [*rule.get(f"{name}:between", ()), *rule.get(f"{name}:beyond", ())]
+            grids[name] = sorted([*grids[name].tolist(), *more])
+            is_changed |= bool(more)
     return dataclasses.replace(states, markov=markov, grids=grids) if is_changed else states
 
 

@@ -19,8 +19,11 @@ from torchddc.numerics.tensors import FLOAT
 MOST_NODES, MOST_HERMITE_NODES = 10**6, 300
 # No node lies farther out. There is no weight there, and a log-normal coefficient would be huge.
 FARTHEST = 7.0
-# The standard deviation of the normal whose quantiles are the nodes.
-STRETCH = 1.5
+# Quantiles are those of a normal with at least this standard deviation, and with enough more for
+# the outermost to lie so far out. Cutting the tails any shorter would bias a large sample's fit.
+LEAST_STRETCH, OUTERMOST = 1.5, 4.4
+# A handful of nodes are needed nearer to the centre.
+MOST_STRETCH = 2.2
 # At a standard deviation of 0 every slope in it vanishes, and a search could not leave. In small
 # units, the bound is this share of the default instead.
 LEAST_SD, LEAST_SHARE = 1e-6, 1e-4
@@ -43,8 +46,9 @@ def _stretched_quantiles(count: int) -> tuple[Tensor, Tensor]:
     An agent with many records has a narrow posterior, which can fall between two nodes. The gap
     between these shrinks with their number, and that of Gauss-Hermite only with its square root.
     """
-    points = STRETCH * torch.special.ndtri((torch.arange(count, dtype=FLOAT) + 0.5) / count)
-    return points, normal_density(points) / normal_density(points / STRETCH)
+    quantiles = torch.special.ndtri((torch.arange(count, dtype=FLOAT) + 0.5) / count)
+    stretch = min(max(LEAST_STRETCH, OUTERMOST / float(quantiles[-1])), MOST_STRETCH)
+    return stretch * quantiles, normal_density(stretch * quantiles) / normal_density(quantiles)
 
 
 def _rule(declared: RandomCoefficients) -> tuple[Tensor, Tensor]:
