@@ -89,6 +89,33 @@ def test_the_first_age_weighs_types_that_replace_at_constant_rates():
     close(ddc.log_likelihood(model, model.defaults, panel).exp(), 0.25 * 0.2 + 0.75 * 0.6, 1e-7)
 
 
+@pytest.mark.parametrize("start", [{"initial": "stationary"}, {"horizon": 3}], ids=str)
+def test_the_first_age_weighs_types_whose_shares_follow_a_covariate(start):
+    model = ddc.Model(
+        parameters={"odds": 0.0},
+        choices=["keep", "replace"],
+        states=ddc.States(
+            initial={"age": 0},
+            move=lambda x, a: {"age": (x["age"] + 1).clamp(max=3) * (a == "keep")},
+            covariates=pd.DataFrame({"income": [0.5, 1.5]}),
+        ),
+        utility=lambda p, x: {"replace": p["odds"]},
+        types=ddc.Types(
+            {"odds": (np.log(0.2 / 0.8), np.log(0.6 / 0.4))},
+            logits={"income": [1.0]},
+            covariates=lambda x: {"income": x["income"].log()},
+        ),
+        discount=0.9,
+        **start,
+    )
+    frame = pd.DataFrame({"agent": [0], "period": 1, "age": 0, "income": 1.5, "choice": "replace"})
+    panel = ddc.Panel.from_frame(frame, state=["age", "income"])
+    rates = np.array([0.2, 0.6])
+    weights = np.array([1.0, 1.5]) * rates
+    expected = weights @ rates / weights.sum()
+    close(ddc.log_likelihood(model, model.defaults, panel).exp(), expected, 1e-7)
+
+
 def test_types_whose_chances_differ_across_gaps():
     model = model_of(MORTAL).replace(types=ddc.Types({"death": (-2.5, 0.0), "stay": (2.0, -1.0)}))
     panel = sample_of(Design("random gaps", "chance"), model, 40_000)

@@ -89,8 +89,12 @@ def types_move_apart(spec: Specification) -> bool:
 
 def shares_read(spec: Specification) -> set[str]:
     """The state variables on which the types' shares depend."""
-    x = spec.space.variables(spec.space.sample(1))
-    return spec.population.reads(x) & set(spec.space.names or ("state",))
+    x = dict(spec.space.variables(spec.space.sample(1)).items())
+    like = next(iter(x.values()))
+    for place, name in enumerate(spec.parameters.names):
+        if name.startswith(COVARIATE):  # the specification of one row has them as parameters
+            x[name.removeprefix(COVARIATE)] = spec.parameters.defaults[place].expand_as(like)
+    return spec.population.reads(named_variables(x)) & set(spec.space.names or ("state",))
 
 
 def masses_by_type(spec: Specification, theta: Tensor, solved: Solved, periods: int) -> Tensor:
