@@ -1,5 +1,6 @@
 """Mistakes in users' functions are named, and edits in place do no harm."""
 
+import enum
 import math
 import signal
 import warnings
@@ -248,3 +249,15 @@ def test_a_variable_is_never_found_in_a_collection():
         machine(utility=lambda p, x: {"keep": p["wear"] * (x["age"] in {1, 2})})
     with pytest.warns(UserWarning, match=r"get\('Age'\) finds nothing"):
         machine(utility=lambda p, x: {"keep": p["wear"] * x.get("Age", 0)})
+
+
+def test_a_choice_may_be_compared_with_a_member_of_an_enum():
+    choices = enum.Enum("Choices", {"KEEP": "keep", "REPLACE": "replace"}, type=str)
+
+    def move(x, a):
+        return {"age": (x["age"] + 1).clamp(max=5) * (a == choices.KEEP)}
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model = machine(move)
+    assert model.state_frame().equals(machine().state_frame())

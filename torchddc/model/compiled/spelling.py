@@ -31,7 +31,8 @@ class _Spy(str):
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, str | numbers.Real):
-            self.compared[str(other) if isinstance(other, str) else other] = None
+            # For a member of an Enum, str() would give its name in place of its text.
+            self.compared[str.__str__(other) if isinstance(other, str) else other] = None
         return super().__eq__(other)
 
     def __ne__(self, other: object) -> bool:
