@@ -314,6 +314,14 @@ def test_another_sample_of_people_is_no_other_model_but_other_units_are():
     assert differences(known, with_cut_offs(income=1000 * INCOME)) == ["covariates"]
 
 
+def test_another_start_is_named_with_another_sample_of_people():
+    infinite = {"horizon": None, "terminal": None}
+    model = with_cut_offs().replace(**infinite)
+    known = fingerprint(model, model.defaults)
+    settled = with_cut_offs(income=INCOME[::7]).replace(**infinite, initial="stationary")
+    assert differences(known, settled) == ["start"]
+
+
 def test_one_state_among_many_counts_and_rounding_does_not():
     numbers = torch.tensor(RNG.normal(size=200_000) * 10.0 ** RNG.integers(-9, 9, 200_000))
     numbers[123_456] = 1.0

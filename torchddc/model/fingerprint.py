@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchddc.model.compiled.initial import is_paired
 from torchddc.model.contents import EVERYONE, contents_of
 from torchddc.model.model import Model, spec_of
 from torchddc.model.probes import Probes, probes_near
@@ -53,6 +54,14 @@ def fingerprint(model: Model, theta: Tensor) -> Fingerprint:
     return Fingerprint(probes, {name: checksum(part) for name, part in contents.items()})
 
 
+def _lists_starts_by_person(model: Model) -> bool:
+    """Whether the model's first states may be its people's own, as they may if it has only one."""
+    people = spec_of(model).covariates
+    if people is None or model.states is None:
+        return False
+    return len(people.person) == 1 or is_paired(model.states)
+
+
 @torch.no_grad()
 def differences(known: Fingerprint, model: Model, without: Collection[str] = ()) -> list[str]:
     """The parts in which ``model`` means something else than the ``known`` one does.
@@ -73,7 +82,8 @@ def differences(known: Fingerprint, model: Model, without: Collection[str] = ())
     skipped = {*OUTLINE, *INCIDENTAL, *without}
     parts = []
     if has_other_people:
-        skipped.add("start")  # first states may be listed with the people
+        if _lists_starts_by_person(model):
+            skipped.add("start")
         if not known.probes.could_be_sample(spec_of(model)):
             parts.append("covariates")
     for name in contents:
