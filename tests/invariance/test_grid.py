@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from tests.invariance.grid import GRID, WARNINGS_ARE_ERRORS, grid
 from tests.invariance.views import PLAIN, View
 from tests.plain import array, close, close_covariance, close_in_units, close_relative
 from torchddc import analysis
+from torchddc.estimation.job import Job
 
 pytestmark = WARNINGS_ARE_ERRORS
 # Two searches for one maximum agree to this share of a standard error.
@@ -85,6 +87,17 @@ def test_a_counterfactual_that_changes_nothing_gives_zero(design):
         assert found.baseline.welfare.lower < found.baseline.welfare.upper
         close(found.baseline.shares.estimate.sum(), 1)
     close(found.baseline.value.estimate, ddc.solve(fit.model, fit.params).value)
+
+
+@pytest.mark.measured
+@over(d for d in GRID if d.types == "random" or d.operator == "real" or not d.closed_form)
+def test_every_approximation_can_be_measured(design):
+    model, panel, fit = fitted(design)
+    with mock.patch.object(Job, "fit", lambda job: fit):  # the search has been done
+        judged = design.estimate(model, panel)
+    assert not any("unknown" in remark for remark in judged.remarks)
+    assert not any("unknown" in remark for remark in policy(model, fit, draws=0).remarks)
+    assert torch.equal(judged.params, fit.params) and judged.seconds != fit.seconds
 
 
 def rewritten(design):

@@ -10,7 +10,7 @@ import torch
 
 import torchddc as ddc
 from torchddc.data.encoding import encode
-from torchddc.estimation.driver import _Batch
+from torchddc.estimation.driver import Batch
 from torchddc.estimation.likelihood.closed_form import fastest
 from torchddc.estimation.likelihood.closed_form.by_period import LikelihoodByPeriod
 from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
@@ -68,7 +68,7 @@ def problem_of(model, seed):
     records = encode(
         model._spec, dataclasses.replace(panel, weight=weight, weight_kind="frequency")
     )
-    batch = _Batch(model, records, (MEMBERS,), ddc.NFXP(), Run())
+    batch = Batch(model, records, (MEMBERS,), ddc.NFXP(), Run())
     theta = model.defaults + torch.from_numpy(rng.normal(size=(MEMBERS, len(model.names)))) / 30
     theta[2, 0], theta[5, 0], theta[9, 0] = torch.nan, 1e7, -40
     theta[3, -1] = -0.1

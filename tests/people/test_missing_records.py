@@ -219,16 +219,18 @@ def test_frequencies_of_numbered_states_share_out_the_survivors():
     close(row, [0.2, 0.6, 0.2])
 
 
-def test_increments_refuse_survivors_whom_they_cannot_count():
-    model = ddc.models.bus_engine(states=4, increments=(0.5, 0.5))
-    model = model.replace(ended=torch.arange(4) == 3)
-    frame = pd.DataFrame(
-        {"agent": [0, 0, 1, 1], "period": [0, 1, 0, 2], "state": 2, "choice": 0, "ended": 0}
-    )
-    with pytest.raises(DataError, match="increments cannot count"):
-        ddc.first_stage.transitions(
-            model, ddc.Panel.from_frame(frame, outcomes=["ended"]), "increments"
-        )
+def test_increments_count_the_survivors_by_maximum_likelihood():
+    model = ddc.models.bus_engine(states=5, increments=(0.3, 0.4, 0.3))
+    model = model.replace(ended=torch.arange(5) == 4)
+    # From state 0, rises of 0, 1 and 2. From state 2: three end, and five are seen after a gap.
+    lives = [[(0, 0, 0), (1, rise, 0)] for rise in (0, 1, 1, 1, 2, 2)]
+    lives += [[(0, 2, 1)]] * 3 + [[(0, 2, 0), (2, 2, 0)]] * 5
+    rows = [(agent, *row) for agent, life in enumerate(lives) for row in life]
+    frame = pd.DataFrame(rows, columns=["agent", "period", "state", "ended"]).assign(choice=0)
+    panel = ddc.Panel.from_frame(frame, outcomes=["ended"])
+    estimated = ddc.first_stage.transitions(model, panel, "increments").probabilities
+    # The likelihood is p0 p1^3 p2^5 (p0 + p1)^5.
+    close(estimated, [9 / 14 / 4, 9 / 14 * 3 / 4, 5 / 14])
 
 
 def test_a_hidden_state_needs_the_flag_only_where_ending_is_left_to_chance():

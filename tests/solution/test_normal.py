@@ -137,7 +137,8 @@ def test_types_give_one_term_for_each_person():
         covariates=dict,
     )
     model = career(types=types)
-    frame, panel = sample(model)
+    frame = sample(model)[0].query("agent > 1")  # the first two lack a record
+    panel = ddc.Panel.from_frame(frame, state=["school", "sun"], outcomes=["wage"])
     logs = [
         pd.Series(map(PlainCareer(taste=t).term, frame.itertuples()), frame.index)
         .groupby(frame["agent"])
@@ -323,7 +324,7 @@ def test_a_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch, capsys):
     resumed = ddc.estimate(model, panel, start=start, checkpoint=path, progress=True)
     assert not cut.converged and "iteration   3" in capsys.readouterr().err.splitlines()[0]
     close(resumed.params, whole.params, 1e-12)
-    with pytest.raises(ddc.DDCError, match="another model or other data"):
+    with pytest.raises(ddc.DDCError, match="belongs to another model"):
         ddc.estimate(model.replace(discount=0.8), panel, start=start, checkpoint=path)
     with pytest.raises(ddc.DDCError, match="other starts"):
         ddc.estimate(model, panel, checkpoint=path)

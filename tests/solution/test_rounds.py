@@ -52,7 +52,7 @@ def test_rounds_reach_the_exact_maximum_and_resume(tmp_path, monkeypatch):
 
     assert not fit(1).converged.any()
     assert "rounds" in read_archive(path, "torchddc checkpoint", 1)[1]
-    with pytest.raises(ddc.DDCError, match="another model or other data"):
+    with pytest.raises(ddc.DDCError, match="belongs to another model"):
         fit(500, model.replace(discount=0.8))
     whole = fit(500)
     assert whole.status.tolist() == [ddc.Status.CONVERGED] * 2 + [ddc.Status.NOT_FINITE]

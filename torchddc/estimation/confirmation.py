@@ -72,7 +72,8 @@ def confirm(problem: Problem, estimator: Estimator, maximum: Maximum, height: Te
     verdict = None
     if isinstance(maximum.objective, Confirmable):
         verdict = maximum.objective.is_confirmed(theta)
-    is_likelihood = estimator._only_maximises
+    # A step that only measures an approximation takes the route that its fit has confirmed.
+    is_likelihood = estimator._only_maximises and problem.searches
     if verdict is None and is_likelihood and work_of(problem.spec, problem.data) <= CHEAP:
         is_full = estimator._describe()[1] == FULL_LIKELIHOOD
         verdict = _likelihood_agrees(problem, theta, height, is_full)

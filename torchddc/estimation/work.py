@@ -7,8 +7,8 @@ from torchddc.data.records import EncodedPanel
 from torchddc.model.compiled.covariates import distinct_rows
 from torchddc.model.compiled.specification import Specification
 
-# A draw takes about this share of the work that a cell and a choice do.
-WORK_OF_A_DRAW = 0.02
+# A draw for Emax, and one for a record, take about these shares of a cell's work.
+EMAX_DRAW, RECORD_DRAW = 0.02, 0.2
 
 
 def work_of(spec: Specification, records: EncodedPanel) -> float:
@@ -24,6 +24,6 @@ def work_of(spec: Specification, records: EncodedPanel) -> float:
         solving *= successors
         scoring *= successors
     if draws := spec.shocks._draw_counts():
-        solving *= WORK_OF_A_DRAW * draws["draws"]
-        scoring *= WORK_OF_A_DRAW * draws["likelihood_draws"]
+        solving *= EMAX_DRAW * draws["draws"]
+        scoring *= RECORD_DRAW * draws["likelihood_draws"]
     return spec.population.latent.count * len(spec.choices) * (solving + scoring)

@@ -18,6 +18,9 @@ from torchddc.models import keane_wolpin_tables as tables
 Values = Mapping[str, Tensor]
 MOST_SCHOOLING = 20
 
+# A fit keeps these, as it keeps any that are given, so that it compares with published ones.
+DRAWS = {"draws": 500, "likelihood_draws": 200}
+
 
 def _index(p: Values, prefix: str, regressors: Mapping[str, Any]) -> Tensor:
     """The constant plus the sum of each regressor times its parameter ``prefix_name``."""
@@ -70,6 +73,7 @@ def keane_wolpin_94(version: str = "one", *, horizon: int = 40, **shocks: Any) -
         "sd": {c: f"sd_{c}" for c in choices},
         "correlations": correlations,
         "smoothing": 500.0,
+        **DRAWS,
     }
     return ddc.Model(
         parameters={name: values[column] for name, values in tables.PARAMETERS_94.items()},
@@ -175,6 +179,7 @@ def keane_wolpin_97(version: str = "basic", *, horizon: int = 50, **shocks: Any)
         },
         "measurement_error": {job: f"error_{job}" for job in JOBS},
         "smoothing": 500.0,
+        **DRAWS,
     }
     shifts = tables.TYPE_SHIFTS[version]
     return ddc.Model(

@@ -28,6 +28,8 @@ from torchddc.transitions.operators import (
 from torchddc.transitions.sparse import SparseMover
 
 # The first stages that estimate tables of probabilities, and all that an estimator may name.
+# Each round of EM leaves the share of the error that the survivors have among all moves.
+SURVIVOR_ROUNDS = 100
 TABLE_STAGES = ("frequencies", "increments")
 TRANSITION_STAGES = (None, *TABLE_STAGES, "parameters")
 
@@ -150,17 +152,7 @@ def _rises(
     """Each record's increment [P, R], whether it shows one, and whether only a lower bound."""
     states = origin.shape[1]
     numbers = spec.space.numbers(slice(None)) % states
-    state, following, moves, lasts = moves_in(spec, records, numbers)
-    if lasts is not None:
-        records.refuse(
-            lasts,
-            "ended",
-            lambda p, r: (
-                "the agent did not end here and has no record in the next period, which increments "
-                "cannot count. Use transitions='frequencies', or leave the flag empty where the "
-                "next period would have no record either way."
-            ),
-        )
+    state, following, moves, _ = moves_in(spec, records, numbers)
     rise = (following - origin.take(torch.add(state, records.choice, alpha=states))) * moves
     records.refuse(
         rise < 0,
@@ -203,6 +195,52 @@ def _from_column(records: EncodedPanel, origin: Tensor, width: int) -> Estimate:
     return Estimate(Increments(shares, origin), [Tally(counts, lambda: entry)], True)
 
 
+def _product_limit(exact: Tensor, at_least: Tensor) -> Tensor:
+    """The increments' probabilities [J, P], from the moves [J, P] that rose by ``exact`` amounts
+    and by ``at_least`` those.
+    """
+    at_risk = (exact + at_least).flip(0).cumsum(0).flip(0) - at_least
+    at_risk = torch.where(at_risk > 1e-12 * at_risk[0], at_risk, 0.0)
+    hazard = torch.where(at_risk > 0, exact / torch.where(at_risk > 0, at_risk, 1.0), 1.0).clamp(
+        max=1
+    )
+    survival = torch.cat([torch.ones_like(hazard[:1]), 1 - hazard[:-1]]).cumprod(0)
+    return torch.cat([survival[:-1] * hazard[:-1], survival[-1:]])
+
+
+def _count_survivors(
+    spec: Specification, records: EncodedPanel, origin: Tensor, width: int
+) -> Tensor | None:
+    """The agents [2, J, P] who are known only not to have ended, or None if there are none.
+
+    First come those who did not rise by exactly each increment, then those who rose by less.
+    """
+    if spec.alive is None:
+        return None
+    states = origin.shape[1]
+    state, ending, _, lasts = moves_in(spec, records, spec.space.numbers(slice(None)) % states)
+    if lasts is None:
+        return None
+    fatal = ending - origin.take(torch.add(state, records.choice, alpha=states))
+    is_telling = lasts & (fatal >= 0) & (fatal < width)
+    kind = torch.where(is_telling, fatal + width * (ending == states - 1), 2 * width)
+    return records.tally(kind, 2 * width + 1)[:-1].view(2, width, -1)
+
+
+def _with_surviving_rises(exact: Tensor, at_least: Tensor, survivors: Tensor) -> Tensor:
+    """``_product_limit`` by EM, which shares the ``survivors`` [2, J, P] among the increments that
+    they could have had.
+    """
+    place = torch.arange(len(exact), device=exact.device)
+    allowed = torch.cat([place != place[:, None], place < place[:, None]]).to(exact.dtype)
+    probabilities = torch.full_like(exact, 1 / len(exact))
+    for _ in range(SURVIVOR_ROUNDS):
+        chance = (allowed @ probabilities).clamp(min=1e-300)
+        shared = probabilities * (allowed.T @ (survivors.flatten(0, 1) / chance))
+        probabilities = _product_limit(exact + shared, at_least)
+    return probabilities
+
+
 def _increments(spec: Specification, records: EncodedPanel) -> Estimate:
     """Maximum likelihood. A move into the last state gives only a lower bound on its increment."""
     found = _origin(spec.dynamics.declared_mover()) or _origin(spec.dynamics.template)
@@ -222,13 +260,9 @@ def _increments(spec: Specification, records: EncodedPanel) -> Estimate:
         return torch.where(moves & ~censored, rise, by_choice.shape[2])
 
     exact, at_least = by_choice.sum(0)
-    at_risk = (exact + at_least).flip(0).cumsum(0).flip(0) - at_least
-    at_risk = torch.where(at_risk > 1e-12 * at_risk[0], at_risk, 0.0)
-    hazard = torch.where(at_risk > 0, exact / torch.where(at_risk > 0, at_risk, 1.0), 1.0).clamp(
-        max=1
-    )
-    survival = torch.cat([torch.ones_like(hazard[:1]), 1 - hazard[:-1]]).cumprod(0)
-    probabilities = torch.cat([survival[:-1] * hazard[:-1], survival[-1:]])
+    probabilities = _product_limit(exact, at_least)
+    if (survivors := _count_survivors(spec, records, origin, len(exact))) is not None:
+        probabilities = _with_surviving_rises(exact, at_least, survivors)
     return Estimate(
         Increments(probabilities.T, origin),
         [Tally(exact.T, entry)],
