@@ -235,7 +235,10 @@ def test_numbered_states_start_in_their_period_too():
 def test_first_periods_that_cannot_be_are_refused():
     model = schooling()
     with pytest.raises(DataError, match="1990 is no period of the model"):
-        ddc.simulate(model, model.defaults, initial=cohorts(1).assign(period=1990))
+        ddc.simulate(model, model.defaults, initial=cohorts(1).assign(period=[1990, 1991, 1992]))
+    with pytest.warns(UserWarning, match="1990, which is read as 0"):
+        one_cohort = ddc.simulate(model, model.defaults, initial=cohorts(1)[:1].assign(period=1990))
+    assert one_cohort.period[0] == 0
     with pytest.raises(OptionError, match=r"Row 1 of initial .* in period 2"):
         ddc.simulate(model, model.defaults, initial=cohorts(1).assign(grade=[0, 3, 3]))
     with pytest.raises(OptionError, match="lacks the columns grade"):

@@ -1,5 +1,7 @@
 """Large models with normal shocks are searched in rounds, on cheap likenesses."""
 
+import dataclasses
+
 import pytest
 import torch
 
@@ -39,6 +41,7 @@ def test_a_likeness_has_the_likelihood_and_the_scores_of_the_model_at_its_anchor
 
 def test_rounds_reach_the_exact_maximum_and_resume(tmp_path, monkeypatch):
     model, path = ddc.models.work_or_study(horizon=5), tmp_path / "search.npz"
+    model = model.replace(shocks=dataclasses.replace(model.shocks, draws=500, likelihood_draws=200))
     panel = ddc.simulate(model, model.defaults, agents=100, periods=3)
     start = torch.stack([model.defaults * 1.2, model.defaults, model.defaults * torch.nan])
     direct = ddc.estimate(model, panel)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchddc.data.endings import ending_chances
 from torchddc.model.compiled.specification import Specification
 from torchddc.solution.engine import Solver
 from torchddc.solution.engines import engine_of
@@ -61,12 +62,21 @@ class Behaviour:
             entering = spec.first_mass(theta, initial)
             initial = Start(entering, None if spec.stationary and initial is None else entering)
         self._entering = initial.entering
-        if initial.present is None:
-            self.start = settled(spec, self._solved, self._entering).detach() * self._entering.sum(
-                0
-            )
-        else:
+        if initial.present is not None:
             self.start = initial.present
+            return
+        shares = initial.entering.sum(0)
+        self.start = settled(spec, self._solved, initial.entering).detach() * shares
+        # The shares are then those of the agents who are there, so short-lived types enter faster.
+        self._entering = initial.entering * self.turnover
+
+    @functools.cached_property
+    def turnover(self) -> Tensor:
+        """The share [M] of the first period's agents who end before the second; 1 if none can."""
+        if self.spec.alive is None:
+            return torch.ones_like(self.start[0])
+        ending = (self.ccp * ending_chances(self.spec, self.mover)).sum(0).detach()
+        return ((self.start * ending).sum(0) / self.start.sum(0)).nan_to_num().clamp(min=1e-12)
 
     @functools.cached_property
     def ccp(self) -> Tensor:
@@ -88,11 +98,10 @@ class Behaviour:
         """The long-run mass [A, N, M] that takes each choice, in no particular units."""
         alive = self.spec.alive
         source = self.start if alive is None else self._entering
-        mass = long_run(self.mover, self.ccp, source, alive) * self.start.sum(0)
-        if alive is not None:  # each type enters at its own share, and some stay longer
-            entering = (mass * ~alive.unsqueeze(1)).sum(0) / self.start.sum(0)
-            mass = mass / entering.clamp(min=1e-12)
-        return mass * self.ccp
+        mass = long_run(self.mover, self.ccp, source, alive)
+        if alive is not None:  # each type enters at its own rate, and some stay longer
+            mass = mass / (mass * ~alive.unsqueeze(1)).sum(0).clamp(min=1e-12)
+        return mass * source.sum(0) * self.ccp
 
     def long_run(self) -> Tensor:
         """The ``tally`` of the stationary flow, or with a finite horizon of all periods."""

@@ -214,8 +214,9 @@ class Origin:
         scenarios = math.prod(scenario.theta.shape[1:-1])
         draw = torch.arange(begin, end, device=spec.device) // scenarios
         first_draw = begin // scenarios
-        long_run = self._long_run(spec, first_draw, (end - 1) // scenarios + 1)
+        long_run, turnover = self._long_run(spec, first_draw, (end - 1) // scenarios + 1)
         present = long_run[:, draw - first_draw][:, :, baseline_row] * entering.sum(0)
+        entering = entering * turnover[draw - first_draw][:, baseline_row]
         return Start(by_programme(entering), by_programme(present))
 
     def _matches_people(self, spec: Specification) -> bool:
@@ -246,9 +247,10 @@ class Origin:
         kinds = dataclasses.replace(untreated, population=population)
         return kinds, row[first], baseline_row[first]
 
-    def _long_run(self, spec: Specification, begin: int, end: int) -> Tensor:
+    def _long_run(self, spec: Specification, begin: int, end: int) -> tuple[Tensor, Tensor]:
         """The baseline's long-run distribution [S_0, draws, G, L] at these draws, given the row and
-        the latent programme. One that has no match in ``spec`` is averaged over, to length 1.
+        the latent programme; and the rate [draws, G, L] at which new agents replace those who end.
+        An axis that has no match in ``spec`` is averaged over, to length 1.
         """
         assert self.settled is not None
         baseline = self.settled.spec
@@ -256,13 +258,16 @@ class Origin:
         start = Start(baseline.first_mass(theta), None)
         agents = Behaviour(baseline, theta, start, self.settled.mover(begin, end))
         latent = baseline.population.latent
-        mass = agents.start.unflatten(1, (len(theta), -1, latent.count))
+        # The flow of those who end is one more row, so that it is added up as the states are.
+        ending = agents.start.sum(0, keepdim=True) * agents.turnover
+        mass = torch.cat([agents.start, ending]).unflatten(1, (len(theta), -1, latent.count))
         if not self._matches_people(spec):
             mass = mass.sum(2, keepdim=True)
         changed_latent = spec.population.latent
         if type(changed_latent) is not type(latent) or changed_latent.count != latent.count:
             mass = mass.sum(3, keepdim=True)
-        carried = _carried(mass / mass.sum(0).clamp(min=1e-300), baseline, spec)
+        mass = mass / mass[:-1].sum(0).clamp(min=1e-300)
+        carried = _carried(mass[:-1], baseline, spec)
         if carried is None:
             raise OptionError(NO_COMMON_START)
-        return carried
+        return carried, mass[-1]

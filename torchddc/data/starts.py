@@ -62,6 +62,9 @@ def entry_periods(spec: Specification, initial: Any) -> Tensor | None:
     )
     period = whole_numbers(column, remedy)
     outside = (period < 0) | (period >= horizon)
+    if outside.all() and (period == period[0]).all():  # one cohort, dated by its calendar year
+        warn(f"All rows of initial have the period {period[0]}, which is read as 0. {remedy}")
+        return None
     if outside.any():
         refuse(column, outside, "is no period of the model", remedy)
     return as_tensor(period, "period", spec.device, torch.long) if period.any() else None
@@ -74,7 +77,8 @@ def warn_of_unread_columns(spec: Specification, initial: pd.DataFrame) -> None:
     unread = [name for name in present if name not in map(plain, [*variables, "agent", "period"])]
     for variable in spec.space.names:
         similar = difflib.get_close_matches(plain(variable), unread, n=1, cutoff=0.8)
-        if similar and plain(variable) not in present:
+        # Short names such as age and wage are alike by chance.
+        if similar and plain(variable) not in present and len(variable) > 3:
             warn(
                 f"initial has no column {variable!r}, and {present[similar[0]]!r} is not read. If "
                 "it holds that variable, rename it; if not, drop it."

@@ -51,17 +51,17 @@ class Monitor:
         if self._path is None or not Path(self._path).expanduser().exists():
             return None
         header, tensors = read_archive(self._path, KIND, VERSION)
-        # An early checkpoint has no fingerprint. Like any, it must give its likelihood again.
-        if header.get("model", self._identity["model"]) != self._identity["model"]:
-            raise StorageError(
-                f"The checkpoint {self._path} belongs to another model. Name another file, or "
-                "delete this one."
-            )
         options = {name: value for name, value in self._identity.items() if name != "model"}
         if changed := [name for name, value in options.items() if header.get(name) != value]:
             raise StorageError(
                 f"The checkpoint {self._path} belongs to a fit with other {' and '.join(changed)}. "
                 "Name another file, or delete this one."
+            )
+        # An early checkpoint has no fingerprint. Like any, it must give its likelihood again.
+        if header.get("model", self._identity["model"]) != self._identity["model"]:
+            raise StorageError(
+                f"The checkpoint {self._path} belongs to another model. Name another file, or "
+                "delete this one."
             )
         return {name: tensor.to(device) for name, tensor in tensors.items()}
 
