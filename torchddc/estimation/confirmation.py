@@ -39,9 +39,9 @@ FITTED_PLAINLY = (
 )
 # Up to this ``work_of`` an evaluation, the plain likelihood is cheap beside a compiled search.
 CHEAP = 1e6
-# The user's functions are called on at most so many cells at once, and so many cells times
-# programmes.
-MOST_CELLS, MOST_ENTRIES = 2**22, 2**18
+# The user's functions are called on at most so many cells times choices at once, and on so many
+# cells times programmes.
+MOST_PAYOFFS, MOST_ENTRIES = 2**22, 2**18
 # Payoffs agree if they differ by at most this, relative to the size of their terms.
 TOLERANCE = 1e-11
 
@@ -95,8 +95,9 @@ def _payoffs_agree(problem: Problem, theta: Tensor) -> bool:
     if not (shortcuts := list(_shortcuts(spec))):
         return True
     programmes = _programmes(problem, theta)
-    for begin in range(0, spec.space.cells, MOST_CELLS):
-        cells = slice(begin, min(begin + MOST_CELLS, spec.space.cells))
+    block = MOST_PAYOFFS // len(spec.choices) if spec.payoffs.by_cells else spec.space.cells
+    for begin in range(0, spec.space.cells, block):
+        cells = slice(begin, min(begin + block, spec.space.cells))
         offered = spec.payoffs.offered(cells)
         length = max(1, MOST_ENTRIES // (cells.stop - cells.start))
         for first in range(0, len(programmes), length):
