@@ -34,8 +34,8 @@ class Members(NamedTuple):
     ``factors`` [J], and a given ``policy`` [A N], which is empty if the policy is optimal.
 
     The ``counts`` [A N] are those of each ``sample``. With an infinite horizon, ``last`` [n, B]
-    keeps each member's last coefficients, values and slopes, as a start for the next. Every
-    evaluation leaves its members' ``values`` [N, B], from which the torch code confirms it.
+    keeps each member's last coefficients, values and slopes, as a start for the next. Where
+    ``last`` is empty, the ``values`` [N, B] alone are kept. The torch code confirms them.
     """
 
     chances: Array
@@ -283,9 +283,10 @@ def likelihood(
             )
         if len(room.last):
             _keep(members, block.x, room)
-        for s in range(cells):
-            store(room.seed, s, load(block.x, (s, 0)))
-        scatter(room.seed, room.member, members.values)
+        else:
+            for s in range(cells):
+                store(room.seed, s, load(block.x, (s, 0)))
+            scatter(room.seed, room.member, members.values)
         for j in range(count):
             value += 0.0 * load(room.gradient, j)
         value = select((steps >= 0.0) & (value > -np.inf), value, np.nan)

@@ -83,21 +83,26 @@ def _one_sweep(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether ``values`` [N, B] solve the logit Bellman equation, or are those of a ``policy``; and
     the log-likelihood [B] of the ``counts``. The other arrays are [A, N, B].
+
+    The ``choice_values`` are overwritten, since new arrays of this size cost more than the sums.
     """
     top = choice_values.max(0)
-    log_ccp = choice_values - top
-    log_sum = np.log(np.exp(log_ccp).sum(0))
-    log_ccp -= log_sum
-    gap = top + log_sum - values
+    below_top = np.subtract(choice_values, top, out=choice_values)
+    np.maximum(below_top, -1e300, out=below_top)  # an unavailable choice has no records
+    heights = np.einsum("anb,anb->b", counts, below_top)
     if policy is not None:
-        # A policy is worth Emax, less its divergence from the best response.
-        gap -= np.where(policy > 0, policy * (np.log(policy) - log_ccp), 0.0).sum(0)
+        # A policy is worth its mean choice value and its entropy.
+        worth = top + np.where(policy > 0, policy * (below_top - np.log(policy)), 0.0).sum(0)
+    log_sum = np.exp(below_top, out=below_top).sum(0)
+    np.log(log_sum, out=log_sum)
+    heights -= np.einsum("anb,nb->b", counts, log_sum)
+    if policy is None:
+        worth = np.add(top, log_sum, out=top)
+    gap = np.subtract(worth, values, out=worth)
     # A constant gap moves all choice values alike.
     highest = gap.max(0)
-    size = 1 + np.abs(highest) + np.abs(values).max(0)
-    is_solved = highest - gap.min(0) <= RESIDUAL * size
-    np.maximum(log_ccp, -1e300, out=log_ccp)  # an unavailable choice has no records
-    return is_solved, np.einsum("anb,anb->b", counts, log_ccp)
+    size = 1 + np.abs(highest) + np.maximum(values.max(0), -values.min(0))
+    return highest - gap.min(0) <= RESIDUAL * size, heights
 
 
 class LikelihoodInLanes(CompiledLikelihood):
@@ -141,8 +146,11 @@ class LikelihoodInLanes(CompiledLikelihood):
             array(problem.data.counts.flatten(0, 1)),
             array(problem.sample, np.int64),
             np.zeros((kept, len(problem.sample))),
-            np.zeros((spec.space.cells, len(problem.sample))),
+            np.zeros((0 if iterated else spec.space.cells, len(problem.sample))),
         )
+        # Each member's last values [N, B]. In ``last``, each cell's slopes follow its value.
+        count = len(parameter)
+        self._values = self._members.last[count :: 1 + count] if iterated else self._members.values
         # Each member's last point [B, K], to which those values belong, and the result there [B].
         self._last_points = np.full(problem.start.shape, np.nan)
         self._last_heights = np.full(len(problem.sample), np.nan)
@@ -219,7 +227,7 @@ class LikelihoodInLanes(CompiledLikelihood):
         if len(moved := np.flatnonzero((self._last_points != points).any(1))):
             self.evaluate(points[moved], moved, Found.zeros(0, *points[moved].shape))
         spec = self.problem.spec
-        values = self._members.values
+        values = self._values
         # Features that all members share are compared with the user's function by the driver.
         with plain_route() if _covariates_in(spec) else torch_only():
             model = primitives_at(spec, theta, self.problem.mover)
