@@ -13,7 +13,7 @@ import pytest
 from numba.core import caching, codegen, dispatcher
 
 import torchddc as ddc
-from torchddc.kernels import cache, compiler, inverse, trial, waiting
+from torchddc.kernels import cache, compiler, inverse, search, trial, waiting
 from torchddc.numerics import compiled
 
 pytestmark = pytest.mark.real_device
@@ -146,6 +146,7 @@ def game_fit():
 
 @pytest.mark.parametrize("work", [bus_study, game_fit])
 def test_compiling_is_no_part_of_an_estimators_time(monkeypatch, work):
+    work()  # so that the one kernel left to load is the search's, whatever ran before
     hours = []
     load = cache.CheckedCache.load_overload
 
@@ -154,7 +155,7 @@ def test_compiling_is_no_part_of_an_estimators_time(monkeypatch, work):
         return load(*arguments)
 
     monkeypatch.setattr(cache.CheckedCache, "load_overload", load_for_an_hour)
-    monkeypatch.setattr(inverse, "invert", compiler.in_place(undecorated(inverse.invert)))
+    monkeypatch.setattr(search, "advance", compiler.in_place(undecorated(search.advance)))
     monkeypatch.setattr(time, "perf_counter", lambda: time.monotonic() + 3600 * len(hours))
     monkeypatch.setattr(waiting, "_WAITED", waiting._Waited())
     seconds = np.array(work().seconds)
