@@ -38,6 +38,11 @@ def bus_study():
     return lambda: ddc.estimate(model, panels[:], start=starts)
 
 
+def bus_monte_carlo():
+    model = ddc.models.bus_engine()
+    return lambda: ddc.monte_carlo(model, ddc.NFXP(), agents=50, periods=120, replications=1000)
+
+
 def cost(name, work, without, repeats):
     """The milliseconds without the check, and the share that it adds."""
     work()
@@ -55,6 +60,7 @@ if __name__ == "__main__":
     bus = ddc.models.bus_engine(states=90)
     routes = {
         "1,250 bus fits": (bus_study(), 31),
+        "1,000 bus replications": (bus_monte_carlo(), 15),
         "one bus fit": (one_fit(bus, 37, 117, ddc.NFXP(transitions="increments")), 301),
         "a small traced utility": (one_fit(machine(), 2000, 20), 301),
         "2,000 rows of covariates": (one_fit(covariates(), 2000, 20), 15),
@@ -71,6 +77,6 @@ if __name__ == "__main__":
     measured = [cost(name, work, WITHOUT_MEASURING, 3) for name, work in rules.items()]
     show("Measuring the approximations", measured, ["work", "ms without", "added"], 3)
     verdict(
-        {"the bus study takes at most a tenth longer": confirmed[0][2] <= 0.1}
-        | {f"{name}: at most a fifth longer": added <= 0.2 for name, _, added in confirmed[1:]}
+        {"the bus study takes at most a tenth longer": max(row[2] for row in confirmed[:2]) <= 0.1}
+        | {f"{name}: at most a fifth longer": added <= 0.2 for name, _, added in confirmed[2:]}
     )

@@ -178,6 +178,24 @@ def test_a_kernel_that_is_wrong_for_one_member_is_overruled(estimator, monkeypat
 
 
 @pytest.mark.fooled
+@pytest.mark.real_device
+def test_a_kernel_that_is_wrong_for_one_start_is_overruled(monkeypatch):
+    model = small_bus()
+    panel = ddc.simulate(model, model.defaults, agents=50, periods=20)
+    starts = model.defaults * torch.tensor([[1.0], [0.9], [1.1]])
+    build = LikelihoodInLanes.__init__
+
+    def with_other_chances(self, *arguments):
+        build(self, *arguments)
+        chances = np.repeat(self._members.chances, 3, 1)
+        chances[:2, 2] += [0.01, -0.01]
+        self._members = self._members._replace(chances=chances)
+
+    monkeypatch.setattr(LikelihoodInLanes, "__init__", with_other_chances)
+    assert FITTED_PLAINLY in ddc.estimate(model, panel, start=starts).remarks
+
+
+@pytest.mark.fooled
 def test_the_bootstrap_a_study_and_a_checkpoint_are_confirmed_too(tmp_path):
     model, other = machine(honest), machine(two_faced)
     panel = ddc.simulate(model, model.defaults, agents=200, periods=10)

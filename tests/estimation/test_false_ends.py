@@ -166,3 +166,13 @@ def test_finite_dependence_is_silent_where_its_choice_is_seen():
     fit = ddc.estimate(model, panel, ddc.FiniteDependence())
     assert fit.remarks == ()
     assert ((fit.params - model.defaults).abs() < 3 * fit.std_errors).all()
+
+
+def test_finite_dependence_is_never_far_off_in_silence(recwarn):
+    """No new bus is ever replaced, and its probability values the future of all others."""
+    model = ddc.models.bus_engine()
+    panels = ddc.simulate(model, model.defaults, agents=50, periods=120, replications=8)
+    fits = [ddc.estimate(model, panels[i], ddc.FiniteDependence()) for i in range(8)]
+    far = [fit for fit in fits if ((fit.params - model.defaults).abs() > 3 * fit.std_errors).any()]
+    assert far
+    assert all("Use CCP or NFXP" in fit.remarks[0] for fit in far)

@@ -71,19 +71,25 @@ def test_equal_types_give_the_likelihood_without_types():
         )
 
 
-def test_the_first_age_weighs_types_that_replace_at_constant_rates():
-    model = ddc.Model(
+def replacing_at_constant_rates(covariates=None, shares=None, **start):
+    """One type replaces with the chance 0.2 at every age, and the other with 0.6."""
+    return ddc.Model(
         parameters={"odds": 0.0},
         choices=["keep", "replace"],
         states=ddc.States(
             initial={"age": 0},
             move=lambda x, a: {"age": (x["age"] + 1).clamp(max=3) * (a == "keep")},
+            covariates=covariates,
         ),
         utility=lambda p, x: {"replace": p["odds"]},
-        types=ddc.Types({"odds": (np.log(0.2 / 0.8), np.log(0.6 / 0.4))}),
-        initial="stationary",
+        types=ddc.Types({"odds": (np.log(0.2 / 0.8), np.log(0.6 / 0.4))}, **shares or {}),
         discount=0.9,
+        **start,
     )
+
+
+def test_the_first_age_weighs_types_that_replace_at_constant_rates():
+    model = replacing_at_constant_rates(initial="stationary")
     frame = pd.DataFrame({"agent": [0], "period": 0, "age": 0, "choice": "replace"})
     panel = ddc.Panel.from_frame(frame, state=["age"])
     close(ddc.log_likelihood(model, model.defaults, panel).exp(), 0.25 * 0.2 + 0.75 * 0.6, 1e-7)
@@ -91,23 +97,8 @@ def test_the_first_age_weighs_types_that_replace_at_constant_rates():
 
 @pytest.mark.parametrize("start", [{"initial": "stationary"}, {"horizon": 3}], ids=str)
 def test_the_first_age_weighs_types_whose_shares_follow_a_covariate(start):
-    model = ddc.Model(
-        parameters={"odds": 0.0},
-        choices=["keep", "replace"],
-        states=ddc.States(
-            initial={"age": 0},
-            move=lambda x, a: {"age": (x["age"] + 1).clamp(max=3) * (a == "keep")},
-            covariates=pd.DataFrame({"income": [0.5, 1.5]}),
-        ),
-        utility=lambda p, x: {"replace": p["odds"]},
-        types=ddc.Types(
-            {"odds": (np.log(0.2 / 0.8), np.log(0.6 / 0.4))},
-            logits={"income": [1.0]},
-            covariates=lambda x: {"income": x["income"].log()},
-        ),
-        discount=0.9,
-        **start,
-    )
+    shares = {"logits": {"income": [1.0]}, "covariates": lambda x: {"income": x["income"].log()}}
+    model = replacing_at_constant_rates(pd.DataFrame({"income": [0.5, 1.5]}), shares, **start)
     frame = pd.DataFrame({"agent": [0], "period": 1, "age": 0, "income": 1.5, "choice": "replace"})
     panel = ddc.Panel.from_frame(frame, state=["age", "income"])
     rates = np.array([0.2, 0.6])

@@ -272,6 +272,8 @@ class Batch:
             found = {kind: matrix + extra for kind, matrix in found.items()} | {
                 "_simulation": extra
             }
+        if not self.run.resampled:
+            maximum.review(problem, found[self.kind], diagnosis.status)
         theta, found = maximum.in_parameters(found)
         if self._tallies:
             slopes = maximum.transition_slopes(problem, diagnosis.invert)

@@ -102,6 +102,9 @@ class Maximum:
             columns = self.reweigh(live, _implicit(invert)).unbind(1)
             return [torch.stack([derivatives.gradient(c, t) for c in columns], 1) for t in tables]
 
+    def review(self, problem: Problem, covariance: Tensor, status: Tensor) -> None:
+        """Add remarks that depend on the estimates' ``covariance`` [B, K, K] and ``status`` [B]."""
+
     def in_parameters(self, covariances: dict[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
         """The estimates [B, K] and their ``covariances``, in the model's own parameters."""
         return self.search.theta, covariances

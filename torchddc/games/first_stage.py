@@ -17,9 +17,10 @@ from torchddc.numerics.tensors import FLOAT
 
 # The precision of a normal prior on the pooled logit's coefficients, which keeps them finite.
 PRECISION = 1e-7
-# The standard deviations, in turn, of the shifts that vary a first stage's log probabilities. At 1
-# the first stage itself is dropped.
+# For each pair of varied first stages in turn: the standard deviation of the shifts in its log
+# probabilities, and whether those are added to the first stage's own or take their place.
 SPREADS = (0.2, 1.0, 0.1, 0.2, 1.0, 0.1, 0.4, 0.4)
+ARE_ADDED = (True, False, True, True, False, True, True, True)
 
 
 def _regressors(rules: Rules) -> Tensor:
@@ -125,12 +126,14 @@ def drawn_variations(layout: Layout, count: int, max_steps: int | None) -> Varia
     shape = (pairs, layout.choices, layout.players, layout.states)
     normal = generator(0, STARTS).normal(size=shape)
     normal[1::2] = normal[1::2] / 2 + normal[1::2, ..., :1]
-    spread = np.resize(SPREADS, pairs)
-    shift = spread.reshape(-1, 1, 1, 1) * normal
+    shift = np.resize(SPREADS, pairs).reshape(-1, 1, 1, 1) * normal
     shift = np.stack([shift, -shift], 1).reshape(-1, *shape[1:])
-    keep = np.repeat(spread < 1, 2)
+    keep = np.resize(ARE_ADDED, pairs).repeat(2)
+    # The first way changes nothing.
+    shift = np.insert(shift, 0, 0.0, axis=0)
+    keep = np.insert(keep, 0, True)
     return Variation(
-        torch.from_numpy(np.insert(keep, 0, True)[:count]).to(layout.device, FLOAT),
-        torch.from_numpy(np.insert(shift, 0, 0.0, axis=0)[:count]).to(layout.device, FLOAT),
+        torch.from_numpy(keep[:count]).to(layout.device, FLOAT),
+        torch.from_numpy(shift[:count]).to(layout.device, FLOAT),
         max_steps,
     )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from dataclasses import dataclass
 
 import torch
@@ -15,12 +14,13 @@ from torchddc.estimation.first_stage.choices import smoother
 from torchddc.estimation.first_stage.gaps import unrecorded_cells
 from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood, counted
 from torchddc.estimation.likelihood.closed_form.engine import require_counts
+from torchddc.estimation.likelihood.closed_form.fastest import choice_likelihood
 from torchddc.estimation.maximum import Maximiser, Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import describe_cell
 from torchddc.numerics.entry import public
-from torchddc.numerics.optimizer import Needed, Search
+from torchddc.numerics.optimizer import Needed
 from torchddc.numerics.status import Status
 from torchddc.numerics.steps import ascent
 from torchddc.solution.closed_form.finite_dependence import (
@@ -34,66 +34,57 @@ from torchddc.transitions.mover import Mover
 
 # A state's own records say little about the log probability of a choice taken fewer times.
 SELDOM = 3
-# The first stage is in doubt if its log probability there is this far from the fitted one, and the
-# difference moves the estimate by so many standard errors.
-FAR_IN_LOGS, FAR_IN_STD_ERRORS = 2.0, 5.0
-# A state is common from so many records on, and such a share of all.
-COMMON_RECORDS, COMMON_SHARE = 100, 0.1
+# The first stage is in doubt if the likelihood's maximum lies so many standard errors away.
+FAR = 2.5
 
 
-def _review_rare_choice(
-    problem: Problem, objective: ChoiceLikelihood, search: Search, choice: int
-) -> None:
-    """Warn where the estimate rests on a probability of ``choice`` that the smoother made up.
+@dataclass(frozen=True, kw_only=True)
+class _FromSmoothed(Maximum):
+    """An estimate that values the future by a smoother's ``policy`` [A, N, B] for ``choice``."""
 
-    Its logarithm values the future, and records without the choice only bound that from above. The
-    estimate must not change much when the fitted model's probability takes the smoother's place.
-    A common state draws the fitted model to the smoother's guess, so there a lower one is tried.
-    """
-    spec = problem.spec
-    policy = objective.policy
-    assert policy is not None
-    visits = problem.counts.sum(0)
-    is_rare = (problem.counts[choice] < SELDOM) & (visits > 0) & (policy[choice] > 0)
-    if not bool(is_rare.any()):
-        return
-    fitted = objective.linearise(search.theta, problem.everyone).ccp[choice].clamp(min=1e-300)
-    is_far = (fitted / policy[choice]).log().abs() > FAR_IN_LOGS
-    is_common = (visits >= COMMON_RECORDS) & (visits >= COMMON_SHARE * visits.sum(0))
-    is_unknown = is_common & (problem.counts[choice] == 0)
-    is_doubtful = is_rare & (is_far | is_unknown) & (search.status == Status.CONVERGED)
-    if not bool(is_doubtful.any()):
-        return
-    replaced = policy.clone()
-    other_guess = torch.where(is_far, fitted, policy[choice] * math.exp(-FAR_IN_LOGS))
-    replaced[choice] = torch.where(is_doubtful, other_guess, policy[choice])
-    valuation = functools.partial(OnePeriodAhead, choice)
-    other = ChoiceLikelihood(objective.problem, replaced / replaced.sum(0), valuation=valuation)
-    point = other(search.theta, problem.everyone, Needed(information=True))
-    assert point.information is not None
-    step = ascent(search.theta, point.gradient, None, point.information, problem.box)
-    is_moved = (step * point.gradient).sum(1) > FAR_IN_STD_ERRORS**2
-    if not bool(is_moved.any()):
-        return
-    commonest = int((visits * is_doubtful * is_moved).sum(1).argmax())
-    remark = (
-        f"{spec.choices[choice]!r} is seldom or never taken at {describe_cell(spec, commonest)}, "
-        "so its probability there is the smoother's guess. FiniteDependence values the future by "
-        "its logarithm, and the estimate changes with that guess by more than its errors allow. "
-        "Use CCP or NFXP."
-    )
-    problem.remarks.append(remark)
-    warn(remark, FirstStageWarning)
+    choice: int
+    policy: Tensor
+
+    def review(self, problem: Problem, covariance: Tensor, status: Tensor) -> None:
+        """Warn where the estimate rests on a probability that the smoother made up.
+
+        Its logarithm values the future, and records without the choice only bound that from above.
+        The model's own likelihood needs no such guess, so one step on it shows the damage.
+        """
+        spec = problem.spec
+        visits = problem.counts.sum(0)
+        is_rare = (problem.counts[self.choice] < SELDOM) & (self.policy[self.choice] > 0)
+        is_rare &= (visits > 0) & (status == Status.CONVERGED)
+        if not bool(is_rare.any()):
+            return
+        theta = self.search.theta
+        point = choice_likelihood(problem)(theta, problem.everyone, Needed(information=True))
+        assert point.information is not None
+        step = ascent(theta, point.gradient, None, point.information, problem.box)
+        std_errors = covariance.diagonal(dim1=1, dim2=2).sqrt()
+        is_far = ((step.abs() > FAR * std_errors) & (std_errors > 0)).any(1) & is_rare.any(0)
+        if not bool(is_far.any()):
+            return
+        commonest = int((visits * is_rare * is_far).sum(1).argmax())
+        remark = (
+            f"{spec.choices[self.choice]!r} is seldom or never taken at "
+            f"{describe_cell(spec, commonest)}, so its probability there is the smoother's guess. "
+            "FiniteDependence values the future by its logarithm, and the likelihood's maximum "
+            f"lies over {FAR} standard errors from this estimate. Use CCP or NFXP."
+        )
+        problem.remarks.append(remark)
+        warn(remark, FirstStageWarning)
 
 
 @public
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FiniteDependence(FromCCPs):
-    """Value the future by next period's probability of one choice, and solve nothing.
+    """Value the future by next period's probability of one choice, and search without solving.
 
     That choice must end the problem or renew the state, so that after it today's choice leaves no
     trace. With a finite horizon the panel may stop early. The choices of its last period then serve
-    only the first stage.
+    only the first stage. If some recorded state seldom shows that choice, the model is solved
+    once, to check the estimate against the likelihood.
 
     Attributes:
         ccp: The first stage, as for ``CCP``.
@@ -201,8 +192,6 @@ class FiniteDependence(FromCCPs):
             second, policy, valuation=functools.partial(OnePeriodAhead, choice)
         )
         search = problem.maximise(objective, start, self._options)
-        if smoother(self.ccp) is not None:
-            _review_rare_choice(problem, objective, search, choice)
 
         def reweigh(problem: Problem, maximiser: Maximiser) -> Tensor:
             policy, counts = self._first_policy(problem), self._second_stage(problem).counts
@@ -213,4 +202,7 @@ class FiniteDependence(FromCCPs):
 
             return maximiser(criterion, search.theta)
 
-        return Maximum(search, objective, reweigh, self._options.tolerance)
+        tolerance = self._options.tolerance
+        if smoother(self.ccp) is None:
+            return Maximum(search, objective, reweigh, tolerance)
+        return _FromSmoothed(search, objective, reweigh, tolerance, choice=choice, policy=policy)

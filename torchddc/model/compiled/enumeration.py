@@ -159,7 +159,7 @@ def _finite(law: Law, horizon: int, terminal: bool, cell_bytes: float) -> Enumer
         if t < horizon - 1 + terminal and (t.bit_count() < 2 or t == horizon - 2):
             law.check_not_random(codes, t)
             if t == 0:
-                law.check_spelling(codes)
+                law.check_choice_names(codes)
         periods.append(codes)
         allowed, moves = _period(law, codes, t, last=t == horizon - 1 and not terminal)
         codes, place = distinct(list(moves.reached))
@@ -195,7 +195,7 @@ def _infinite(law: Law, cell_bytes: float) -> Enumeration:
     # How many states each period has added.
     sizes = [first.shape[1]]
     next_scouting = SCOUT_FROM
-    law.check_spelling(known)
+    law.check_choice_names(known)
     for step in range(LONGEST_PATH):
         if step.bit_count() < 2:
             law.check_not_random(frontier, 0)

@@ -179,7 +179,7 @@ class Law:
                 "move", lambda: [t for name in self.choices for t in results(move, "move", name)]
             )
 
-    def check_spelling(self, codes: Tensor) -> None:
+    def check_choice_names(self, codes: Tensor) -> None:
         """Try the functions of a choice for a misspelt one, in some of these first states."""
         x = self.variables(codes[:, :SAMPLE], 0)
         if self.move:
@@ -199,7 +199,7 @@ class Law:
         allowed = alive.repeat(len(self.choices), 1)
         found = self.allow(x.copied()) if self.allow else {}
         for choice, mask in _by_name("available", found, "choice", self.choices):
-            allowed[choice] &= self._condition(mask, self.choices[choice], alive)
+            allowed[choice] &= self._is_offered(mask, self.choices[choice], alive)
         stuck = (alive & ~allowed.any(0)).nonzero()
         if len(stuck):
             where = ", ".join(f"{name}={float(x[name][stuck[0]]):g}" for name in x)
@@ -209,7 +209,7 @@ class Law:
             )
         return allowed
 
-    def _condition(self, given: Any, choice: str, alive: Tensor) -> Tensor:
+    def _is_offered(self, given: Any, choice: str, alive: Tensor) -> Tensor:
         """What ``available`` gives for a ``choice``, as True or False for each state."""
         condition = as_tensor(given, "available", alive.device, None)
         if condition.shape not in ((), (1,), alive.shape):

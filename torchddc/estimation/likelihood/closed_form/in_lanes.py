@@ -31,6 +31,11 @@ from torchddc.transitions.listing import Listing, in_lanes
 MOST_TERMS, MOST_TERMS_ALONE = 48, 24
 # The error that confirmed values may leave in the Bellman equation, relative to their size.
 RESIDUAL = 1e-9
+# Two searches ended in one place if their parameters differ by at most this share.
+SAME_END = 1e-6
+# Members are confirmed in blocks of about so many choice values. Those stay in the cache, and are
+# too few for torch to wake its threads.
+BLOCK = 32_000
 
 
 class Utility(NamedTuple):
@@ -226,19 +231,46 @@ class LikelihoodInLanes(CompiledLikelihood):
         points = array(theta)
         if len(moved := np.flatnonzero((self._last_points != points).any(1))):
             self.evaluate(points[moved], moved, Found.zeros(0, *points[moved].shape))
+        # A member whose height is NaN was left to torch.
+        is_wanted = ~np.isnan(self._last_heights) & ~self._repeats_an_end()
+        wanted = np.flatnonzero(is_wanted)
+        length = max(1, BLOCK // len(self._design.offset))
+        blocks = (wanted[first : first + length] for first in range(0, len(wanted), length))
+        return all(self._is_right(members) for members in blocks)
+
+    def _repeats_an_end(self) -> np.ndarray:
+        """Whether each member [B] ended where an earlier one did on the same sample, as searches
+        from several starts do. To confirm that one is to confirm both.
+        """
+        sample = self._members.sample
+        if len(sample) == 1:
+            return np.zeros(1, bool)
+        _, firsts, place = np.unique(sample, return_index=True, return_inverse=True)
+        first = firsts[place]
+        points = self._last_points
+        heights = self._last_heights
+        is_near = (np.abs(points - points[first]) <= SAME_END * np.abs(points)).all(1)
+        is_level = same_heights(heights, heights[first])
+        return is_near & is_level & (first != np.arange(len(sample)))
+
+    def _is_right(self, members: np.ndarray) -> bool:
+        """Whether one plain sweep confirms these ``members`` [b] at their last points."""
         spec = self.problem.spec
-        values = self._values
+        mover = self.problem.mover
+        assert mover is not None
+        if len(members) < len(self._last_points):
+            mover = mover.select(torch.from_numpy(members))
+        values = np.ascontiguousarray(self._values[:, members])
         # Features that all members share are compared with the user's function by the driver.
         with plain_route() if _covariates_in(spec) else torch_only():
-            model = primitives_at(spec, theta, self.problem.mover)
+            model = primitives_at(spec, torch.from_numpy(self._last_points[members]), mover)
             choice_values = model.choice_values(torch.from_numpy(values)).numpy()
-        policy = None if self.policy is None else self.policy.numpy()
-        counts = self._members.counts.take(self._members.sample, 1).reshape(choice_values.shape)
+        policy = None if self.policy is None else self.policy.numpy().take(members, 2)
+        counts = self._members.counts.take(self._members.sample[members], 1)
+        counts = counts.reshape(choice_values.shape)
         with np.errstate(all="ignore"):
             is_solved, heights = _one_sweep(choice_values, values, policy, counts)
-            is_right = is_solved & same_heights(self._last_heights, heights)
-        is_left_to_torch = np.isnan(self._last_heights)
-        return bool((is_right | is_left_to_torch).all())
+        return bool((is_solved & same_heights(self._last_heights[members], heights)).all())
 
     def release(self) -> None:
         super().release()
