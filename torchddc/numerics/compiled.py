@@ -34,12 +34,16 @@ _ALLOWED = contextvars.ContextVar("kernels", default=True)
 _PROBE = torch.empty(0, device="cpu")
 
 
-def serves(*tensors: Tensor) -> bool:
-    """Whether kernels may read these tensors: they are on the CPU, and have no derivatives."""
+def numpy_serves(*tensors: Tensor) -> bool:
+    """Whether NumPy may read these tensors: they are on the CPU, and have no derivatives."""
     if is_transformed(_PROBE.detach()):  # within torch.func.grad, NumPy can read no tensor at all
         return False
-    plain = _ALLOWED.get() and all(own.is_cpu and not tracked(own) for own in tensors)
-    return plain and _COMPILER.works()
+    return _ALLOWED.get() and all(tensor.is_cpu and not tracked(tensor) for tensor in tensors)
+
+
+def serves(*tensors: Tensor) -> bool:
+    """Whether kernels may read these tensors: NumPy may, and the compiler works."""
+    return numpy_serves(*tensors) and _COMPILER.works()
 
 
 class _Compiler:

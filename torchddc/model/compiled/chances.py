@@ -16,6 +16,7 @@ from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import nearest_code
 from torchddc.model.parameters import ByName, Named, over_batch
+from torchddc.numerics.distinct import numbered
 from torchddc.numerics.held import followed
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import CPU, as_tensor
@@ -26,20 +27,6 @@ REMEDY = "Cap a variable, drop one, shorten the horizon, or use Kronecker transi
 AT_ONCE = 2**18
 
 Function = Callable[[ByName, Named, str], Any]
-
-
-def numbered(columns: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """A number for each distinct entry of the ``columns`` [n], and one entry with each number."""
-    key = torch.zeros_like(columns[0], dtype=torch.long)
-    for column in columns:
-        column = column.long() - int(column.min())
-        width = int(column.max()) + 1
-        if (int(key.max()) + 1) * width >= 2**62:
-            key = key.unique(return_inverse=True)[1]
-        key = key * width + column
-    keys, number = key.unique(return_inverse=True)
-    entry = torch.full_like(keys, len(number))
-    return number, entry.scatter_reduce_(0, number, torch.arange(len(number)), "amin")
 
 
 def interpolation_chances(value: Tensor, grid: Tensor) -> Tensor:

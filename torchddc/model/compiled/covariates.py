@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.model.compiled.chances import numbered
 from torchddc.model.compiled.nodes import Nodes
 from torchddc.model.compiled.population import FEW, LatentTypes, Population
 from torchddc.model.parameters import COVARIATE, Named, Parameter, named_variables
 from torchddc.model.types import Types
+from torchddc.numerics.distinct import numbered, value_numbers
 from torchddc.numerics.steps import Box
 from torchddc.numerics.streams import Streams
 
@@ -37,9 +37,9 @@ def population_of(model: Any, device: torch.device) -> Population:
 
 def distinct_rows(columns: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """The number of each row of the ``columns`` [n] by first appearance, and each one's first."""
-    number, first = numbered([column.cpu().unique(return_inverse=True)[1] for column in columns])
+    number, first = numbered([value_numbers(column.cpu()) for column in columns])
     first, order = first.sort()
-    return order.argsort()[number], first
+    return order.argsort().index_select(0, number), first
 
 
 class Covariates(Population):

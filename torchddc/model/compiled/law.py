@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torchddc.errors import ModelError, unknown, warn
 from torchddc.model.compiled.chains import Chains
-from torchddc.model.compiled.chances import Chances, numbered
+from torchddc.model.compiled.chances import Chances
 from torchddc.model.compiled.grid_checks import warn_if_outside
 from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.spelling import check_spelling
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
 from torchddc.model.compiled.text_comparison import refusing_text
 from torchddc.model.parameters import ByName, Named, named_variables
+from torchddc.numerics.distinct import numbered
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import CPU, as_tensor
 from torchddc.numerics.user_functions import guarded

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchddc.model.compiled.chances import REMEDY, Chances, numbered
+from torchddc.model.compiled.chances import REMEDY, Chances
 from torchddc.model.compiled.randomness import SAMPLE
+from torchddc.numerics.distinct import numbered
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import CPU
 from torchddc.transitions.sequential import Step
