@@ -24,7 +24,8 @@ from torchddc.data.value_labels import choice_named, labels_name_choices
 from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
-from torchddc.numerics.compiled import serves
+from torchddc.numerics.columns import looked_up
+from torchddc.numerics.compiled import numpy_serves
 from torchddc.numerics.tensors import FLOAT
 from torchddc.numerics.torch_internals import edit_count
 
@@ -69,7 +70,7 @@ def encode(
         # The records keep a copy of the panel, so that they do not keep their own key alive.
         found = _encode(spec, dataclasses.replace(panel) if here else panel.to(spec.device))
         weight = None if found.weight is None else weights.scaled(found.weight, kind)
-        known.by_kind[kind] = dataclasses.replace(found, weight=weight, weight_kind=kind)
+        known.by_kind[kind] = found.replace(weight=weight, weight_kind=kind)
     return known.by_kind[kind]
 
 
@@ -100,7 +101,7 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
         functools.partial(describe, panel),
     )
     if raw.weight is not None:
-        dataclasses.replace(raw, present=None).refuse(
+        raw.replace(present=None).refuse(
             ~(raw.weight.isfinite() & (raw.weight >= 0)),
             "weight",
             lambda p, r: "the weight is negative or not finite. A weight of 0 leaves a record out.",
@@ -109,7 +110,7 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
     variables = {name: flat(tensor) for name, tensor in panel.variables.items()}
     raw = with_covariates(spec, raw, variables)
     if panel.unobserved:
-        raw = dataclasses.replace(raw, choice=choice)
+        raw = raw.replace(choice=choice)
         _periods(spec, raw)  # refuses those beyond the horizon
         raw = partly_observed(spec, raw, variables, panel.unobserved)
         return _finished(spec, checked_endings(spec, raw))
@@ -120,7 +121,7 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
         variables,
         panel._observed,
     )
-    raw = checked_endings(spec, dataclasses.replace(raw, cell=cell))
+    raw = checked_endings(spec, raw.replace(cell=cell))
     allowed, place, points = spec.available, cell, None
     if spec.space.real:
         points = recorded_points(spec, raw, values)
@@ -128,7 +129,7 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
         place = torch.arange(cell.numel(), device=cell.device).view_as(cell)
     if allowed is not None:
         raw.refuse(
-            ~allowed[choice, place],
+            ~looked_up(allowed.reshape(-1), place.add(choice, alpha=allowed.shape[1])),
             "choice",
             lambda p, r: (
                 f"choice {spec.choices[int(choice[p, r])]} is not available in that state. "
@@ -137,7 +138,7 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
         )
         if raw.present is not None:
             choice = torch.where(raw.present, choice, allowed.to(torch.int8).argmax(0)[place])
-    return _finished(spec, dataclasses.replace(raw, choice=choice, points=points))
+    return _finished(spec, raw.replace(choice=choice, points=points))
 
 
 def _finished(spec: Specification, records: EncodedPanel) -> EncodedPanel:
@@ -156,7 +157,7 @@ def _periods(spec: Specification, raw: EncodedPanel) -> Tensor:
 
 def _all_below(values: Tensor, count: int) -> bool:
     """Whether all ``values`` lie from 0 to ``count`` - 1."""
-    if values.dtype == torch.long and serves(values):  # without a sign, a negative one is huge
+    if values.dtype == torch.long and numpy_serves(values):  # unsigned, a negative one is huge
         return bool(values.numpy().view(np.uint64).max() < count)
     low, high = values.aminmax()
     return bool((low >= 0) & (high < count))
@@ -206,17 +207,17 @@ def choice_numbers(spec: Specification, panel: Panel, raw: EncodedPanel) -> Tens
         codes, place = raw.choice.unique(return_inverse=True)
         if labels_name_choices(value_labels, codes.tolist(), spec.choices):
             labels = tuple(value_labels.get(code, f"code {code}") for code in codes.tolist())
-            raw = dataclasses.replace(raw, choice=place)
+            raw = raw.replace(choice=place)
     if labels is None and panel._observed and _holds_names(spec, panel, raw):
         found, place = raw.choice.unique(return_inverse=True)
-        labels, raw = tuple(map(str, found.tolist())), dataclasses.replace(raw, choice=place)
+        labels, raw = tuple(map(str, found.tolist())), raw.replace(choice=place)
     if labels is None:
         return _within(
             raw, raw.choice, raw.choices, "choice", "choice", "Number the choices from 0."
         )
     named = [choice_named(label, spec.choices) for label in labels]
     places = [-1 if place is None else place for place in named]
-    choice = torch.tensor(places, device=spec.device)[raw.choice]
+    choice = looked_up(torch.tensor(places, device=spec.device), raw.choice)
     raw.refuse(
         choice < 0,
         "choice",
@@ -266,9 +267,9 @@ def _cells(
                 DataWarning,
             )
         cell = space.cell(period, _within(raw, state, space.states, column, "state", remedy))
-    if not space.names:
+    if not space.names or _all_below(cell, space.cells):
         return cell, values
-    if isinstance(space, NamedSpace) and "state" not in values and bool((cell < 0).any()):
+    if isinstance(space, NamedSpace) and "state" not in values:
         for name, levels in space.levels.items():
             if name not in space.real:
                 _refuse_unlisted(raw, name, values[name].to(FLOAT), levels)

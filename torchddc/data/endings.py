@@ -14,7 +14,7 @@ A 0 in the data is read by the place of its record:
   last records have an empty flag, or if the panel's gaps explain why so many leave.
 """
 
-import dataclasses
+import weakref
 from typing import NamedTuple
 
 import torch
@@ -23,6 +23,8 @@ from torch import Tensor
 from torchddc.data.hidden import agreeing_cells
 from torchddc.data.records import EncodedPanel
 from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.columns import any_true, is_equal, looked_up
+from torchddc.numerics.distinct import distinct
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.mover import Mover
 
@@ -30,6 +32,7 @@ from torchddc.transitions.mover import Mover
 ROUNDING = 1e-12
 # Gaps explain the agents who leave early unless those are more, by so many standard errors.
 STANDARD_ERRORS = 3.0
+ALL = slice(None)
 
 
 class Risk(NamedTuple):
@@ -50,21 +53,37 @@ def ending_chances(spec: Specification, mover: Mover) -> Tensor:
     return mover.expect((~spec.alive).to(FLOAT).unsqueeze(1))
 
 
-def risk_of_ending(spec: Specification, records: EncodedPanel) -> Risk:
-    """The risk after each record's choice, over all the states that agree with the record."""
+_FATES: weakref.WeakKeyDictionary[Specification, tuple[Tensor, Tensor]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def _fates(spec: Specification) -> tuple[Tensor, Tensor]:
+    """Whether an agent can end [A, N] after each choice and cell, and whether they can go on."""
+    if spec in _FATES:
+        return _FATES[spec]
     chance = ending_chances(spec, spec.dynamics.possible).detach()
-    can_end = (chance > ROUNDING).any(-1)
-    can_go_on = (chance < 1 - ROUNDING).any(-1)
+    fates = (chance > ROUNDING).any(-1), (chance < 1 - ROUNDING).any(-1)
+    if spec.dynamics.shared:  # other transitions can change between calls
+        _FATES[spec] = fates
+    return fates
+
+
+def risk_of_ending(spec: Specification, records: EncodedPanel, rows: Tensor | slice = ALL) -> Risk:
+    """The risk after the choice in each of these ``rows`` of the records, over all the states that
+    agree with the record.
+    """
+    can_end, can_go_on = _fates(spec)
     if records.partial is None:
-        place = records.choice, records.cell
-        return Risk(can_end[place], ~can_go_on[place])
+        slot = records.cell[:, rows].add(records.choice[:, rows], alpha=records.cells)
+        return Risk(looked_up(can_end.flatten(), slot), looked_up(~can_go_on.flatten(), slot))
     pattern, blocks = agreeing_cells(spec, records)
     possible = torch.zeros(int(pattern.max()) + 1, dtype=torch.bool, device=spec.device)
     certain = torch.zeros_like(possible)
     for block in blocks:
         possible[block.patterns] = (block.fits & can_end[block.choice, block.cells].T).any(0)
         certain[block.patterns] = ~(block.fits & can_go_on[block.choice, block.cells].T).any(0)
-    return Risk(possible[pattern], certain[pattern])
+    return Risk(looked_up(possible, pattern[:, rows]), looked_up(certain, pattern[:, rows]))
 
 
 def last_period(records: EncodedPanel) -> Tensor:
@@ -72,17 +91,13 @@ def last_period(records: EncodedPanel) -> Tensor:
     return records.period.where(records.counted, records.period.min()).amax(1, keepdim=True)
 
 
-def _periods_with(records: EncodedPanel, marked: Tensor) -> tuple[Tensor, Tensor]:
-    """Which of the D distinct periods [P, D] have a ``marked`` record, and each record's [R]."""
-    periods, place = records.period.unique(return_inverse=True)
-    count = torch.zeros(len(marked), len(periods), dtype=torch.long, device=marked.device)
-    return count.index_add(1, place, marked.long()) > 0, place
-
-
-def _in_a_period_with(records: EncodedPanel, marked: Tensor) -> Tensor:
-    """Whether each record [P, R] shares its period with a ``marked`` one."""
-    has_one, place = _periods_with(records, marked)
-    return has_one[:, place]
+def _count_by_period(period: Tensor, marks: Tensor) -> tuple[Tensor, Tensor]:
+    """The sum [P, D] of ``marks`` [P, n] in each of the D distinct values of ``period`` [n], and
+    the place [n] of each entry among those.
+    """
+    periods, place = distinct(period)
+    count = torch.zeros(len(marks), len(periods), dtype=torch.long, device=marks.device)
+    return count.index_add(1, place, marks.long()), place
 
 
 def _gaps_explain(records: EncodedPanel, leaves: Tensor) -> Tensor:
@@ -91,8 +106,8 @@ def _gaps_explain(records: EncodedPanel, leaves: Tensor) -> Tensor:
     If a share of all rows is missing at random, that share of agents lacks its final row. Periods
     that the whole sample lacks do not count.
     """
-    has_records, place = _periods_with(records, records.counted)
-    rank = has_records.cumsum(1)[:, place].to(FLOAT)
+    count, place = _count_by_period(records.period, records.counted)
+    rank = (count > 0).cumsum(1).to(FLOAT).index_select(1, place)
     copies = records.copies
 
     def total(by_agent: Tensor) -> Tensor:
@@ -110,7 +125,7 @@ def _gaps_explain(records: EncodedPanel, leaves: Tensor) -> Tensor:
 
 
 def _remarks(survivals: Tensor, ignored: Tensor) -> tuple[str, ...]:
-    """How the zeros were read that count as ``survivals`` [P, R], and those ``ignored``."""
+    """How the zeros were read that count as ``survivals`` [P, n], and those ``ignored``."""
     remarks = []
     if count := int(survivals.sum(1).max()):
         remarks.append(
@@ -127,26 +142,46 @@ def _remarks(survivals: Tensor, ignored: Tensor) -> tuple[str, ...]:
     return tuple(remarks)
 
 
-def _with_read_flags(records: EncodedPanel, risk: Risk) -> EncodedPanel:
-    """The records, with the outcome ``ended`` in its three values."""
-    flag = records.outcomes["ended"].to(FLOAT)
-    has_zeros = ((flag == 0) & records.counted).any(1, keepdim=True)
+def _with_read_flags(spec: Specification, records: EncodedPanel) -> EncodedPanel:
+    """The records, with the outcome ``ended`` in its three values.
+
+    A *spell* is an agent's records of consecutive periods. Within one, all have survived, so only
+    the n rows are read in which some spell opens or closes.
+    """
+    opens = records.counted & ~records.continues.roll(1, 1)
+    closes = records.counted & ~records.continues
+    rows = (opens | closes).any(0).nonzero().squeeze(1)
+    opens = opens[:, rows]
+    closes = closes[:, rows]
+    period = records.period[rows]
+    ends = records.ends[:, rows]
+    is_last = records.is_last[:, rows]
+    risk = risk_of_ending(spec, records, rows)
+
+    every_flag = records.outcomes["ended"]
+    has_zeros = (is_equal(every_flag, 0) & records.counted).byte().amax(1, keepdim=True) > 0
+    flag = every_flag[:, rows].to(FLOAT)
     flag = flag.where(has_zeros, flag.nan_to_num())  # a column that holds nothing but the ends
 
-    in_doubt = (flag == 0) & records.counted & ~records.continues & ~risk.certain
-    others_go_on = _in_a_period_with(records, records.continues)
-    others_end = _in_a_period_with(records, records.ends & ~risk.certain)
-    leaves = in_doubt & records.is_last & others_go_on
+    new_spells, place = _count_by_period(period, opens.long() - closes.long())
+    others_go_on = (new_spells.cumsum(1) > 0)[:, place]
+    others_end = (_count_by_period(period, ends & ~risk.certain)[0] > 0)[:, place]
+    in_doubt = (flag == 0) & closes & ~risk.certain
+    leaves = in_doubt & is_last & others_go_on
     ignored = leaves
-    if bool(leaves.any()):
-        tells_apart = (flag.isnan() & records.is_last & ~risk.certain).any(1, keepdim=True)
-        ignored = leaves & ~tells_apart & ~_gaps_explain(records, leaves)
+    if any_true(leaves):
+        tells_apart = (flag.isnan() & is_last & ~risk.certain).any(1, keepdim=True)
+        every_leaver = leaves.new_zeros(len(leaves), len(records.agent)).index_copy(1, rows, leaves)
+        ignored = leaves & ~tells_apart & ~_gaps_explain(records, every_leaver)
     survives = in_doubt & (others_go_on | others_end) & ~ignored
 
-    read = torch.full_like(survives, torch.nan, dtype=FLOAT)
-    read = read.masked_fill(records.continues | survives, 0.0).masked_fill(records.ends, 1.0)
-    return dataclasses.replace(
-        records,
+    unknown = torch.full_like(survives, torch.nan, dtype=FLOAT)
+    goes_on = records.continues[:, rows] | survives
+    read = unknown.new_zeros(len(unknown), len(records.agent))
+    if records.present is not None:
+        read.masked_fill_(~records.present, torch.nan)
+    read.index_copy_(1, rows, unknown.masked_fill(goes_on, 0.0).masked_fill(ends, 1.0))
+    return records.replace(
         outcomes={**records.outcomes, "ended": read},
         ending_remarks=_remarks(survives & risk.possible, ignored & risk.possible),
     )
@@ -156,10 +191,11 @@ def with_endings_read(spec: Specification, records: EncodedPanel) -> EncodedPane
     """The records with their flags read, and with ``hides_ends`` set."""
     if spec.alive is None:
         return records
-    risk = risk_of_ending(spec, records)
     if "ended" in records.outcomes:
-        records = _with_read_flags(records, risk)
-    vanishes = records.is_last & ~records.ends & ~risk.certain
+        records = _with_read_flags(spec, records)
+    if not any_true(records.before_gap):
+        return records.replace(hides_ends=None)
+    vanishes = records.is_last & ~records.ends & ~risk_of_ending(spec, records).certain
     could_have_ended = vanishes & (records.period + 1 < last_period(records))
     hides_ends = could_have_ended.any(1) & records.before_gap.any(1)
-    return dataclasses.replace(records, hides_ends=hides_ends if bool(hides_ends.any()) else None)
+    return records.replace(hides_ends=hides_ends if bool(hides_ends.any()) else None)

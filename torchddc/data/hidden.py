@@ -1,6 +1,5 @@
 """Records that show only a part of the state."""
 
-import dataclasses
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
@@ -10,10 +9,11 @@ from torch import Tensor
 from torchddc.data.columns import plain
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, ModelError, unknown
-from torchddc.model.compiled.covariates import distinct_rows
 from torchddc.model.compiled.grid_checks import discrete_remedy
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.compiled.state_space import NamedSpace, nearest_code
+from torchddc.model.compiled.state_space import NamedSpace
+from torchddc.numerics.columns import any_true, is_equal, is_missing, looked_up
+from torchddc.numerics.distinct import numbered
 from torchddc.numerics.tensors import FLOAT
 from torchddc.solution.closed_form.implicit import offered
 
@@ -41,6 +41,19 @@ def agreeing(
     return found
 
 
+def kind_of_code(recorded: Tensor, codes: Tensor) -> Tensor:
+    """A whole number [n] for each ``recorded`` [n] code. Those with the same number agree with the
+    same of the cells' ``codes`` [N].
+    """
+    lowest, highest = (int(end) for end in codes.aminmax())
+    impossible = highest + 1
+    missing = highest + 2
+    within = recorded.detach().clamp(lowest - 1, impossible).nan_to_num_(missing)
+    kind = within.long()
+    is_fraction = ~is_equal(within.floor(), within)
+    return kind.masked_fill_(is_fraction, impossible) if any_true(is_fraction) else kind
+
+
 class Agreement(NamedTuple):
     """Some n ``patterns`` of one period, their ``choice`` [n], and which of that period's ``cells``
     ``fits`` [S, n] each: it agrees with the pattern, has not ended, and allows the choice.
@@ -64,8 +77,8 @@ def agreeing_cells(
     codes = state_codes(spec, partial)
     period = records.period.clamp(0, (space.horizon or 1) - 1).expand_as(records.choice).flatten()
     choice = records.choice.flatten()
-    columns = [period, choice, *(code.flatten().nan_to_num(0.5) for code in partial.values())]
-    pattern, example = (part.to(spec.device) for part in distinct_rows(columns))
+    kinds = [kind_of_code(code.flatten(), codes[name]) for name, code in partial.items()]
+    pattern, example = numbered([period, choice, *kinds])
     allowed = offered(spec, None, 1).expand(records.choices, space.cells, 1)
     allowed = spec.among_alive(allowed, False)[..., 0]
 
@@ -80,6 +93,14 @@ def agreeing_cells(
                 yield Agreement(patterns, choice[record], cells, fits)
 
     return pattern.view_as(records.choice), blocks()
+
+
+def _recorded_codes(space: NamedSpace, name: str, value: Tensor) -> Tensor:
+    """The code [P, R] of each ``value`` of a variable. It is NaN where that is missing, and one
+    that no cell has where it is none of the variable's values.
+    """
+    code = space.code(name, value).to(FLOAT)
+    return code.masked_fill_(is_missing(value), torch.nan) if value.is_floating_point() else code
 
 
 def _recorded(
@@ -103,9 +124,7 @@ def _recorded(
             raise DataError(f"In unobserved: {unknown('state variable', name, space.names)}")
     for name in space.names:
         if plain(name) in given:
-            value = variables[given[plain(name)]].to(FLOAT)
-            code, exact = nearest_code(value, space.levels.get(name))
-            found[name] = torch.where(value.isnan(), value, code.to(FLOAT).where(exact, torch.inf))
+            found[name] = _recorded_codes(space, name, variables[given[plain(name)]])
         elif plain(name) not in hidden:
             raise DataError(
                 f"The panel lacks the state variable {name}. Read it with state=[...], or list it "
@@ -127,12 +146,12 @@ def partly_observed(
             f"{discrete_remedy(spec.law.states)}."
         )
     partial = _recorded(spec, variables, unobserved)
-    pattern, blocks = agreeing_cells(spec, dataclasses.replace(raw, partial=partial))
+    pattern, blocks = agreeing_cells(spec, raw.replace(partial=partial))
     cell = pattern.new_full((int(pattern.max()) + 1,), -1)
     for block in blocks:
         first_fit = block.fits.to(torch.int8).argmax(0) + block.cells.start
         cell[block.patterns] = torch.where(block.fits.any(0), first_fit, -1)
-    cell = cell[pattern]
+    cell = looked_up(cell, pattern)
     raw.refuse(
         cell < 0,
         ", ".join([*partial, "choice"]),
@@ -141,4 +160,4 @@ def partly_observed(
             "Correct the record, or add to the model's initial states."
         ),
     )
-    return dataclasses.replace(raw, cell=cell.clamp(min=0), partial=partial)
+    return raw.replace(cell=cell.clamp_(min=0), partial=partial)

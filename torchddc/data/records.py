@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,14 +14,32 @@ from torchddc.data.weights import FREQUENCY
 from torchddc.errors import DataError
 from torchddc.model.compiled.points import Points
 from torchddc.model.compiled.state_space import StateSpace
+from torchddc.numerics.columns import any_true, is_equal, looked_up
 from torchddc.numerics.compiled import serves
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT
+
+# What a panel works out from nothing but its agents, its periods and which records are present.
+_OF_HISTORIES = (
+    "_same_agent_follows",
+    "before_gap",
+    "continues",
+    "counted",
+    "first_record",
+    "is_first",
+    "is_last",
+    "next_record",
+)
 
 
 def variables_at(space: StateSpace, cell: Tensor) -> dict[str, Tensor]:
     """The state variables in each ``cell``, in its shape."""
     return {name: own.view_as(cell) for name, own in space.variables(cell.flatten()).items()}
+
+
+def _padded_with_false(mask: Tensor) -> Tensor:
+    """``mask`` [n], followed by one False."""
+    return torch.cat([mask, mask.new_zeros(1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +71,20 @@ class EncodedPanel:
     partial: Mapping[str, Tensor] | None = None
     hides_ends: Tensor | None = None
     ending_remarks: tuple[str, ...] = ()
+
+    def replace(self, **changes: Any) -> Self:
+        """These records with some fields changed. What is known of their histories is kept, if
+        the changes have no bearing on it.
+        """
+        changed = dataclasses.replace(self, **changes)
+        same_shapes = (changed.cell.shape, changed.choice.shape) == (
+            self.cell.shape,
+            self.choice.shape,
+        )
+        if same_shapes and not changes.keys() & {"agent", "period", "present"}:
+            known = vars(self)
+            vars(changed).update({name: known[name] for name in _OF_HISTORIES if name in known})
+        return changed
 
     @property
     def samples(self) -> int:
@@ -93,7 +125,7 @@ class EncodedPanel:
         """Whether the agent is known to have ended just after each record, [P, R] or [1, R]."""
         if "ended" not in self.outcomes:
             return torch.zeros_like(self.continues)
-        flagged = self.outcomes["ended"] == 1
+        flagged = is_equal(self.outcomes["ended"], 1)
         return flagged if self.present is None else flagged & self.present
 
     @functools.cached_property
@@ -103,7 +135,7 @@ class EncodedPanel:
         """
         if "ended" not in self.outcomes:
             return torch.zeros_like(self.continues)
-        return (self.outcomes["ended"] == 0) & self.counted & ~self.continues
+        return is_equal(self.outcomes["ended"], 0) & self.counted & ~self.continues
 
     @functools.cached_property
     def counted(self) -> Tensor:
@@ -113,25 +145,46 @@ class EncodedPanel:
         return torch.ones_like(self.choice, dtype=torch.bool)
 
     @functools.cached_property
+    def _same_agent_follows(self) -> Tensor:
+        """Whether the row after each one [R] is the same agent's, be it left out or not."""
+        return _padded_with_false(is_equal(self.agent[1:], self.agent[:-1]))
+
+    @functools.cached_property
+    def _first_row(self) -> Tensor:
+        """Each agent's first row [agents], be it left out or not. Without any, it is the last."""
+        rows = (~self._same_agent_follows).roll(1).nonzero().squeeze(1)
+        if len(rows) == self.agents:
+            return rows
+        return rows.new_full((self.agents,), len(self.agent) - 1).index_copy(
+            0, self.agent[rows], rows
+        )
+
+    @functools.cached_property
     def next_record(self) -> Tensor:
         """The same agent's next record [P, R] that is not left out, or -1."""
         count = len(self.agent)
-        place = torch.arange(count, device=self.agent.device).where(self.counted, count)
-        from_here = place.flip(1).cummin(1).values.flip(1)
+        place = torch.arange(count, device=self.agent.device)
+        if self.present is None:
+            return place.add_(1).where(self._same_agent_follows & self.counted, -1)
+        from_here = place.where(self.present, count).flip(1).cummin(1).values.flip(1)
         following = torch.nn.functional.pad(from_here[:, 1:], (0, 1), value=count)
-        agents_end = torch.searchsorted(self.agent, self.agent, right=True)
-        return following.where(following < agents_end, -1)
+        its_agent = looked_up(torch.nn.functional.pad(self.agent, (0, 1), value=-1), following)
+        return following.where(is_equal(its_agent, self.agent), -1)
 
     @functools.cached_property
     def is_first(self) -> Tensor:
         """Whether each record [P, R] is the agent's first."""
+        if self.present is None:
+            return self.counted & ~self._same_agent_follows.roll(1)
         place = torch.arange(len(self.agent), device=self.agent.device)
-        return self.counted & (self.first_record.index_select(1, self.agent) == place)
+        return self.counted & is_equal(self.first_record.index_select(1, self.agent), place)
 
     @functools.cached_property
     def is_last(self) -> Tensor:
         """Whether each record [P, R] is the agent's last."""
-        return self.counted & (self.next_record < 0)
+        if self.present is None:
+            return self.counted & ~self._same_agent_follows
+        return self.counted & is_equal(self.next_record, -1)
 
     @functools.cached_property
     def before_gap(self) -> Tensor:
@@ -150,7 +203,8 @@ class EncodedPanel:
     @functools.cached_property
     def continues(self) -> Tensor:
         """Whether the next record is the same agent's next period, [P, R] or [1, R]."""
-        follows = (self.agent.roll(-1) == self.agent) & (self.period.roll(-1) == self.period + 1)
+        is_next_period = _padded_with_false(is_equal(self.period[1:] - self.period[:-1], 1))
+        follows = self._same_agent_follows & is_next_period
         if self.present is None:
             return follows.unsqueeze(0)
         return follows & self.present & self.present.roll(-1, 1)
@@ -198,10 +252,11 @@ class EncodedPanel:
     @functools.cached_property
     def first_record(self) -> Tensor:
         """Each agent's first record, [P, agents] or [1, agents]."""
+        if self.present is None:
+            return self._first_row.repeat(len(self.cell), 1)
         count = len(self.agent)
         place = torch.arange(count, device=self.agent.device).expand_as(self.cell)
-        if self.present is not None:
-            place = place.masked_fill(~self.present, count - 1)
+        place = place.masked_fill(~self.present, count - 1)
         first = place.new_full((len(place), self.agents), count - 1)
         return first.scatter_reduce(1, self.agent.expand_as(place), place, "amin")
 
@@ -216,18 +271,22 @@ class EncodedPanel:
         """
         time = self.period
         if space.horizon is None:
-            time = time - time[torch.searchsorted(self.agent, self.agent)]
-        length = int(time.clamp(max=(space.horizon or 2**62) - 1).max()) + 1
+            time = time - looked_up(time[self._first_row], self.agent)
+        earliest, latest = (int(end) for end in time.aminmax())
+        length = min(latest + 1, space.horizon or 2**62)
         require(
             80.0 * self.agents * length,
             time.device,
             f"Following agents over {length:,} periods",
             "Number the periods in steps of 1.",
         )
-        inside = ((time >= 0) & (time < length)).nonzero().squeeze(1)
-        return time.new_full((self.agents, length), -1).index_put_(
-            (self.agent[inside], time[inside]), inside
-        )
+        record = torch.arange(len(time), device=time.device)
+        slot = time.add(self.agent, alpha=length)
+        if earliest < 0 or latest >= length:  # only records that are left out
+            record = record[(time >= 0) & (time < length)]
+            slot = slot[record]
+        table = time.new_full((self.agents * length,), -1)
+        return table.scatter_(0, slot, record).view(self.agents, length)
 
     def tally(self, kind: Tensor, kinds: int) -> Tensor:
         """The weighted number of records [kinds, P] of each ``kind`` [P, R]."""
@@ -276,7 +335,7 @@ class EncodedPanel:
         """Raise an error for the first ``bad`` [P, R] record that is not left out."""
         if self.present is not None:
             bad = bad & self.present
-        if bool(bad.any()):
+        if any_true(bad):
             sample, record = bad.nonzero()[0].tolist()
             count = int(bad.sum())
             more = f" {count:,} rows have this fault." if count > 1 else ""

@@ -1,6 +1,5 @@
 """Check records against a model's ended states, grids, covariates and outcome equations."""
 
-import dataclasses
 from collections.abc import Mapping
 
 import torch
@@ -13,6 +12,7 @@ from torchddc.errors import DataError, OffGridWarning, warn
 from torchddc.model.compiled.points import Points, points_at
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
+from torchddc.numerics.columns import any_true, is_equal, is_missing, looked_up
 from torchddc.numerics.tensors import FLOAT
 
 # A record is far outside an AR1's grid if it lies beyond an end by this share of the grid's width.
@@ -24,7 +24,7 @@ def checked_endings(spec: Specification, records: EncodedPanel) -> EncodedPanel:
     if spec.alive is None:
         return records
     records.refuse(
-        ~spec.alive[records.cell],
+        looked_up(~spec.alive, records.cell),
         "state",
         lambda p, r: (
             "the agent has ended in this state, which has no record. Drop the row, and put a 1 "
@@ -35,20 +35,20 @@ def checked_endings(spec: Specification, records: EncodedPanel) -> EncodedPanel:
         return with_endings_read(spec, records)
     flag = records.outcomes["ended"]
     records.refuse(
-        (flag != 0) & (flag != 1) & ~flag.isnan(),
+        ~(is_equal(flag, 0) | is_equal(flag, 1) | is_missing(flag)),
         "ended",
         lambda p, r: f"{flag[p, r].item():g} is not 0 or 1. Give 1 if the agent ended next period.",
     )
-    seen = torch.ones_like(flag).long() if records.present is None else records.present.long()
-    last = torch.searchsorted(records.agent, records.agent, right=True) - 1
     records.refuse(
-        records.ends & (seen.cumsum(1)[:, last] > seen.cumsum(1)),
+        records.ends & ~records.is_last,
         "ended",
         lambda p, r: "the agent ended here, and has later records. Put the 1 on the last only.",
     )
     if spec.space.horizon is not None:
-        flag = flag * (records.period < spec.space.horizon - 1)
-    records = dataclasses.replace(records, outcomes={**records.outcomes, "ended": flag})
+        with_the_horizon = records.ends & is_equal(records.period, spec.space.horizon - 1)
+        if any_true(with_the_horizon):
+            flag = flag.masked_fill(with_the_horizon, 0)
+            records = records.replace(outcomes={**records.outcomes, "ended": flag})
     return with_endings_read(spec, records)
 
 
@@ -62,8 +62,11 @@ def recorded_points(
     own = variables_at(space, records.cell)
     for name in space.real:
         given, grid = values[name].to(FLOAT), space.levels[name]
-        records.refuse(~given.isfinite(), name, lambda p, r: "the value is not finite. Correct it.")
         own[name] = given if records.present is None else given.where(records.present, own[name])
+        lowest, highest = given.detach().aminmax()
+        if bool((lowest >= grid[0]) & (highest <= grid[-1])):
+            continue
+        records.refuse(~given.isfinite(), name, lambda p, r: "the value is not finite. Correct it.")
         beyond = (own[name] - own[name].clamp(grid[0], grid[-1])).abs() / (grid[-1] - grid[0])
         smooth = name in spec.law.states.markov
         # Beyond a grid that move uses, the future is held at the end, so a short way counts.
@@ -96,14 +99,14 @@ def with_covariates(
         value = variables[given[plain(name)]].to(FLOAT)
         found[name] = value.gather(1, first).nan_to_num()
         records.refuse(
-            value != found[name],
+            ~is_equal(value, found[name]),
             given[plain(name)],
             lambda p, r: (
                 "a covariate must be known, and the same in all of an agent's records. Correct it, "
                 "or make it a state variable."
             ),
         )
-    return dataclasses.replace(records, covariates=found)
+    return records.replace(covariates=found)
 
 
 def check_outcomes(spec: Specification, records: EncodedPanel) -> None:

@@ -1,13 +1,15 @@
 """What a fit had to assume about the pattern of its records."""
 
 import torch
+from torch import Tensor
 
-from torchddc.data.hidden import agreeing, state_codes
+from torchddc.data.hidden import agreeing, kind_of_code, state_codes
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataWarning, warn
-from torchddc.model.compiled.covariates import distinct_rows
 from torchddc.model.compiled.initial import first_states
 from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.columns import any_true, is_missing
+from torchddc.numerics.distinct import numbered
 from torchddc.solution.first_states import (
     declared_rows,
     has_paired_starts,
@@ -27,35 +29,43 @@ def review_sampling(spec: Specification, records: EncodedPanel, counts_moves: bo
     return remarks
 
 
+def _of_first_records(records: EncodedPanel, column: Tensor) -> Tensor:
+    """The entries [n] of ``column`` [P, R] in the agents' first records."""
+    sample, record = records.is_first.nonzero().unbind(1)
+    return column.expand_as(records.is_first)[sample, record]
+
+
 def _start_elsewhere(spec: Specification, records: EncodedPanel) -> bool:
     """Whether some agent's first record shows a state in which the model's agents never start."""
     can_start = spec.initial.detach() > 0
     if spec.space.real:
         return False
     if records.partial is None:
-        return bool((records.is_first & ~can_start[records.cell]).any())
+        return not bool(can_start[_of_first_records(records, records.cell)].all())
     if not records.partial:
         return False
-    first = {name: code[records.is_first] for name, code in records.partial.items()}
-    example = distinct_rows([code.nan_to_num(0.5) for code in first.values()])[1].to(spec.device)
+    first = {name: _of_first_records(records, code) for name, code in records.partial.items()}
     codes = {name: code[can_start] for name, code in state_codes(spec, first).items()}
+    example = numbered([kind_of_code(first[name], codes[name]) for name in first])[1]
     fits = agreeing(codes, slice(None), {name: code[example] for name, code in first.items()})
     return not bool(torch.as_tensor(fits).any(0).all())
 
 
 def _unknown_past(spec: Specification, records: EncodedPanel) -> str | None:
     """With an infinite horizon, nothing says how long an agent was there before their records."""
+    if spec.space.horizon is not None:
+        return None
     hidden = records.partial is not None and (
         len(records.partial) < len(spec.space.names)
-        or any(bool((code.isnan() & records.is_first).any()) for code in records.partial.values())
+        or any(any_true(is_missing(code) & records.is_first) for code in records.partial.values())
     )
     typed = spec.population.mixture and not shares_read(spec)
-    if spec.space.horizon is not None or not (hidden or typed):
+    if not (hidden or typed):
         return None
     if not hidden and spec.alive is None and not types_move_apart(spec):
         return None
     unseen = "hidden states" if hidden else "types"
-    periods = records.period.expand_as(records.counted)[records.is_first]
+    periods = _of_first_records(records, records.period)
     begin_apart = len(periods) > 0 and bool((periods != periods.min()).any())
     if spec.stationary:
         if spec.alive is None or not begin_apart:

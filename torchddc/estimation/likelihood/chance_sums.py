@@ -1,5 +1,6 @@
 """Whether chances that depend on parameters still sum to 1 when those move."""
 
+import weakref
 from collections.abc import Collection
 
 import torch
@@ -10,6 +11,9 @@ from torchddc.transitions.checks import ROW_TOLERANCE
 
 STEP = 0.01
 
+# For each model, the parameters that have passed the check.
+_PASSED: weakref.WeakKeyDictionary[Specification, set[str]] = weakref.WeakKeyDictionary()
+
 
 def check_chance_sums(spec: Specification, free: Collection[str]) -> None:
     """Refuse to estimate a ``free`` parameter that can neither rise nor fall from its default
@@ -17,13 +21,16 @@ def check_chance_sums(spec: Specification, free: Collection[str]) -> None:
     """
     names = spec.parameters.declared
     estimated = {*free, *(name.rpartition("[")[0] for name in free)}  # "a[0]" is one type's "a"
-    for name in sorted(estimated & spec.dynamics.reads):
+    # Transitions that hold a user's tensors can change between calls.
+    passed = _PASSED.setdefault(spec, set()) if spec.dynamics.shared else set()
+    for name in sorted((estimated & spec.dynamics.reads) - passed):
         points = spec.probes[:1].repeat(2, 1)
         points[0, names.index(name)] += STEP
         points[1, names.index(name)] -= STEP
-        mover, valid = spec.dynamics.at(points)
-        if bool(valid.any()):
+        if any(bool(spec.dynamics.at(point)[1].any()) for point in points.split(1)):
+            passed.add(name)
             continue
+        mover = spec.dynamics.at(points)[0]
         sums = mover.expect(points.new_ones(mover.targets, 2))  # [A, N, 2]
         # After the end, or after the last period, there is no row at any parameters.
         has_row = spec.dynamics.template.expect(points.new_ones(mover.targets, 1)) > 0.5

@@ -1,6 +1,7 @@
 """States that lie between the points of a grid."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchddc.model.compiled.law import Law
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.model.parameters import named_variables
+from torchddc.numerics.columns import any_true, edges_passed, is_equal, looked_up
 from torchddc.numerics.tensors import FLOAT, take
 
 
@@ -68,35 +70,43 @@ def _neighbours(value: Tensor, grid: Tensor, smooth: bool) -> tuple[Tensor, Tens
     """
     inside = value.clamp(grid[0], grid[-1])
     count = min(len(grid), 4 if smooth else 2)
-    left = (torch.bucketize(inside.contiguous(), grid, right=True) - count // 2).clamp(
-        0, len(grid) - count
-    )
-    places = torch.stack([left + i for i in range(count)])
-    nodes, weights = grid[places], []
+    # The first of the points that are used, which lie evenly on both sides where they can.
+    first = edges_passed(inside, grid, inclusive=True).sub_(count // 2).clamp_(0, len(grid) - count)
+    nodes = [grid[i : len(grid) - count + 1 + i] for i in range(count)]  # by first point
+    distances = [inside - looked_up(node, first) for node in nodes]
+    weights = []
     for i in range(count):  # Lagrange's formula
-        others = [(inside - nodes[j]) / (nodes[i] - nodes[j]) for j in range(count) if j != i]
-        weights.append(functools.reduce(torch.mul, others))
-    if smooth:
+        others = [j for j in range(count) if j != i]
+        numerator = functools.reduce(torch.mul, [distances[j] for j in others])
+        denominator = functools.reduce(torch.mul, [nodes[i] - nodes[j] for j in others])
+        weights.append(numerator / looked_up(denominator, first))
+    if smooth and any_true(~is_equal(inside, value)):
         below = (inside - value).clamp(min=0) / (grid[1] - grid[0])
         above = (value - inside).clamp(min=0) / (grid[-1] - grid[-2])
         for end, inner, beyond in ((0, 1, below), (-1, -2, above)):
-            weights[end], weights[inner] = weights[end] + beyond, weights[inner] - beyond
-    return places, torch.stack(weights)
+            weights[end] = weights[end] + beyond
+            weights[inner] = weights[inner] - beyond
+    steps = torch.arange(count, device=first.device).view(-1, *[1] * first.ndim)
+    return first + steps, torch.stack(weights)
 
 
 def surrounding(
     space: NamedSpace, period: Tensor, values: Mapping[str, Tensor], smooth: Sequence[str] = ()
 ) -> tuple[Tensor, Tensor]:
     """The cells [c, ...] around states with these ``values``, or -1, and their weights."""
-    around = {name: values[name].to(FLOAT).unsqueeze(0) for name in space.names}
-    weights = torch.ones_like(period, dtype=FLOAT).unsqueeze(0)
-    for name in space.real:
+    codes = {name: space.code(name, values[name]) for name in space.names if name not in space.real}
+    weights = torch.ones_like(period, dtype=FLOAT)
+    # Each real-valued variable has an axis of its own for its neighbours, before the states' axes.
+    for axis, name in enumerate(space.real):
         grid = space.levels[name].to(period.device)
-        places, own = _neighbours(values[name].to(FLOAT), grid, name in smooth)
-        around = {n: v.repeat_interleave(len(own), 0) for n, v in around.items()}
-        around[name] = grid[places].repeat(len(weights), *[1] * period.ndim)
-        weights = (weights.unsqueeze(1) * own).flatten(0, 1)
-    return space.locate(period.expand_as(weights), around), weights
+        value = values[name].to(FLOAT).expand(period.shape)
+        places, shares = _neighbours(value, grid, name in smooth)
+        shape = (len(places), *[1] * (len(space.real) - 1 - axis), *period.shape)
+        codes[name] = places.view(shape)
+        weights = shares.view(shape) if axis == 0 else weights * shares.view(shape)
+    corners = math.prod(weights.shape[: len(space.real)])
+    cells = space.locate_codes(period, codes)
+    return cells.reshape(corners, *period.shape), weights.reshape(corners, *period.shape)
 
 
 def states_around(
@@ -124,4 +134,4 @@ def points_at(law: Law, space: NamedSpace, period: Tensor, values: Mapping[str, 
     available = law.available(x, alive)
     available[0] |= ~alive
     available = available.to(period.device).unflatten(1, period.shape).mT
-    return Points(own, corners.clamp(min=0).mT.contiguous(), weights.mT.contiguous(), available)
+    return Points(own, corners.clamp_(min=0).mT.contiguous(), weights.mT.contiguous(), available)

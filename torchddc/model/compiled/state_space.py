@@ -9,11 +9,17 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchddc.model.compiled.cell_index import CellIndex
 from torchddc.model.parameters import Named
+from torchddc.numerics.columns import edges_passed, is_equal, looked_up
+from torchddc.numerics.distinct import distinct
 from torchddc.numerics.held import constant
-from torchddc.numerics.tensors import FLOAT, as_list
+from torchddc.numerics.tensors import FLOAT
 
 Cells = slice | Tensor
+
+# A code that no cell has.
+NO_CODE = -(2**40)
 
 
 class StateSpace:
@@ -118,6 +124,8 @@ class NamedSpace(StateSpace):
     def to(self, device: torch.device) -> Self:
         moved = super().to(device)
         moved.levels = {name: values.to(device) for name, values in self.levels.items()}
+        for cached in ("_index", "_states"):
+            vars(moved).pop(cached, None)
         return moved
 
     def _value(self, variable: int, cells: Cells) -> Tensor:
@@ -132,62 +140,67 @@ class NamedSpace(StateSpace):
         }
 
     def variables(self, cells: Cells) -> Named:
-        def read(i: int) -> Tensor:
+        def column(i: int, cells: Cells) -> Tensor:
             return (self._value(i, cells) if i < len(self.names) else self.period(cells)).to(FLOAT)
+
+        def read(i: int) -> Tensor:
+            if isinstance(cells, Tensor) and cells.numel() > self.cells:
+                return looked_up(column(i, slice(None)), cells)
+            return column(i, cells)
 
         return Named("state variable", self.names + ("period",) * (self.horizon is not None), read)
 
     @functools.cached_property
-    def _box(self) -> list[tuple[int, int]]:
-        return list(zip(as_list(self.codes.amin(1)), as_list(self.codes.amax(1)), strict=True))
-
-    def _key(self, codes: Sequence[Tensor] | Tensor) -> Tensor:
-        """One number that sorts as the variables do; -1 outside their ranges."""
-        key = torch.zeros_like(codes[0], dtype=torch.long)
-        inside = torch.ones_like(key, dtype=torch.bool)
-        for code, (low, high) in zip(codes, self._box, strict=True):
-            key = key * (high - low + 1) + (code.long() - low)
-            inside &= (code >= low) & (code <= high)
-        return torch.where(inside, key, -1)
+    def _index(self) -> CellIndex:
+        return CellIndex(self.codes, self.offsets)
 
     @functools.cached_property
-    def _keys(self) -> Tensor:
-        return self._key(self.codes)
-
-    @functools.cached_property
-    def _distinct(self) -> Tensor:
-        return self._keys.unique()
+    def _states(self) -> tuple[Tensor, Tensor]:
+        """The keys [S] of the distinct states, and the state [N] of each cell."""
+        return distinct(self._index.keys(slice(None)))
 
     @property
     def states(self) -> int:
-        return len(self._distinct)
+        return len(self._states[0])
 
     def state(self, cells: Cells) -> Tensor:
-        return torch.searchsorted(self._distinct, self._keys[cells].contiguous())
-
-    def _find(self, period: Tensor, key: Tensor) -> Tensor:
-        found = torch.full_like(key, -1)
-        for t in [0] if self.horizon is None else as_list(period.unique()):
-            keys = self._key(self.codes[:, self.span(t)])
-            place = torch.searchsorted(keys, key.contiguous()).clamp(max=len(keys) - 1)
-            match = (keys[place] == key) & ((period == t) | (self.horizon is None))
-            found = torch.where(match, place + self.offsets[t], found)
-        return found
+        state_of_cell = self._states[1]
+        return state_of_cell[cells].clone() if isinstance(cells, slice) else state_of_cell[cells]
 
     def cell(self, period: Tensor, state: Tensor) -> Tensor:
-        return self._find(period, self._distinct[state])
+        return self._index.find_keys(period, looked_up(self._states[0], state))
+
+    def code(self, name: str, value: Tensor) -> Tensor:
+        """The code of each ``value`` of a variable, which no cell has if the value is not one of
+        the variable's. A real-valued variable is taken to the nearest point of its grid.
+        """
+        levels = self.levels.get(name)
+        is_own_code = levels is None or (name not in self.real and name in self._counting_from_0)
+        if value.dtype == torch.long and is_own_code:
+            return value
+        code, is_exact = nearest_code(value.detach().to(FLOAT), levels)
+        return code if name in self.real else code.where(is_exact, NO_CODE)
+
+    @functools.cached_property
+    def _counting_from_0(self) -> set[str]:
+        """The variables whose levels are 0, 1, 2, ..."""
+        return {
+            name
+            for name, levels in self.levels.items()
+            if bool((levels == torch.arange(len(levels), device=levels.device)).all())
+        }
+
+    def locate_codes(self, period: Tensor, codes: Mapping[str, Tensor]) -> Tensor:
+        """The cell of each period within range and ``codes`` of the variables, or -1."""
+        return self._index.find(period, [codes[name] for name in self.names])
 
     def locate(self, period: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """The cell of each period within range and values of the variables, or -1.
 
         A real-valued variable is taken to the nearest point of its grid.
         """
-        codes, exact = [], torch.ones_like(period, dtype=torch.bool)
-        for name in self.names:
-            code, matches = nearest_code(values[name].to(FLOAT), self.levels.get(name))
-            codes.append(code)
-            exact = exact if name in self.real else exact & matches
-        return self._find(period, torch.where(exact, self._key(codes), -1))
+        codes = {name: self.code(name, values[name]) for name in self.names}
+        return self.locate_codes(period, codes)
 
     @functools.cached_property
     def _places(self) -> Tensor:
@@ -208,8 +221,9 @@ def nearest_code(value: Tensor, levels: Tensor | None) -> tuple[Tensor, Tensor]:
     """The nearest code of each value, and whether the value is that code's own."""
     if levels is None:
         code = value.nan_to_num().clamp(-2e9, 2e9).round()
-        return code.long(), code == value
+        return code.long(), is_equal(code, value)
     ordered, order = levels.to(value).sort()
-    place = torch.bucketize(value.contiguous(), (ordered[1:] + ordered[:-1]) / 2)
+    place = edges_passed(value, (ordered[1:] + ordered[:-1]) / 2)
     # Files often keep seven digits, as Stata's floats do.
-    return order[place], (ordered[place] - value).abs() <= 1e-6 * ordered.abs().max()
+    is_exact = (looked_up(ordered, place) - value).abs() <= 1e-6 * ordered.abs().max()
+    return looked_up(order, place), is_exact
