@@ -1,10 +1,11 @@
 """An estimate with its uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -12,12 +13,15 @@ from torch import Tensor
 from torchddc.errors import ConvergenceWarning, FitWarning, OptionError, warn
 from torchddc.estimation.results.fit import critical_value
 from torchddc.model.compiled.parameter_space import ParameterSpace
+from torchddc.numerics.torch_internals import is_transformed
 
 # An axis's name and the labels along it. An axis without a name is a batch's.
 Axis = tuple[str | None, Sequence[Any]]
 USUAL = 0.95
 # Draws at a bound may make a band so many times as wide as the other draws make it.
 MOST_WIDENING = 10
+# The parts of a band that come from its draws.
+UNCERTAINTY = ("std_error", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,29 @@ class Band:
     lower: Tensor
     upper: Tensor
 
+    if not TYPE_CHECKING:  # or a misspelt attribute would pass the check of types
+
+        def __getattr__(self, name):
+            """Only a ``deferred_band`` lacks one of its parts, and only until one is read."""
+            if name in UNCERTAINTY:
+                self._complete()
+            return object.__getattribute__(self, name)
+
+    def _complete(self) -> None:
+        """Work out the parts that were deferred, if any were."""
+        work = vars(self).get("_deferred")
+        if work is None:
+            return
+        with torch.inference_mode(False), torch.no_grad():
+            band = work()
+        vars(self).update({name: getattr(band, name) for name in UNCERTAINTY})
+        vars(self).pop("_deferred", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle holds the numbers, and not the means to work them out."""
+        self._complete()
+        return vars(self)
+
     @property
     def _parts(self) -> dict[str, Tensor]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -54,8 +81,8 @@ class Band:
 
     def _labelled(self, *last: Axis) -> Self:
         """This band with labels on its last axes."""
-        band = replace(self)
-        vars(band)["_last_axes"] = last
+        band = object.__new__(type(self))
+        vars(band).update(vars(self), _last_axes=last)
         return band
 
     def __getitem__(self, index: Any) -> Self:
@@ -105,6 +132,13 @@ class Band:
         return self._table().to_string(
             index=bool(self._axes), float_format="{:.5g}".format, na_rep="-", max_rows=60
         )
+
+
+def deferred_band(estimate: Tensor, work: Callable[[], Band]) -> Band:
+    """A band around ``estimate``, whose other parts come from ``work`` when one is first read."""
+    band = object.__new__(Band)
+    vars(band).update(estimate=estimate, _deferred=work)
+    return band
 
 
 def _known(number: Any) -> float:
@@ -161,6 +195,13 @@ def _by_position(index: Any, axes: list[Axis]) -> tuple[Any, list[Axis]]:
     return tuple(found), left
 
 
+def _sorted(draws: Tensor) -> Tensor:
+    """``draws`` [D, ...] in rising order, with NaN last. NumPy sorts ten times as fast as torch."""
+    if not draws.is_cpu or draws.requires_grad or is_transformed(draws.detach()):
+        return draws.sort(0).values
+    return torch.from_numpy(np.sort(draws.numpy(), axis=0))
+
+
 def percentile_band(estimate: Tensor, draws: Tensor, level: float, *, even: bool = False) -> Band:
     """The band from ``draws`` [D, ...], independent or ``even``. NaN draws are left out."""
     critical_value(level)
@@ -169,7 +210,7 @@ def percentile_band(estimate: Tensor, draws: Tensor, level: float, *, even: bool
     count = draws.isfinite().sum(0)
     spread = ((draws - draws.nanmean(0)).square().nansum(0) / (count - 1)).sqrt()
     spread = spread.masked_fill(spread < 1e-15 * estimate.abs(), 0)  # rounding, in a constant
-    ordered, ends = draws.sort(0).values, []
+    ordered, ends = _sorted(draws), []
     for share in ((1 - level) / 2, (1 + level) / 2):
         # The i-th smallest of D stands for the share i / (D + 1), or (i - 1/2) / D if evenly
         # spread.

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchddc.analysis.band import band_of_draws, review_bounds, warn_of_lost_draws
+from torchddc.analysis.band import Band, band_of_draws, review_bounds, warn_of_lost_draws
 from torchddc.analysis.fitted import Fitted, Scenario
+from torchddc.analysis.frozen import Listings
 from torchddc.analysis.new_parameters import changed_parameters, review_parameters
 from torchddc.analysis.origins import (
     Origin,
@@ -21,12 +22,10 @@ from torchddc.analysis.origins import (
 )
 from torchddc.analysis.outcomes import UNSOLVED, Counterfactual, as_outcomes, basis_of, outcomes_of
 from torchddc.analysis.people import changed_covariates, groups_of
+from torchddc.analysis.period_tables import PeriodTable, Table, difference, less
 from torchddc.errors import ModelError, OptionError, check_name, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.model import Model, spec_of
-
-# The fields of ``Outcomes`` that have an entry for each state.
-BY_STATE = ("ccp", "value", "distribution", "path")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +52,7 @@ class Comparison:
         groups: The numbers of the people in each group that has a comparison of its own.
         given: The names of the parameters to which the question gives a value.
         shown: Both models before any refinement, in whose states results are given.
+        listings: The moves that were listed for the kernel, which scenarios and groups share.
     """
 
     question: Question
@@ -62,6 +62,7 @@ class Comparison:
     groups: Mapping[Any, Tensor]
     given: frozenset[str]
     shown: tuple[Specification, Specification]
+    listings: Listings = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def changed(self) -> Scenario:
@@ -135,10 +136,16 @@ class Comparison:
         changed = self.changed.spec
         options = (question.periods, by_state, question.means)
         origins = self._origins()
-        before = outcomes_of(self.baseline, origins[0], *options, self.shown[0])
-        after = outcomes_of(self.changed, origins[1], *options, self.shown[1])
-        same_states = _have_same_states(*self.shown) and _have_same_rows(spec, changed)
-        gaps = _differences(before, after, same_states)
+        before, states_before = outcomes_of(
+            self.baseline, origins[0], *options, self.shown[0], self.listings
+        )
+        after, states_after = outcomes_of(
+            self.changed, origins[1], *options, self.shown[1], self.listings
+        )
+        scenario_axes = after["welfare"].ndim - 1
+        gaps = _differences(before, after, scenario_axes)
+        if by_state and _have_same_states(*self.shown) and _have_same_rows(spec, changed):
+            gaps |= _differences(states_before, states_after, scenario_axes)
 
         points = self.baseline.theta
         is_lost = (before["welfare"] + after["welfare"].reshape(len(points), -1).sum(1)).isnan()
@@ -148,17 +155,24 @@ class Comparison:
                 "values."
             )
         warn_of_lost_draws(is_lost[1:], UNSOLVED)
-        welfare = [tables["welfare"] for tables in (before, after, gaps)]
+        welfare = [before["welfare"], after["welfare"], less(after["welfare"], before["welfare"])]
         remarks = review_bounds(spec.parameters, points, welfare, question.level, question.even)
 
+        is_kept = ~is_lost[1:]
+
+        def band(table: Table) -> Band:
+            if isinstance(table, PeriodTable):
+                return table.band(is_kept, question.level, question.even)
+            estimate = table[0].clone()  # a view would keep all draws in memory
+            return band_of_draws(estimate, table[1:][is_kept], question.level, question.even)
+
         outcomes = []
-        for tables, model in ((before, spec), (after, changed), (gaps, spec)):
-            bands = {
-                name: band_of_draws(
-                    table[0], table[1:][~is_lost[1:]], question.level, question.even
-                )
-                for name, table in tables.items()
-            }
+        for tables, model in (
+            (before | states_before, spec),
+            (after | states_after, changed),
+            (gaps, spec),
+        ):
+            bands = {name: band(table) for name, table in tables.items()}
             outcomes.append(as_outcomes(bands, spec.choices, finite=bool(model.space.horizon)))
         groups = {label: self.among(who).result(by_state) for label, who in self.groups.items()}
         return Counterfactual(
@@ -236,14 +250,11 @@ def _have_same_rows(spec: Specification, changed: Specification) -> bool:
 
 
 def _differences(
-    before: dict[str, Tensor], after: dict[str, Tensor], same_states: bool
-) -> dict[str, Tensor]:
+    before: Mapping[str, Table], after: Mapping[str, Table], scenario_axes: int
+) -> dict[str, Table]:
     """``after`` [1 + D, scenarios..., ...] less ``before`` [1 + D, ...], where they compare."""
-    extra = after["welfare"].ndim - 1
     return {
-        name: after[name] - table.view(len(table), *[1] * extra, *table.shape[1:])
+        name: difference(after[name], table)
         for name, table in before.items()
-        if name in after
-        and after[name].shape[1 + extra :] == table.shape[1:]
-        and (same_states or name not in BY_STATE)
+        if name in after and after[name].shape[1 + scenario_axes :] == table.shape[1:]
     }

@@ -21,7 +21,8 @@ def changed_parameters(
     parameters = guarded(parameters, "parameters", "p")
     rows = []
     given_names: set[str] = set()
-    for draw in theta:
+    # Values that are given as such are the same at every draw.
+    for draw in theta if callable(parameters) else theta[:1]:
         p = ByName(spec.parameters.names, draw)
         given = parameters(p) if callable(parameters) else parameters or {}
         if not isinstance(given, Mapping):
@@ -36,7 +37,14 @@ def changed_parameters(
         given_names.update(given)
         kept = {name: p[name] for name in changed.parameters.names if name in p}
         rows.append(changed.parameters.vector(kept | dict(given), "parameters"))
-    return torch.stack(rows), frozenset(given_names)
+    if callable(parameters):
+        return torch.stack(rows), frozenset(given_names)
+    table = rows[0].expand(len(theta), *rows[0].shape).clone()
+    for place, name in enumerate(changed.parameters.names):
+        if name in spec.parameters.names and name not in given_names:
+            drawn = theta[:, spec.parameters.names.index(name)]
+            table[..., place] = drawn.view(-1, *[1] * (table.ndim - 2))
+    return table, frozenset(given_names)
 
 
 def review_parameters(

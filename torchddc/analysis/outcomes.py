@@ -1,7 +1,8 @@
 """What a scenario implies: shares, welfare, distributions and outcomes' means."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,11 @@ import torch
 from torch import Tensor
 
 from torchddc.analysis.band import Band
-from torchddc.analysis.behaviour import Behaviour
+from torchddc.analysis.behaviour import Behaviour, Tallies
 from torchddc.analysis.fitted import Scenario
+from torchddc.analysis.frozen import FrozenScenario, Listings, frozen
 from torchddc.analysis.origins import Origin
+from torchddc.analysis.period_tables import StoredCells, Table, period_tables
 from torchddc.analysis.regridding import on_own_states
 from torchddc.analysis.state_means import tabulated
 from torchddc.errors import OptionError
@@ -25,6 +28,10 @@ from torchddc.numerics.progress import FEWER_DRAWS
 from torchddc.solution.layout import publish
 
 UNSOLVED = "parameter draws lie where the model cannot be solved"
+# The fields of ``Outcomes`` that have an entry for each state.
+BY_STATE = ("ccp", "value", "distribution", "path")
+# The kernel sweeps so many cells, over all programmes, between two reports of its progress.
+SWEPT_AT_ONCE = 2**25
 # The last axes of each field of ``Outcomes``. Only a game has players.
 AXES = {
     "shares": ("player", "choice"),
@@ -43,6 +50,9 @@ AXES = {
 @dataclass(frozen=True, eq=False)
 class Outcomes:
     """What one scenario implies. A batch of changed parameters adds leading axes.
+
+    In a large model, the band around a result by state may be worked out only when it is first
+    read. It is the same whenever that is.
 
     Attributes:
         shares: Each choice's long-run share [A]; with a finite horizon, its mean over periods.
@@ -148,82 +158,157 @@ def outcomes_of(
     by_state: bool,
     means: Any,
     shown: Specification,
-) -> dict[str, Tensor]:
-    """Each field of ``Outcomes``, with the batch axes of the scenario's parameters.
+    listings: Listings,
+) -> tuple[dict[str, Tensor], dict[str, Table]]:
+    """The fields of ``Outcomes``, with the batch axes of the scenario's parameters: those that are
+    not by state, and those that are.
 
-    The arrays by state are in the states of ``shown``: the model before any refinement.
+    The latter are in the states of ``shown``: the model before any refinement. Scenarios share
+    their ``listings``.
     """
-    spec, theta = scenario.spec, scenario.theta
-    batch, flat, space = tuple(theta.shape[:-1]), theta.reshape(-1, theta.shape[-1]), spec.space
-    types = spec.population.axis
+    spec = scenario.spec
+    space = spec.space
+    theta = scenario.theta
+    batch = tuple(theta.shape[:-1])
+    vectors = math.prod(batch)
     of_states = tabulated(spec, means, spec.outcomes.give if spec.outcomes else ())
     length = periods or space.horizon or 0
     if space.horizon is not None and length > space.horizon:
         raise OptionError(
             f"periods={length} is beyond the model's horizon. Ask for at most {space.horizon}."
         )
-    if by_state:
-        numbers = (
-            math.prod((*shown.population.axis, *shown.space.shape)) * (len(spec.choices) + 2)
-            + length * shown.space.states
-        )
-        require(
-            40.0 * len(flat) * numbers,
-            spec.device,
-            "Keeping bands for every state",
-            "Pass by_state=False, or fewer draws.",
-        )
-
     for point in theta[0].reshape(-1, theta.shape[-1])[: 100 * bool(space.real)]:
         warn_of_grids(spec, spec.population.programmes(point[None]))
 
-    def work(begin: int, end: int) -> dict[str, Tensor]:
-        start = origin.start(scenario, begin, end)
-        agents = Behaviour(spec, flat[begin:end], start, scenario.mover(begin, end), of_states)
-        own = (end - begin, *types)
-        flow = agents.stationary() if space.horizon is None else None
-        overall = agents.long_run() if flow is None else agents.tally(flow, 0)
-        found = {"shares": agents.shares(overall).T, "welfare": agents.welfare}
-        found |= {f"means {name}": mean for name, mean in agents.means(overall).items()}
-        if by_state:
-            found |= {
-                "ccp": publish(spec, agents.ccp, own),
-                "value": publish(spec, agents.value, own),
-            }
-            found |= (
-                {}
-                if flow is None
-                else {"distribution": (agents.total(flow.sum(0)) / overall[0].sum(0)).T}
-            )
-        if not length:
-            return found
-        steps, path = [], flat.new_zeros(end - begin, length, space.states if by_state else 0)
-        for t, flow in enumerate(agents.flows(length)):
-            steps.append(agents.tally(flow, t))
-            if by_state:
-                path[:, t, space.state(space.span(t))] = (
-                    agents.total(flow.sum(0)) / steps[-1][0].sum(0)
-                ).T
-        tally = torch.stack(steps, 2)
-        found |= {
-            "share_path": agents.shares(tally).permute(2, 1, 0),
-            "remaining": tally[0].sum(0).T,
-        }
-        found |= {f"mean_paths {name}": mean.T for name, mean in agents.means(tally).items()}
-        return found | ({"path": path} if by_state else {})
-
     arrays = 8 * len(spec.choices) + (space.horizon is None) * length
-    size = math.prod(types) * (scenario.member_bytes() + 8.0 * space.cells * arrays)
+    size = spec.population.count * (scenario.member_bytes() + 8.0 * space.cells * arrays)
     remedy = "Give the model a sample of the rows of covariates, or fewer nodes."
     require(size / 2, spec.device, f"Solving {spec.population.count:,} programmes at once", remedy)
+    numbers = frozen(scenario, origin, listings)
+    if by_state:
+        _require_room(spec, shown, vectors, length, is_frozen=numbers is not None)
+    stored = StoredCells(spec, vectors)
+
+    def work(begin: int, end: int) -> dict[str, Tensor]:
+        points = theta.flatten(0, -2)[begin:end]
+        if numbers is not None:
+            tallies = Tallies(spec, spec.population.programmes(points), len(points), of_states)
+            return _by_kernel(numbers, tallies, slice(begin, end), length, has_means)
+        start = origin.start(scenario, begin, end)
+        agents = Behaviour(spec, points, start, scenario.mover(begin, end), of_states)
+        if space.horizon is None:
+            return on_own_states(_in_long_run(agents, length, by_state), spec, shown)
+        keep = functools.partial(stored.keep, begin=begin, end=end) if by_state else None
+        return _over_horizon(agents, length, keep)
+
+    has_means = bool(of_states) or spec.outcomes is not None
     at_once = chunk_length(size, spec.device)
-    chunks = [
-        on_own_states(chunk, spec, shown)
-        for chunk in in_chunks(work, len(flat), at_once, "draw", FEWER_DRAWS)
-    ]
-    return {
-        name: torch.cat([chunk[name] for chunk in chunks]).unflatten(0, batch) for name in chunks[0]
+    if numbers is not None and not has_means:  # the kernel then returns no array by cell
+        at_once = max(1, SWEPT_AT_ONCE // (spec.population.count * space.cells))
+    chunks = list(in_chunks(work, vectors, at_once, "draw", FEWER_DRAWS))
+    tables = {
+        name: torch.cat([chunk.pop(name) for chunk in chunks]).unflatten(0, batch)
+        for name in list(chunks[0])
     }
+    states: dict[str, Table] = {name: tables.pop(name) for name in BY_STATE if name in tables}
+    if by_state and space.horizon is not None:
+        in_cells = stored if numbers is None else numbers.in_cells
+        states |= period_tables(in_cells, spec, shown, batch, length, can_wait=numbers is not None)
+    return tables, states
+
+
+def _require_room(
+    spec: Specification, shown: Specification, vectors: int, length: int, is_frozen: bool
+) -> None:
+    """Refuse bands by state that cannot fit, for so many parameter ``vectors`` and a path of this
+    ``length``. A finite horizon's are made a period at a time, from draws that are stored unless
+    the scenario ``is_frozen``.
+    """
+    per_state = len(spec.choices) + 2
+    one_period = math.prod(shown.population.axis) * shown.space.states * per_state
+    if spec.space.horizon is None:
+        size = 40.0 * vectors * (one_period + length * shown.space.states)
+    else:
+        stored = 0 if is_frozen else spec.population.count * spec.space.cells * per_state
+        size = 40.0 * (vectors + 3 * spec.space.horizon) * one_period + 16.0 * vectors * stored
+    remedy = "Pass by_state=False, or fewer draws."
+    require(size, spec.device, "Keeping bands for every state", remedy)
+
+
+def _summaries(
+    tallies: Tallies, welfare: Tensor, overall: Tensor, by_period: Tensor | None
+) -> dict[str, Tensor]:
+    """The fields [B, ...] that are not by state, from ``welfare`` [B], the ``overall`` tally
+    [1 + means, A, B], and any tallies ``by_period`` [1 + means, A, periods, B].
+    """
+    fields = {"shares": tallies.shares(overall).T, "welfare": welfare}
+    for name, mean in tallies.means(overall).items():
+        fields[f"means {name}"] = mean
+    if by_period is not None:
+        fields["share_path"] = tallies.shares(by_period).permute(2, 1, 0)
+        fields["remaining"] = by_period[0].sum(0).T
+        for name, mean in tallies.means(by_period).items():
+            fields[f"mean_paths {name}"] = mean.T
+    return fields
+
+
+def _in_long_run(agents: Behaviour, length: int, by_state: bool) -> dict[str, Tensor]:
+    """The fields [B, ...] with an infinite horizon, whose paths have this ``length``."""
+    spec = agents.spec
+    stationary = agents.stationary()
+    overall = agents.tally(stationary, 0)
+    steps = []
+    path = []
+    for period, flow in enumerate(agents.flows(length)):
+        steps.append(agents.tally(flow, period))
+        if by_state:
+            path.append((agents.total(flow.sum(0)) / steps[-1][0].sum(0)).T)
+    fields = _summaries(agents, agents.welfare, overall, torch.stack(steps, 2) if steps else None)
+    if by_state:
+        batch = (agents.count, *spec.population.axis)
+        fields["ccp"] = publish(spec, agents.ccp, batch)
+        fields["value"] = publish(spec, agents.value, batch)
+        fields["distribution"] = (agents.total(stationary.sum(0)) / overall[0].sum(0)).T
+    if path:
+        fields["path"] = torch.stack(path, 1)
+    return fields
+
+
+def _over_horizon(
+    agents: Behaviour, length: int, keep: Callable[[str, Tensor], None] | None
+) -> dict[str, Tensor]:
+    """The fields [B, ...] with a finite horizon that are not by state. Paths have this ``length``.
+
+    The results in every cell are handed to ``keep``, if it is given.
+    """
+    steps = []
+    masses = []
+    for period, flow in enumerate(agents.flows(len(agents.spec.space.sizes))):
+        steps.append(agents.tally(flow, period))
+        if keep is not None:
+            masses.append(agents.total(flow.sum(0)))
+    if keep is not None:
+        keep("ccp", agents.ccp)
+        keep("value", agents.value)
+        keep("mass", torch.cat(masses))
+    by_period = torch.stack(steps, 2)
+    return _summaries(agents, agents.welfare, by_period.sum(2), by_period[:, :, :length])
+
+
+def _by_kernel(
+    numbers: FrozenScenario, tallies: Tallies, vectors: slice, length: int, has_means: bool
+) -> dict[str, Tensor]:
+    """The fields [B, ...] of some ``vectors`` of a frozen scenario that are not by state."""
+    space = tallies.spec.space
+    periods = range(len(space.sizes))
+    swept = numbers.sweep(vectors, periods, ("ccp", "mass") if has_means else (), len(periods))
+    if has_means:
+        flows = swept.ccp.transpose(0, 1).mul_(swept.mass).split(space.sizes, 1)
+        by_period = torch.stack([tallies.tally(flows[t], t) for t in periods], 2)
+    else:
+        by_period = tallies.total(swept.chosen.transpose(0, 1)).unsqueeze(0)
+    welfare = tallies.total(swept.welfare)
+    return _summaries(tallies, welfare, by_period.sum(2), by_period[:, :, :length])
 
 
 def basis_of(spec: Specification, origin: str) -> str:

@@ -78,7 +78,8 @@ def counterfactual(
         initial: Where agents start, in place of the model's own initial states. A state's number
             is its number in the baseline, and ``"stationary"`` is the baseline's long run.
         periods: The length of the paths over time. By default the horizon, or no paths.
-        by_state: Whether to keep the arrays that have an entry for each state.
+        by_state: Whether to keep the arrays that have an entry for each state. In a large
+            model their bands may be worked out only when they are read.
         draws: The number of normal draws around the fit, or your own [D, K], such as a bootstrap's.
         level: The bands' coverage, for each entry on its own.
         seed: The seed of the draws.
