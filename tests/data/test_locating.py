@@ -106,3 +106,21 @@ def test_histories_are_those_of_a_loop(left_out):
     assert records.continues[0].tolist() == continues.tolist()
     assert records.timetable(spec.space).tolist() == timetable.tolist()
     assert set(np.flatnonzero(is_first)) <= set(records.first_record[0].tolist())
+
+
+@pytest.mark.parametrize("horizon", [None, 4])
+def test_a_partial_record_gets_the_first_cell_that_agrees(horizon):
+    model = stock_model(horizon).replace(available=lambda x: {"buy": x["mood"] != x["price"]})
+    names = ["stock", "price", "mood"]
+    frame = ddc.simulate(model, model.defaults, agents=150, periods=4).to_frame()
+    frame[names] = frame[names].where(np.random.default_rng(1).random((len(frame), 3)) < 0.6)
+    panel = ddc.Panel.from_frame(frame, state=names, unobserved=names)
+    cells = model.state_frame()
+    expected = []
+    for record in frame.to_dict("records"):
+        agrees = (record["choice"] == 0) | (cells["mood"] != cells["price"])
+        for name in names + (["period"] if horizon else []):
+            if not np.isnan(record[name]):
+                agrees &= cells[name] == record[name]
+        expected.append(int(agrees.to_numpy().argmax()))
+    assert encode(spec_of(model), panel).cell[0].tolist() == expected

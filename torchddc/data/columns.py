@@ -41,14 +41,16 @@ def find_column(frame: pd.DataFrame, name: Any) -> pd.Series:
 
     A whole number that names no column is a position, unless some columns are named by numbers.
     """
+    labels = frame.columns.tolist()
     for same in (lambda c: c == name, lambda c: plain(c) == plain(name)):
-        places = [i for i, column in enumerate(frame.columns) if same(column)]
+        places = [i for i, column in enumerate(labels) if same(column)]
         if len(places) > 1:
             raise DataError(
                 f"{len(places)} columns are called {name!r}. Rename or drop all but one."
             )
         if places:
-            return frame.iloc[:, places[0]]
+            label = labels[places[0]]
+            return frame[label] if isinstance(label, str) else frame.iloc[:, places[0]]
         for level, label in enumerate(frame.index.names):
             if label is not None and same(label):
                 return pd.Series(frame.index.get_level_values(level), index=frame.index, name=label)
@@ -93,7 +95,8 @@ def refuse(column: pd.Series, bad: Any, fault: str, remedy: str) -> NoReturn:
 
 def complete(column: pd.Series) -> pd.Series:
     """The column, after refusing any missing value."""
-    if column.hasnans:
+    cannot_be_missing = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub"
+    if not cannot_be_missing and column.hasnans:
         refuse(
             column,
             column.isna(),
@@ -113,10 +116,11 @@ def numbers(column: pd.Series) -> np.ndarray:
     else:
         source = column if pd.api.types.is_numeric_dtype(column) else column.astype(object)
         values = pd.to_numeric(source, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
-    if (
-        not np.isfinite(values).all()
-        and (bad := ~np.isfinite(values) & column.notna().to_numpy()).any()
-    ):
+    if column.dtype == np.float64:
+        bad = np.isinf(values)
+    else:  # words have become NaN
+        bad = ~np.isfinite(values) & column.notna().to_numpy()
+    if bad.any():
         refuse(
             column,
             bad,
@@ -146,6 +150,12 @@ def whole_numbers(column: pd.Series, remedy: str) -> np.ndarray:
     return widened(values)
 
 
+def _are_rising_integers(values: Any) -> bool:
+    """Whether ``values`` are whole numbers that are already distinct and sorted."""
+    is_integer = isinstance(values, np.ndarray) and values.dtype.kind in "iu"
+    return is_integer and bool((values[1:] > values[:-1]).all())
+
+
 def _factorized(column: pd.Series) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
     """Codes, their run lengths or None, and the value that each code stands for.
 
@@ -160,8 +170,12 @@ def _factorized(column: pd.Series) -> tuple[np.ndarray, np.ndarray | None, np.nd
         codes, found = pd.factorize(values)
         return codes, None, np.asarray(found)
     starts = np.append(0, np.flatnonzero(changes(len(values))) + 1)
-    codes, found = pd.factorize(values[starts])
-    return codes, np.diff(starts, append=len(values)), np.asarray(found)
+    of_runs = values[starts]
+    lengths = np.diff(starts, append=len(values))
+    if _are_rising_integers(of_runs):
+        return np.arange(len(starts)), lengths, of_runs
+    codes, found = pd.factorize(of_runs)
+    return codes, lengths, np.asarray(found)
 
 
 def categories(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
@@ -179,8 +193,12 @@ def categories(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
             if whole
             else one_spelling(text).array
         )
-    merged, found = pd.factorize(labels, sort=True)
-    codes, labels = np.empty(len(column), dtype=np.int64), np.asarray(found)
+    if _are_rising_integers(labels):
+        merged = np.arange(len(labels))
+    else:
+        merged, found = pd.factorize(labels, sort=True)
+        labels = np.asarray(found)
+    codes = np.empty(len(column), dtype=np.int64)
 
     def recode(rows: slice) -> None:
         part_codes, lengths, _ = parts[rows.start]

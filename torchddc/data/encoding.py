@@ -24,7 +24,7 @@ from torchddc.data.value_labels import choice_named, labels_name_choices
 from torchddc.errors import DataError, DataWarning, OptionError, unknown, warn
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
-from torchddc.numerics.columns import looked_up
+from torchddc.numerics.columns import any_true, looked_up
 from torchddc.numerics.compiled import numpy_serves
 from torchddc.numerics.tensors import FLOAT
 from torchddc.numerics.torch_internals import edit_count
@@ -127,7 +127,7 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
         points = recorded_points(spec, raw, values)
         allowed = points.available.mT.flatten(1)
         place = torch.arange(cell.numel(), device=cell.device).view_as(cell)
-    if allowed is not None:
+    if allowed is not None and not _only_ending_restricts(spec, raw):
         raw.refuse(
             ~looked_up(allowed.reshape(-1), place.add(choice, alpha=allowed.shape[1])),
             "choice",
@@ -136,9 +136,19 @@ def _encode(spec: Specification, panel: Panel) -> EncodedPanel:
                 "Correct the record, or the model's available."
             ),
         )
-        if raw.present is not None:
-            choice = torch.where(raw.present, choice, allowed.to(torch.int8).argmax(0)[place])
+    if allowed is not None and raw.present is not None:
+        choice = torch.where(raw.present, choice, allowed.to(torch.int8).argmax(0)[place])
     return _finished(spec, raw.replace(choice=choice, points=points))
+
+
+def _only_ending_restricts(spec: Specification, records: EncodedPanel) -> bool:
+    """Whether all who have not ended have every choice, if that is quicker to see than whether
+    each record's choice is available.
+    """
+    if spec.alive is None or spec.available is None or spec.space.real:
+        return False
+    is_quicker = spec.available.numel() < records.cell.numel()
+    return is_quicker and not any_true(spec.alive & ~spec.available)
 
 
 def _finished(spec: Specification, records: EncodedPanel) -> EncodedPanel:

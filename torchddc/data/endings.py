@@ -20,10 +20,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchddc.data.hidden import agreeing_cells
+from torchddc.data.hidden import first_agreeing_cells
 from torchddc.data.records import EncodedPanel
 from torchddc.model.compiled.specification import Specification
-from torchddc.numerics.columns import any_true, is_equal, looked_up
+from torchddc.numerics.columns import any_true, is_equal, looked_up, true_places
 from torchddc.numerics.distinct import distinct
 from torchddc.numerics.tensors import FLOAT
 from torchddc.transitions.mover import Mover
@@ -32,7 +32,6 @@ from torchddc.transitions.mover import Mover
 ROUNDING = 1e-12
 # Gaps explain the agents who leave early unless those are more, by so many standard errors.
 STANDARD_ERRORS = 3.0
-ALL = slice(None)
 
 
 class Risk(NamedTuple):
@@ -69,21 +68,26 @@ def _fates(spec: Specification) -> tuple[Tensor, Tensor]:
     return fates
 
 
-def risk_of_ending(spec: Specification, records: EncodedPanel, rows: Tensor | slice = ALL) -> Risk:
-    """The risk after the choice in each of these ``rows`` of the records, over all the states that
-    agree with the record.
+def risk_of_ending(spec: Specification, records: EncodedPanel, rows: Tensor | None = None) -> Risk:
+    """The risk after each record's choice, over all the states that agree with the record.
+
+    With ``rows`` [n], it is that of those records only.
     """
     can_end, can_go_on = _fates(spec)
+
+    def chosen(column: Tensor) -> Tensor:
+        return column if rows is None else _in_rows(column, rows)
+
     if records.partial is None:
-        slot = records.cell[:, rows].add(records.choice[:, rows], alpha=records.cells)
+        slot = chosen(records.cell).add(chosen(records.choice), alpha=records.cells)
         return Risk(looked_up(can_end.flatten(), slot), looked_up(~can_go_on.flatten(), slot))
-    pattern, blocks = agreeing_cells(spec, records)
-    possible = torch.zeros(int(pattern.max()) + 1, dtype=torch.bool, device=spec.device)
-    certain = torch.zeros_like(possible)
-    for block in blocks:
-        possible[block.patterns] = (block.fits & can_end[block.choice, block.cells].T).any(0)
-        certain[block.patterns] = ~(block.fits & can_go_on[block.choice, block.cells].T).any(0)
-    return Risk(looked_up(possible, pattern[:, rows]), looked_up(certain, pattern[:, rows]))
+    pattern, (ending, going_on) = first_agreeing_cells(spec, records, [can_end, can_go_on])
+    return Risk(looked_up(ending >= 0, chosen(pattern)), looked_up(going_on < 0, chosen(pattern)))
+
+
+def _in_rows(column: Tensor, rows: Tensor) -> Tensor:
+    """The entries [P, n] of ``column`` [P, R] in these ``rows`` [n]."""
+    return column.gather(1, rows.expand(len(column), -1))
 
 
 def last_period(records: EncodedPanel) -> Tensor:
@@ -150,22 +154,22 @@ def _with_read_flags(spec: Specification, records: EncodedPanel) -> EncodedPanel
     """
     opens = records.counted & ~records.continues.roll(1, 1)
     closes = records.counted & ~records.continues
-    rows = (opens | closes).any(0).nonzero().squeeze(1)
-    opens = opens[:, rows]
-    closes = closes[:, rows]
-    period = records.period[rows]
-    ends = records.ends[:, rows]
-    is_last = records.is_last[:, rows]
+    rows = true_places((opens | closes).any(0))
+    opens = _in_rows(opens, rows)
+    closes = _in_rows(closes, rows)
+    period = looked_up(records.period, rows)
+    ends = _in_rows(records.ends, rows)
+    is_last = _in_rows(records.is_last, rows)
     risk = risk_of_ending(spec, records, rows)
 
     every_flag = records.outcomes["ended"]
     has_zeros = (is_equal(every_flag, 0) & records.counted).byte().amax(1, keepdim=True) > 0
-    flag = every_flag[:, rows].to(FLOAT)
+    flag = _in_rows(every_flag, rows).to(FLOAT)
     flag = flag.where(has_zeros, flag.nan_to_num())  # a column that holds nothing but the ends
 
     new_spells, place = _count_by_period(period, opens.long() - closes.long())
-    others_go_on = (new_spells.cumsum(1) > 0)[:, place]
-    others_end = (_count_by_period(period, ends & ~risk.certain)[0] > 0)[:, place]
+    others_go_on = _in_rows(new_spells.cumsum(1) > 0, place)
+    others_end = _in_rows(_count_by_period(period, ends & ~risk.certain)[0] > 0, place)
     in_doubt = (flag == 0) & closes & ~risk.certain
     leaves = in_doubt & is_last & others_go_on
     ignored = leaves
@@ -176,7 +180,7 @@ def _with_read_flags(spec: Specification, records: EncodedPanel) -> EncodedPanel
     survives = in_doubt & (others_go_on | others_end) & ~ignored
 
     unknown = torch.full_like(survives, torch.nan, dtype=FLOAT)
-    goes_on = records.continues[:, rows] | survives
+    goes_on = _in_rows(records.continues, rows) | survives
     read = unknown.new_zeros(len(unknown), len(records.agent))
     if records.present is not None:
         read.masked_fill_(~records.present, torch.nan)

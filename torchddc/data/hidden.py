@@ -1,7 +1,6 @@
 """Records that show only a part of the state."""
 
-from collections.abc import Collection, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -13,12 +12,9 @@ from torchddc.model.compiled.grid_checks import discrete_remedy
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.numerics.columns import any_true, is_equal, is_missing, looked_up
-from torchddc.numerics.distinct import numbered
+from torchddc.numerics.distinct import distinct, joint_key, numbered
 from torchddc.numerics.tensors import FLOAT
 from torchddc.solution.closed_form.implicit import offered
-
-# The pairs of a cell and a distinct record that are compared at once.
-AT_ONCE = 2**24
 
 
 def state_codes(spec: Specification, names: Collection[str]) -> dict[str, Tensor]:
@@ -54,45 +50,56 @@ def kind_of_code(recorded: Tensor, codes: Tensor) -> Tensor:
     return kind.masked_fill_(is_fraction, impossible) if any_true(is_fraction) else kind
 
 
-class Agreement(NamedTuple):
-    """Some n ``patterns`` of one period, their ``choice`` [n], and which of that period's ``cells``
-    ``fits`` [S, n] each: it agrees with the pattern, has not ended, and allows the choice.
-    """
+def first_agreeing_cells(
+    spec: Specification, records: EncodedPanel, marks: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Number the D distinct patterns of period, choice and recorded variables, and find the first
+    cell that agrees with each, has not ended, allows its choice and is marked for that choice.
 
-    patterns: Tensor
-    choice: Tensor
-    cells: slice
-    fits: Tensor
+    Args:
+        spec: The model.
+        records: Records with ``partial`` codes.
+        marks: M masks [A, N] of choices and cells.
 
-
-def agreeing_cells(
-    spec: Specification, records: EncodedPanel
-) -> tuple[Tensor, Iterator[Agreement]]:
-    """A number [P, R] for each record's pattern of period, choice and recorded variables; and block
-    by block, the cells that agree with the patterns.
+    Returns:
+        Each record's pattern [P, R], and for each mask each pattern's cell [M, D], or -1.
     """
     space = spec.space
-    partial = records.partial
-    assert partial is not None
-    codes = state_codes(spec, partial)
+    assert records.partial is not None
+    codes = state_codes(spec, records.partial)
     period = records.period.clamp(0, (space.horizon or 1) - 1).expand_as(records.choice).flatten()
     choice = records.choice.flatten()
-    kinds = [kind_of_code(code.flatten(), codes[name]) for name, code in partial.items()]
-    pattern, example = numbered([period, choice, *kinds])
+    kinds = {
+        name: kind_of_code(code.flatten(), codes[name]) for name, code in records.partial.items()
+    }
+    pattern, example = numbered([period, choice, *kinds.values()])
+
     allowed = offered(spec, None, 1).expand(records.choices, space.cells, 1)
-    allowed = spec.among_alive(allowed, False)[..., 0]
+    eligible = spec.among_alive(allowed, False)[..., 0] & torch.stack(list(marks))
+    candidates = space.numbers(slice(None)).where(eligible, space.cells)  # [M, A, N]
+    cell_period = space.period(slice(None))
+    first = example.new_empty(len(marks), len(example))
+    for shown, patterns in _by_variables_shown(records.partial, example):
+        record = example[patterns]
+        # A group holds the cells and the patterns that are alike in all that is shown.
+        columns = [torch.cat([cell_period, period[record]])]
+        columns += [torch.cat([codes[name].long(), kinds[name][record]]) for name in shown]
+        groups, group = distinct(joint_key(columns))
+        of_group = candidates.new_full((*candidates.shape[:2], len(groups)), space.cells)
+        of_group.scatter_reduce_(2, group[: space.cells].expand_as(candidates), candidates, "amin")
+        first[:, patterns] = of_group[:, choice[record], group[space.cells :]]
+    return pattern.view_as(records.choice), first.where(first < space.cells, -1)
 
-    def blocks() -> Iterator[Agreement]:
-        for t in period[example].unique().tolist():
-            cells = space.span(t)
-            of_period = (period[example] == t).nonzero().squeeze(1)
-            for patterns in of_period.split(1 + AT_ONCE // space.sizes[t]):
-                record = example[patterns]
-                seen = {name: code.flatten()[record] for name, code in partial.items()}
-                fits = allowed[choice[record], cells].T & agreeing(codes, cells, seen)
-                yield Agreement(patterns, choice[record], cells, fits)
 
-    return pattern.view_as(records.choice), blocks()
+def _by_variables_shown(
+    partial: Mapping[str, Tensor], example: Tensor
+) -> Iterator[tuple[list[str], Tensor]]:
+    """Each set of variables that some of the records ``example`` [D] show, and which of them do."""
+    is_shown = {name: ~code.flatten()[example].isnan() for name, code in partial.items()}
+    layout, firsts = numbered([torch.zeros_like(example), *is_shown.values()])
+    for number, first in enumerate(firsts.tolist()):
+        shown = [name for name in partial if bool(is_shown[name][first])]
+        yield shown, (layout == number).nonzero().squeeze(1)
 
 
 def _recorded_codes(space: NamedSpace, name: str, value: Tensor) -> Tensor:
@@ -146,14 +153,11 @@ def partly_observed(
             f"{discrete_remedy(spec.law.states)}."
         )
     partial = _recorded(spec, variables, unobserved)
-    pattern, blocks = agreeing_cells(spec, raw.replace(partial=partial))
-    cell = pattern.new_full((int(pattern.max()) + 1,), -1)
-    for block in blocks:
-        first_fit = block.fits.to(torch.int8).argmax(0) + block.cells.start
-        cell[block.patterns] = torch.where(block.fits.any(0), first_fit, -1)
-    cell = looked_up(cell, pattern)
+    every_cell = torch.ones(raw.choices, raw.cells, dtype=torch.bool, device=spec.device)
+    pattern, (first,) = first_agreeing_cells(spec, raw.replace(partial=partial), [every_cell])
+    cell = looked_up(first, pattern)
     raw.refuse(
-        cell < 0,
+        is_equal(cell, -1),
         ", ".join([*partial, "choice"]),
         lambda p, r: (
             "no state that the model can reach agrees with this record and allows its choice. "

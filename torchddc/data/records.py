@@ -14,7 +14,7 @@ from torchddc.data.weights import FREQUENCY
 from torchddc.errors import DataError
 from torchddc.model.compiled.points import Points
 from torchddc.model.compiled.state_space import StateSpace
-from torchddc.numerics.columns import any_true, is_equal, looked_up
+from torchddc.numerics.columns import any_true, is_equal, looked_up, true_places
 from torchddc.numerics.compiled import serves
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT
@@ -152,7 +152,7 @@ class EncodedPanel:
     @functools.cached_property
     def _first_row(self) -> Tensor:
         """Each agent's first row [agents], be it left out or not. Without any, it is the last."""
-        rows = (~self._same_agent_follows).roll(1).nonzero().squeeze(1)
+        rows = true_places(~self._same_agent_follows.roll(1))
         if len(rows) == self.agents:
             return rows
         return rows.new_full((self.agents,), len(self.agent) - 1).index_copy(

@@ -31,8 +31,9 @@ def review_sampling(spec: Specification, records: EncodedPanel, counts_moves: bo
 
 def _of_first_records(records: EncodedPanel, column: Tensor) -> Tensor:
     """The entries [n] of ``column`` [P, R] in the agents' first records."""
-    sample, record = records.is_first.nonzero().unbind(1)
-    return column.expand_as(records.is_first)[sample, record]
+    first = records.first_record
+    has_records = records.is_first.gather(1, first)
+    return column.expand(len(first), -1).gather(1, first)[has_records]
 
 
 def _start_elsewhere(spec: Specification, records: EncodedPanel) -> bool:

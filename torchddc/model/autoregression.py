@@ -16,6 +16,7 @@ from torchddc.numerics.draws import normal_density
 from torchddc.numerics.entry import public
 from torchddc.numerics.held import followed
 from torchddc.numerics.tensors import FLOAT, as_tensor
+from torchddc.numerics.torch_internals import is_transformed
 
 # The least standard deviation behind a grid's weights, in steps, so that they are smooth.
 NARROWEST = 0.02
@@ -58,6 +59,8 @@ def _narrowed(mean: Tensor, sd: Tensor) -> Tensor:
     Splitting adds 1/6 to the variance of a wide distribution. A narrow one needs Newton's method,
     whose last two steps give the derivatives.
     """
+    if not is_transformed(sd) and bool((sd >= 1).all()):  # in a batch, nothing may branch
+        return (sd**2 - 1 / 6).sqrt()
     part = mean - mean.detach().floor()
     gap = part.unsqueeze(1) - torch.arange(-7, 9, dtype=FLOAT, device=mean.device)
     gap, wanted = torch.where(gap >= 0, -gap, gap), sd.clamp(max=1) ** 2 - part * (1 - part)

@@ -13,6 +13,7 @@ A *rule* holds the settings that replace a model's own, as plain data that a fit
 
 import dataclasses
 import math
+import weakref
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -22,10 +23,12 @@ from torch import Tensor
 from torchddc.errors import silenced
 from torchddc.model.autoregression import AR1
 from torchddc.model.compiled.specification import Specification
+from torchddc.model.compiled.tracing import is_plain
 from torchddc.model.default_rules import DefaultCount, DefaultLimits, is_default
 from torchddc.model.model import Model, spec_of
 from torchddc.model.random_coefficients import RandomCoefficients
 from torchddc.model.states import States
+from torchddc.numerics.torch_internals import is_transformed
 
 Rule = dict[str, Any]
 
@@ -35,6 +38,11 @@ REMOVED = 0.75
 REACH = 4.5
 # The share of the records that may lie beyond a default grid. So few are taken for outliers.
 MOST_OUTSIDE = 0.01
+# A model keeps so many of its finer versions for its next fits, unless it has more cells than this.
+MOST_KEPT = 6
+MOST_CELLS_KEPT = 20_000
+
+_FINER: weakref.WeakKeyDictionary[Model, dict[str, Model]] = weakref.WeakKeyDictionary()
 
 
 class Approximation(NamedTuple):
@@ -278,6 +286,28 @@ def _wider_limits(grid: Tensor, wanted: tuple[float, float]) -> tuple[float, flo
 
 def _with_settings(model: Model, rule: Rule, keep_chosen: bool) -> Model:
     """The ``model`` itself if nothing changes. Settings for parts that it lacks are ignored."""
+    if not _may_keep_finer(spec_of(model)):
+        return _built_with(model, rule, keep_chosen)
+    kept = _FINER.setdefault(model, {})
+    key = repr((rule, keep_chosen))
+    finer = kept.get(key) or _built_with(model, rule, keep_chosen)
+    if finer is not model and spec_of(finer).space.cells <= MOST_CELLS_KEPT:
+        kept[key] = finer
+        for oldest in list(kept)[:-MOST_KEPT]:
+            kept.pop(oldest, None)
+    return finer
+
+
+def _may_keep_finer(spec: Specification) -> bool:
+    """Whether a finer version that is built here can serve later calls too."""
+    if is_plain() or is_transformed(torch.empty(0)):  # it would belong to this call
+        return False
+    # Draws take much memory, and transitions that hold a user's tensors can change between calls.
+    return not spec.shocks._draw_counts() and spec.dynamics.shared
+
+
+def _built_with(model: Model, rule: Rule, keep_chosen: bool) -> Model:
+    """A new model with the settings of ``rule``; or the ``model`` itself, if it has them."""
     changes = {
         "types": _types_on(model, rule, keep_chosen),
         "shocks": _shocks_on(model, rule, keep_chosen),

@@ -22,6 +22,13 @@ def any_true(mask: Tensor) -> bool:
     return bool(mask.numpy().any() if _is_for_numpy(mask) else mask.any())
 
 
+def true_places(mask: Tensor) -> Tensor:
+    """The places of the true entries of ``mask`` [n], in order."""
+    if _is_for_numpy(mask):
+        return torch.from_numpy(np.flatnonzero(mask.numpy()))
+    return mask.nonzero().squeeze(1)
+
+
 def is_equal(column: Tensor, other: Tensor | float) -> Tensor:
     """``column == other``, for a number or a tensor of the same type."""
     if not isinstance(other, Tensor):

@@ -7,11 +7,13 @@ for each agent, and no covariance corrects that. The likelihood of the choices i
 from collections.abc import Collection
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import FirstStageWarning, warn
 from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.distinct import numbered, value_numbers
 
 # So many records of the first sample are looked at. Fewer changes than this prove nothing.
 MOST_RECORDS, FEWEST_CHANGES = 10_000, 20
@@ -68,10 +70,11 @@ def _is_shared(records: EncodedPanel, values: Tensor, real: bool) -> bool:
     if (now != following).sum() < FEWEST_CHANGES:
         return False
 
-    def decides(key: np.ndarray) -> bool:
-        """Whether moves with the same key all lead to the same value."""
-        _, first, group = np.unique(key, return_index=True, return_inverse=True)
-        return 2 * len(first) <= len(key) and bool((following == following[first][group]).all())
+    def decides(*keys: np.ndarray) -> bool:
+        """Whether moves with the same keys all lead to the same value."""
+        group, first = numbered([value_numbers(torch.from_numpy(key)) for key in keys])
+        is_same = following == following[first.numpy()][group.numpy()]
+        return 2 * len(first) <= len(group) and bool(is_same.all())
 
     # A discrete variable whose value alone decides the next is a clock, and not left to chance.
-    return decides(period + 1j * now) and (real or not decides(now))
+    return decides(period, now) and (real or not decides(now))

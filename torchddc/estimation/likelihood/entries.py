@@ -21,6 +21,7 @@ from torchddc.data.hidden import agreeing, state_codes
 from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.mixture import first_design
 from torchddc.model.compiled.specification import Specification
+from torchddc.numerics.columns import any_true, is_equal
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import FLOAT
 from torchddc.solution.engine import Solved, Solver
@@ -40,14 +41,16 @@ def solution_when_needed(
 
 def enters_late(spec: Specification, records: EncodedPanel) -> Tensor:
     """Whether each record [P, R] is an agent's first, and comes after a finite horizon's start."""
-    return records.is_first & (records.period > 0) & (spec.space.horizon is not None)
+    if spec.space.horizon is None:
+        return torch.zeros_like(records.counted)
+    return records.is_first & ~is_equal(records.period, 0)
 
 
 def first_states_tell(spec: Specification, records: EncodedPanel) -> bool:
     """Whether some agent's first recorded state is evidence on their type."""
     if not spec.population.mixture:
         return False
-    if not spec.stationary and not bool(enters_late(spec, records).any()):
+    if not spec.stationary and not any_true(enters_late(spec, records)):
         return False
     return bool(shares_read(spec)) or types_move_apart(spec)
 
@@ -56,7 +59,7 @@ def gaps_tell(spec: Specification, records: EncodedPanel) -> bool:
     """Whether some state after a gap is evidence on the type, which no filter takes in."""
     if not spec.population.mixture or records.partial is not None:
         return False
-    return bool(records.before_gap.any()) and types_move_apart(spec)
+    return any_true(records.before_gap) and types_move_apart(spec)
 
 
 def why_states_tell(spec: Specification, records: EncodedPanel) -> str | None:

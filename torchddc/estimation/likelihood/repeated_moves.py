@@ -44,23 +44,37 @@ def _repeated_outcomes(spec: Specification, records: EncodedPanel) -> list[str]:
         return []
     if records.partial is not None or records.points is not None:
         return []
-    slot, following, moves = (
-        own[0, :MOST_RECORDS].cpu().numpy()
-        for own in (records.slot, records.cell.roll(-1, 1), records.continues)
-    )
+    cell = records.cell[0, : MOST_RECORDS + 1].cpu().numpy()
+    following = np.roll(cell, -1)[:MOST_RECORDS]
+    choice = records.choice[0, :MOST_RECORDS].cpu().numpy()
+    slot = choice * records.cells + cell[:MOST_RECORDS]
+    moves = records.continues[0, :MOST_RECORDS].cpu().numpy()
     found = []
     for name, own in outcomes.items():
         value = own[0, :MOST_RECORDS].detach().cpu().numpy()
         seen = moves & ~np.isnan(value)
-        if _is_explained(pd.Series(value[seen]).rank(), slot[seen], following[seen]):
+        if _is_explained(pd.Series(value[seen]).rank().to_numpy(), slot[seen], following[seen]):
             found.append(name)
     return found
 
 
-def _is_explained(rank: pd.Series, slot: np.ndarray, following: np.ndarray) -> bool:
-    """Whether the variation within moves is under half of what independence would leave."""
-    by_slot, by_move = rank.groupby(slot), rank.groupby([slot, following])
-    surprise, left = ((rank - own.transform("mean")) ** 2 for own in (by_slot, by_move))
-    size, kinds = by_slot.transform("size"), pd.Series(following).groupby(slot).transform("nunique")
-    expected = (surprise * (size - kinds) / (size - 1)).sum()
-    return bool(expected > FEWEST_SURPRISES * surprise.max() and left.sum() < expected / 2)
+def _is_explained(rank: np.ndarray, slot: np.ndarray, following: np.ndarray) -> bool:
+    """Whether the variation of an outcome's ``rank`` [n] within moves, from a ``slot`` [n] to the
+    ``following`` [n] cell, is under half of what independence would leave.
+    """
+    if len(rank) == 0:
+        return False
+    origin = pd.factorize(slot)[0]
+    move, moves = pd.factorize(following * len(rank) + origin)
+
+    def squared_deviations(group: np.ndarray) -> np.ndarray:
+        mean = np.bincount(group, rank) / np.bincount(group)
+        return (rank - mean[group]) ** 2
+
+    surprise = squared_deviations(origin)
+    size = np.bincount(origin)
+    destinations = np.bincount(moves % len(rank))
+    share_left = (size - destinations) / np.maximum(size - 1, 1)
+    expected = surprise @ share_left[origin]
+    left = squared_deviations(move).sum()
+    return bool(expected > FEWEST_SURPRISES * surprise.max() and left < expected / 2)

@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,8 @@ from torchddc.numerics.tensors import as_list
 
 # The most slots of a table, at four bytes each.
 MOST_SLOTS = 2**22
+# Up to so many, a slot has eight bytes, so that its cell needs no conversion.
+MOST_WIDE_SLOTS = 2**17
 
 
 class CellIndex:
@@ -59,8 +62,10 @@ class CellIndex:
         cells = torch.arange(self._offsets[-1], device=device)
         ends = torch.tensor(self._offsets[1:]).to(device)
         slot = torch.bucketize(cells, ends, right=True) * self._box_size + self.keys(slice(None))
-        table = torch.full((self._periods * self._box_size,), -1, dtype=torch.int32, device=device)
-        return table.index_copy(0, slot, cells.int())
+        slots = self._periods * self._box_size
+        dtype = torch.long if slots <= MOST_WIDE_SLOTS else torch.int32
+        table = torch.full((slots,), -1, dtype=dtype, device=device)
+        return table.index_copy_(0, slot, cells.to(dtype))
 
     def _search(self, period: Tensor, key: Tensor) -> Tensor:
         """The cell [n] of each ``period`` [n] and ``key`` [n], or -1, without a table."""
@@ -87,17 +92,21 @@ def _place_in_box(codes: Sequence[Tensor], ranges: Sequence[range]) -> tuple[Ten
     """The key [...] of the ``codes``, which broadcast, in the box of these ``ranges``; and which
     of them [...] lie outside it, or None if none does. Those get some key within the box.
     """
-    shape = torch.broadcast_shapes(*(code.shape for code in codes))
-    strides = [math.prod(map(len, ranges[i + 1 :])) for i in range(len(ranges))]
-    key = torch.zeros(shape, dtype=torch.long, device=codes[0].device)
+    shape = np.broadcast_shapes(*(code.shape for code in codes))
+    key = torch.empty(shape, dtype=torch.long, device=codes[0].device)
     is_outside = None
-    for code, allowed, stride in zip(codes, ranges, strides, strict=True):
+    for i, (code, allowed) in enumerate(zip(codes, ranges, strict=True)):
         code = code.long()
         if not _all_within(code, allowed):
             inside = code.clamp(allowed.start, allowed.stop - 1)
             is_outside = inside != code if is_outside is None else is_outside | (inside != code)
             code = inside
-        key.add_(code - allowed.start if allowed.start else code, alpha=stride)
+        digit = code - allowed.start if allowed.start else code
+        stride = math.prod(map(len, ranges[i + 1 :]))
+        if i == 0:
+            torch.mul(digit.expand(shape), stride, out=key)
+        else:
+            key.add_(digit, alpha=stride)
     return key, is_outside
 
 
