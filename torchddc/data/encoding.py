@@ -26,6 +26,7 @@ from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import NamedSpace, nearest_code
 from torchddc.numerics.columns import any_true, looked_up
 from torchddc.numerics.compiled import numpy_serves
+from torchddc.numerics.memory import reuse_freed_memory
 from torchddc.numerics.tensors import FLOAT
 from torchddc.numerics.torch_internals import edit_count
 
@@ -66,6 +67,7 @@ def encode(
         known = _ENCODED[panel] = _Encoded(weakref.ref(spec), columns, stamp)
     kind = weights.kind_of(panel.weight, panel.weight_kind, presumed)
     if kind not in known.by_kind:
+        reuse_freed_memory()
         here = panel.choice.device == spec.device
         # The records keep a copy of the panel, so that they do not keep their own key alive.
         found = _encode(spec, dataclasses.replace(panel) if here else panel.to(spec.device))

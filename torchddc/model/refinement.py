@@ -40,7 +40,7 @@ REACH = 4.5
 MOST_OUTSIDE = 0.01
 # A model keeps so many of its finer versions for its next fits, unless it has more cells than this.
 MOST_KEPT = 6
-MOST_CELLS_KEPT = 20_000
+MOST_CELLS_KEPT = 200_000
 
 _FINER: weakref.WeakKeyDictionary[Model, dict[str, Model]] = weakref.WeakKeyDictionary()
 

@@ -26,6 +26,17 @@ FAILED_ALLOCATION = re.compile(
 
 
 @functools.cache
+def reuse_freed_memory() -> None:
+    """Have the C library keep the memory of freed arrays for the next ones.
+
+    glibc hands freed memory back to the system once there is twice as much as the largest block,
+    under 32 MiB, that it has ever freed. New pages take longer than a pass over them does, so this
+    frees one such block, which is never touched. Other allocators are not affected.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+@functools.cache
 def _host_memory() -> float:
     """The machine's memory, or the part of it that this job was given."""
     try:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,11 @@ from torchddc.model.compiled.law import Law
 from torchddc.model.compiled.state_space import NamedSpace
 from torchddc.model.parameters import named_variables
 from torchddc.numerics.columns import any_true, edges_passed, is_equal, looked_up
+from torchddc.numerics.compiled import array, serves
 from torchddc.numerics.tensors import FLOAT, take
+
+# For fewer values than this, the compiler is not loaded.
+WORTH_A_KERNEL = 10_000
 
 
 @dataclass(frozen=True)
@@ -68,8 +73,10 @@ def _neighbours(value: Tensor, grid: Tensor, smooth: bool) -> tuple[Tensor, Tens
     The future is ``smooth`` in a variable with normal innovations: it gets a cubic, and a line
     beyond the ends. Any other gets a line, and is held within the ends.
     """
-    inside = value.clamp(grid[0], grid[-1])
     count = min(len(grid), 4 if smooth else 2)
+    if count == 4 and value.numel() >= WORTH_A_KERNEL and serves(value, grid):
+        return _cubic_neighbours(value, grid)
+    inside = value.clamp(grid[0], grid[-1])
     # The first of the points that are used, which lie evenly on both sides where they can.
     first = edges_passed(inside, grid, inclusive=True).sub_(count // 2).clamp_(0, len(grid) - count)
     nodes = [grid[i : len(grid) - count + 1 + i] for i in range(count)]  # by first point
@@ -88,6 +95,21 @@ def _neighbours(value: Tensor, grid: Tensor, smooth: bool) -> tuple[Tensor, Tens
             weights[inner] = weights[inner] - beyond
     steps = torch.arange(count, device=first.device).view(-1, *[1] * first.ndim)
     return first + steps, torch.stack(weights)
+
+
+def _cubic_neighbours(value: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
+    """The four places [4, ...] in ``grid`` around each ``value`` [...] of a smooth variable, and
+    their weights, by a compiled loop.
+    """
+    from torchddc.kernels.interpolation import cubic_neighbours
+
+    flat = value.reshape(-1)
+    passed = array(edges_passed(flat, grid, inclusive=True), np.int64)
+    places = np.empty((4, len(flat)), np.int64)
+    weights = np.empty((4, len(flat)))
+    cubic_neighbours(array(flat), array(grid), passed, places, weights)
+    shape = (4, *value.shape)
+    return torch.from_numpy(places).view(shape), torch.from_numpy(weights).view(shape)
 
 
 def surrounding(
