@@ -17,6 +17,8 @@ from torchddc.errors import unknown
 from torchddc.numerics.tensors import resolve_device
 
 ROOT = Path(__file__).resolve().parents[1]
+# The environment of a process that computes on one thread.
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
 def options(**defaults):
