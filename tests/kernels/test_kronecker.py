@@ -6,12 +6,13 @@ import pytest
 import torch
 
 import torchddc as ddc
-from torchddc.estimation.likelihood.closed_form import counts
+from torchddc.estimation.likelihood.closed_form import factors, programme, trials
+from torchddc.estimation.likelihood.closed_form.choices import choice_terms
+from torchddc.estimation.likelihood.closed_form.decisions import Decisions
+from torchddc.estimation.likelihood.closed_form.tables import Tables
 from torchddc.model.shocks import logit
 from torchddc.numerics import compiled
 from torchddc.numerics.optimizer import Needed
-from torchddc.solution.closed_form import analytic
-from torchddc.solution.closed_form.analytic import Linearisation
 from torchddc.transitions import iterative, kronecker, tiles
 from torchddc.transitions.kronecker import KroneckerMover
 from torchddc.transitions.relaxation import relaxed
@@ -101,15 +102,17 @@ def test_emax_is_that_of_torch(count):
 
 @pytest.mark.parametrize("discount", [0.9999, {"out": 0.9, "in": 0.95}])
 def test_a_rough_score_gives_the_exact_gradient(discount, monkeypatch):
-    monkeypatch.setattr(analytic, "ROUGH_SLOPE", 0.1)
-    monkeypatch.setattr(analytic, "ROUGH_ADJOINT", 1e-10)
+    monkeypatch.setattr(programme, "ROUGH_SLOPE", 0.1)
+    monkeypatch.setattr(programme, "ROUGH_ADJOINT", 1e-10)
     model = ddc.models.entry_exit(points=3).replace(discount=discount)
     spec, theta = model._spec, torch.stack([model.defaults, model.defaults / 2])
-    exact, rough = (Linearisation(spec, theta, spec.dynamics.mover()) for _ in range(2))
-    rough.roughen()
+    exact, rough = (
+        Decisions(programme.Programme(Tables(spec, theta, spec.dynamics.mover()))) for _ in range(2)
+    )
+    rough.programme.roughen()
     seen = (5 * random(0, 2, 486, 2)).floor().to(model.device)
-    expected, found = (counts.choice_terms(own, seen, Needed()).gradient for own in (exact, rough))
-    assert (rough.score - exact.score).abs().max() > 1e-6
+    expected, found = (choice_terms(own, seen, Needed()).gradient for own in (exact, rough))
+    assert (rough.scores - exact.scores).abs().max() > 1e-6
     torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-8)
 
 
@@ -119,7 +122,8 @@ def test_a_fit_is_that_of_torch(shocks, monkeypatch):
     panel = ddc.simulate(model, model.defaults, agents=30, periods=5)
     with compiled.torch_only():
         expected = ddc.estimate(model, panel)
-    monkeypatch.setattr(counts, "MANY_CELLS", 0)
+    monkeypatch.setattr(factors, "MANY_CELLS", 0)
+    monkeypatch.setattr(trials, "ROUGH_FROM", 0)
     found = ddc.estimate(model, panel)
     assert found.converged
     torch.testing.assert_close(found.params, expected.params, rtol=1e-8, atol=1e-9)

@@ -13,8 +13,9 @@ from torchddc.data.encoding import encode
 from torchddc.estimation.driver import Batch
 from torchddc.estimation.likelihood.closed_form import fastest
 from torchddc.estimation.likelihood.closed_form.by_period import LikelihoodByPeriod
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
 from torchddc.estimation.likelihood.closed_form.in_lanes import LikelihoodInLanes
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
+from torchddc.estimation.likelihood.closed_form.trials import Valuation
 from torchddc.estimation.options import Run
 from torchddc.estimation.results.diagnosis import Diagnosis, _Regular
 from torchddc.model.compiled.linear_terms import linear_terms
@@ -96,7 +97,7 @@ def check(objective, problem, theta, monkeypatch, policy=None):
     some = torch.tensor([0, 1, 4, 6, 10])
     for members, needed in (problem.everyone, Needed(True, True, True)), (some, Needed(True)):
         with torch_only():
-            wanted = ChoiceLikelihood(problem, policy)(theta[members], members, needed)
+            wanted = LogLikelihood(problem, Valuation(policy))(theta[members], members, needed)
         agree(objective(theta[members], members, needed), wanted)
         theta = theta * 1.01
     assert left <= {2, 3, 5, 9} and (2 in left) == isinstance(objective, LikelihoodInLanes)

@@ -10,7 +10,7 @@ from tests.laws.workers import worker
 from tests.plain import array, close, close_covariance, close_in_units
 from torchddc import analysis
 from torchddc.errors import ModelError
-from torchddc.solution.closed_form import analytic
+from torchddc.estimation.likelihood.closed_form import programme
 
 
 def firm(**more):
@@ -63,8 +63,8 @@ def test_it_recovers_the_truth_and_solves_nothing(name, monkeypatch):
     panels = ddc.simulate(
         model, model.defaults, agents=3000, periods=model.horizon or 30, replications=2
     )
-    monkeypatch.setattr(analytic, "solve_values", None)
-    monkeypatch.setattr(analytic.Linearisation, "system", None)
+    monkeypatch.setattr(programme, "solve_values", None)
+    monkeypatch.setattr(programme.Programme, "system", None)
     fits = ddc.estimate(model, panels, ddc.FiniteDependence(), start=0.8 * model.defaults)
     assert fits.covariance_kind == "sandwich"
     close_in_units(fits.params, model.defaults, fits.std_errors, 4)

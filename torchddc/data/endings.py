@@ -57,15 +57,15 @@ _FATES: weakref.WeakKeyDictionary[Specification, tuple[Tensor, Tensor]] = (
 )
 
 
-def _fates(spec: Specification) -> tuple[Tensor, Tensor]:
+def fates(spec: Specification) -> tuple[Tensor, Tensor]:
     """Whether an agent can end [A, N] after each choice and cell, and whether they can go on."""
     if spec in _FATES:
         return _FATES[spec]
     chance = ending_chances(spec, spec.dynamics.possible).detach()
-    fates = (chance > ROUNDING).any(-1), (chance < 1 - ROUNDING).any(-1)
+    possible = (chance > ROUNDING).any(-1), (chance < 1 - ROUNDING).any(-1)
     if spec.dynamics.shared:  # other transitions can change between calls
-        _FATES[spec] = fates
-    return fates
+        _FATES[spec] = possible
+    return possible
 
 
 def risk_of_ending(spec: Specification, records: EncodedPanel, rows: Tensor | None = None) -> Risk:
@@ -73,7 +73,7 @@ def risk_of_ending(spec: Specification, records: EncodedPanel, rows: Tensor | No
 
     With ``rows`` [n], it is that of those records only.
     """
-    can_end, can_go_on = _fates(spec)
+    can_end, can_go_on = fates(spec)
 
     def chosen(column: Tensor) -> Tensor:
         return column if rows is None else _in_rows(column, rows)

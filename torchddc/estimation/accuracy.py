@@ -23,7 +23,7 @@ from torchddc.errors import (
     warn,
 )
 from torchddc.estimation.job import Job
-from torchddc.estimation.newton_step import Step, newton_step
+from torchddc.estimation.newton_step import Step, known_step, newton_step
 from torchddc.estimation.results.fit import Fit
 from torchddc.estimation.work import work_of
 from torchddc.kernels.waiting import work_clock
@@ -119,6 +119,8 @@ def measure(job: Job, fit: Fit, most: int | None = None) -> list[Error]:
     judged = fit._take(members) if fit.batch_shape else fit
     recorded = None if job.records.points is None else job.records.points.values
     steps: dict[str, Step] = {}
+    if (step := known_step(job, judged)) is not None:
+        steps[repr({})] = step
 
     def step_on(rule: Rule) -> Step:
         if (key := repr(rule)) not in steps:

@@ -9,13 +9,15 @@ from torch import Tensor
 from torchddc.estimation.base import Estimator
 from torchddc.estimation.confirmation import by_a_confirmed_route, confirm
 from torchddc.estimation.driver import Batch
-from torchddc.estimation.first_stage.first_step import FirstStep
+from torchddc.estimation.first_stage.first_step import second_step
 from torchddc.estimation.job import Job
+from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.options import Run
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.criteria import MOMENT_CRITERION
 from torchddc.estimation.results.diagnosis import diagnose
 from torchddc.estimation.results.fit import Fit
+from torchddc.model.model import spec_of
 from torchddc.numerics.memory import in_chunks
 
 
@@ -47,10 +49,25 @@ def newton_step(job: Job, fit: Fit, members: Tensor) -> Step:
     return Step(*(torch.cat(parts) for parts in zip(*steps, strict=True)))
 
 
+def known_step(job: Job, fit: Fit) -> Step | None:
+    """The step from a ``fit``'s estimates on its own model, if the fit itself shows it.
+
+    At the maximum of a smooth likelihood it is zero, and its spread is that of the Hessian.
+    """
+    estimator = job.estimator
+    is_smooth = likelihood_of(spec_of(job.model)).smooth
+    if not (estimator._only_maximises and estimator.transitions is None and is_smooth):
+        return None
+    size = len(fit.names)
+    spread = fit.covariances["hessian"].reshape(-1, size, size).diagonal(dim1=1, dim2=2).sqrt()
+    is_exact = estimator._options.tolerance is None and bool(spread.isfinite().all())
+    return Step(fit.last_params.reshape(-1, size), spread) if is_exact else None
+
+
 def _step(problem: Problem, estimator: Estimator) -> Step:
     problem = dataclasses.replace(problem, searches=False)
     if estimator.transitions == "parameters":
-        problem = FirstStep(problem).second
+        problem = second_step(problem, problem.start)  # the first step reads no approximation
     maximum = estimator._run(problem, problem.start)
     final, box = maximum.evaluate(problem, hessian=False)
     confirm(problem, estimator, maximum, final.value)

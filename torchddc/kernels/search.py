@@ -31,6 +31,7 @@ class Rules(NamedTuple):
     auto: bool
     tolerance: float
     max_iterations: int
+    scoring_steps: int
     shortest_step: float
     rounding_step: float
     rounding_distance: float
@@ -146,7 +147,9 @@ def _move(
 
 @inner
 def _is_near(rules: Rules, own: Array) -> bool:
-    return rules.newton or (rules.auto and (own[DISTANCE] < 1 or own[ITERATIONS] >= 20))
+    return rules.newton or (
+        rules.auto and (own[DISTANCE] < 1 or own[ITERATIONS] >= rules.scoring_steps)
+    )
 
 
 @in_place

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchddc.errors import DDCError, ModelError, unknown, warn
 from torchddc.model.compiled.text_comparison import watched
 from torchddc.numerics.entry import public
+from torchddc.numerics.jets import forward as jets
 from torchddc.numerics.user_functions import batching_fault
 
 
@@ -205,7 +205,7 @@ def over_points(
 
 def _batched(function: Callable[..., Any], *arguments: Tensor) -> Any:
     try:
-        return torch.vmap(function)(*arguments)
+        return jets.vmap(function, *arguments)
     except RuntimeError as error:
         message = batching_fault(error, "A function of p")
         if message is None or isinstance(error, DDCError):

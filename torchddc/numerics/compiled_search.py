@@ -44,6 +44,7 @@ def fastest_search(
         method == "auto",
         float(options.tolerance or optimizer.TOLERANCE),
         int(options.max_iterations),
+        optimizer.SCORING_STEPS,
         optimizer.SHORTEST_STEP,
         optimizer.ROUNDING_STEP,
         optimizer.ROUNDING_DISTANCE,
@@ -63,6 +64,8 @@ def fastest_search(
         found = hastened(trial, torch.from_numpy(members), needed)
         if found.wall is not None:  # an objective has one at all points or at none
             return optimizer.maximise(objective, start, box, options, watch=watch)
+        if found.latent:
+            rules = rules._replace(scoring_steps=found.scoring_steps)
         matrices = found.outer if needed.outer else found.information, found.hessian, found.metric
         parts = (none if own is None else array(own) for own in matrices)
         trials = search.Trials(array(found.value), array(found.gradient), *parts)

@@ -4,6 +4,9 @@ The outer product of scores equals the curvature only near the maximum. For an o
 standard deviations from its mean it is z^2 times too large, and the search *crawls*: it gains at
 every step, but would need z^2 of them. Newton's method does not take over, since the Hessian is
 not negative there. A member that crawls is given the Hessian with its eigenvalues made negative.
+
+The information of complete data is too large in the same way, where types are hard to tell apart.
+So every member counts as crawling if such a search goes on for long.
 """
 
 import dataclasses
@@ -67,6 +70,7 @@ class Hastened:
         met = ((self._gradient[members] - point.gradient) * step).sum(1).abs()
         gain = point.value - self._value[members]
         crawls = (gain > FAR_GAIN) & (quadratic(assumed, step) > OVERSTATED * met)
+        crawls |= point.latent
         # A trial that lost leaves the verdict as it was.
         self._crawls[members] = torch.where(gain >= 0, crawls, self._crawls[members])
         self._theta[members] = theta

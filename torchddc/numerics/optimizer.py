@@ -28,6 +28,9 @@ SHORTEST_STEP = 1e-9
 # A search that finds no step within a thousandth of a standard error of the maximum has met the
 # likelihood's rounding error, as happens with a discount factor near 1.
 ROUNDING_DISTANCE, ROUNDING_STEP = 1e-6, 1e-3
+# "auto" turns to Newton's method after so many scoring steps at the latest; and after the fewer if
+# the information is that of complete data, since such steps converge as slowly as EM.
+SCORING_STEPS, LATENT_SCORING_STEPS = 20, 2
 # The most trial points in one detour: see _newton_step.
 DETOURS = 5
 # L-BFGS recomputes the information matrix after OLD_STEPS steps, or after STALE_STEPS if the
@@ -95,7 +98,7 @@ class Evaluation:
             digits. ``metric`` leaves those out.
         wall: A joint constraint on the next step.
         latent: Whether the information and the metric are those of complete data, in which every
-            agent's type is seen.
+            agent's type and states are seen.
     """
 
     value: Tensor
@@ -107,6 +110,11 @@ class Evaluation:
     ruled_out: Tensor | None = None
     wall: Wall | None = None
     latent: bool = False
+
+    @property
+    def scoring_steps(self) -> int:
+        """The most scoring steps that a search by ``"auto"`` should take."""
+        return LATENT_SCORING_STEPS if self.latent else SCORING_STEPS
 
 
 class Objective(Protocol):
@@ -201,11 +209,13 @@ class _Run:
         self.tolerance = options.tolerance or TOLERANCE
         # Whether all took their last Newton step: then every length is 1, and none is on a detour.
         self.smooth = False
+        self.scoring_steps = SCORING_STEPS
 
     def evaluate(self, theta: Tensor, members: Tensor, *, exact: bool, curved: bool) -> State:
         """The value and gradient, with the curvature if ``curved`` and the Hessian if ``exact``."""
         outer = self.method == "bhhh"
         found = self.objective(theta, members, Needed(curved, outer, exact))
+        self.scoring_steps = found.scoring_steps
         point = {"theta": theta, "value": found.value, "gradient": found.gradient}
         curvature = found.outer if outer else found.information
         if curved and curvature is not None:
@@ -243,7 +253,9 @@ class _Run:
 
     def resume(self, saved: State) -> State:
         """The ``saved`` state, with the wall if it was stored without one."""
-        wall = self.objective(saved["theta"], saved["member"], Needed()).wall
+        found = self.objective(saved["theta"], saved["member"], Needed())
+        self.scoring_steps = found.scoring_steps
+        wall = found.wall
         return dict(saved) if wall is None else wall._asdict() | saved
 
     def direction(self, state: State) -> tuple[Tensor, Tensor]:
@@ -313,7 +325,7 @@ class _Run:
         if not self.smooth:
             on_detour = state["detour"][:, 0].isfinite()
             trial = _where(on_detour, state["detour"], trial)
-        near = (state["distance"] < 1) | (state["iterations"] >= 20)
+        near = (state["distance"] < 1) | (state["iterations"] >= self.scoring_steps)
         exact = self.method == "newton" or (self.method == "auto" and bool(near.any()))
         point = self.evaluate(trial, state["member"], exact=exact, curved=True)
         if exact and self.method != "newton":

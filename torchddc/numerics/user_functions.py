@@ -1,5 +1,7 @@
 """The one place through which a user's function is called, so that its failures name it."""
 
+import dis
+import inspect
 import os
 import traceback
 from collections.abc import Callable
@@ -83,6 +85,22 @@ class Guarded:
 def guarded(function: Any, name: str, arguments: str, advice: str = TENSOR_ADVICE) -> Any:
     """A function as a ``Guarded`` one. Anything else, such as None, is returned as it is."""
     return Guarded(function, name, arguments, advice) if callable(function) else function
+
+
+def never_reads(function: Any, place: int) -> bool:
+    """Whether ``function`` is plain Python that never names its argument at this ``place``."""
+    if not inspect.isfunction(function) or (code := function.__code__).co_argcount <= place:
+        return False
+    if {"locals", "vars", "eval", "exec", "f_locals"} & set(code.co_names):
+        return False
+    name = code.co_varnames[place]
+    # One instruction may name several variables.
+    operands = (instruction.argval for instruction in dis.get_instructions(code))
+    return not any(
+        name in (operand if isinstance(operand, tuple) else [operand])
+        for operand in operands
+        if isinstance(operand, str | tuple)
+    )
 
 
 def _is_mistake(error: Exception) -> bool:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from torchddc.numerics.draws import cumulate, pick
 from torchddc.transitions import costs
 from torchddc.transitions.direct import DenseSystem
 from torchddc.transitions.listing import LARGEST_UNSTRUCTURED
-from torchddc.transitions.mover import Mover, System
+from torchddc.transitions.mover import Layer, Mover, System
 from torchddc.transitions.sparse import SparseMover
 
 
@@ -107,6 +108,17 @@ class DenseMover(Mover):
 
     def draw(self, state: Tensor, choice: Tensor, uniform: Tensor) -> Tensor:
         return pick(self._cumulative, choice * self.states + state, uniform)
+
+    @property
+    def terms(self) -> float:
+        return self.choices * self.states * self.targets
+
+    def layers(self) -> tuple[np.ndarray, list[Layer]]:
+        rows = np.arange(self.choices * self.states)
+        targets = np.arange(self.targets)
+        places = rows[:, None] * self.targets + targets
+        layer = Layer(np.broadcast_to(targets, places.shape), places, targets)
+        return rows.reshape(self.choices, self.states), [layer]
 
     def probability(self, state: Tensor, choice: Tensor, following: Tensor) -> Tensor:
         return self.tensors[0][choice, state, following]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from torchddc.numerics.draws import cumulate, pick_and_reuse
 from torchddc.transitions import tiles
 from torchddc.transitions.dense import DenseMover
 from torchddc.transitions.iterative import KrylovSystem, Preconditioner
-from torchddc.transitions.mover import MOST_MOVES, Mover, System
+from torchddc.transitions.mover import MOST_MOVES, Layer, Mover, System
 from torchddc.transitions.sparse import SparseMover
 
 # Up to this many states, systems are solved with the full matrices.
@@ -173,6 +174,27 @@ class KroneckerMover(Mover):
             drawn, uniform = pick_and_reuse(cumulative, row, uniform)
             following = following * size + drawn
         return following
+
+    @property
+    def terms(self) -> float:
+        return self.choices * self.states * sum(self.component_sizes)
+
+    def layers(self) -> tuple[np.ndarray, list[Layer]]:
+        """Each layer replaces one component of the state by its next value."""
+        rows = np.arange(self.choices * self.states)
+        choice, state = np.divmod(rows, self.states)
+        layers: list[Layer] = []
+        stride = self.states
+        for factor, size in zip(self.tensors, self.component_sizes, strict=True):
+            stride //= size
+            component = state // stride % size
+            values = np.arange(size)
+            is_last = len(layers) == len(self.tensors) - 1
+            first = (state if is_last else rows) - component * stride
+            row = choice * (len(factor) > 1) * size + component
+            source = first[:, None] + stride * values
+            layers.append(Layer(source, row[:, None] * size + values, component[: self.states]))
+        return rows.reshape(self.choices, self.states), layers
 
     def probability(self, state: Tensor, choice: Tensor, following: Tensor) -> Tensor:
         parts = zip(self.tensors, self.components(state), self.components(following), strict=True)

@@ -8,8 +8,9 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,6 +33,20 @@ class System(Protocol):
         self, right: Tensor, transposed: bool = False, tolerance: float = LINEAR_TOLERANCE
     ) -> Tensor:
         """Solve for ``right`` [S, C, B]. Only iterative solvers use the ``tolerance``."""
+
+
+class Layer(NamedTuple):
+    """One of the sums that make up an expectation: for each of n results, J chances times inputs.
+
+    Attributes:
+        source: Each term's input [n, J]: a result of the next layer, or else a next state.
+        place: Each term's chance [n, J], as a place in the layer's own tensor, flattened.
+        reached: For each next state [S'], the one term j by which it can be reached; or None.
+    """
+
+    source: np.ndarray
+    place: np.ndarray
+    reached: np.ndarray | None
 
 
 class Mover(abc.ABC):
@@ -143,6 +158,17 @@ class Mover(abc.ABC):
         It is None if the moves are not known, or are too many to list.
         """
         return None
+
+    @property
+    def terms(self) -> float:
+        """The number of terms in all ``layers``; infinite if the moves are not known."""
+        return math.inf
+
+    def layers(self) -> tuple[np.ndarray, list[Layer]]:
+        """One period's expectation as sums, on the host: the result [A, S] of the first layer that
+        belongs to each choice and state, and a layer for each of the ``tensors`` that is used.
+        """
+        raise NotImplementedError
 
     @property
     def is_small(self) -> bool:

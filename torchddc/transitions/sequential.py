@@ -19,7 +19,7 @@ from torchddc.numerics.tensors import FLOAT, tracked
 from torchddc.numerics.torch_internals import bare
 from torchddc.transitions.dense import DenseMover
 from torchddc.transitions.iterative import KrylovSystem
-from torchddc.transitions.mover import MOST_MOVES, Mover, System
+from torchddc.transitions.mover import MOST_MOVES, Layer, Mover, System
 from torchddc.transitions.separate import SeparateBlocks, block_costs
 from torchddc.transitions.sparse import LARGEST_DENSE, SparseMover
 from torchddc.transitions.stack import Stack
@@ -144,25 +144,40 @@ class SequentialMover(Mover):
     def listed(self) -> SparseMover | None:
         return self._dense.listed if self.is_small else None
 
+    @property
+    def terms(self) -> float:
+        pairs = zip(self.steps, self.tensors, strict=False)
+        return sum(sum(map(math.prod, step.blocks)) * table.shape[1] for step, table in pairs)
+
+    def layers(self) -> tuple[np.ndarray, list[Layer]]:
+        layers = []
+        for step, table in zip(self.steps, self.tensors, strict=False):
+            values = np.arange(table.shape[1])
+            row, first, stride = step.lookup(len(values)).cpu().numpy()
+            source = step.source.cpu().numpy()[first[:, None] + stride[:, None] * values]
+            place = row[:, None] * len(values) + values
+            layers.append(Layer(source, place, step.reached.cpu().numpy()))
+        return self.entry.cpu().numpy(), layers
+
     def scipy_matrix(self, member: int) -> Any:
         from scipy import sparse  # slow to import
 
-        # Each step is a sparse matrix too. As in ``_expect``, the last is applied first.
+        if self.terms > MOST_MOVES:
+            return None
+        entry, layers = self.layers()
+        # Each layer is a sparse matrix too. As in ``_expect``, the last is applied first.
         product = sparse.identity(self.targets, format="csr")
-        for step, table in zip(self.steps[::-1], self.tensors[::-1], strict=False):
-            values = table.shape[1]
-            row, first, stride = step.lookup(values).cpu().numpy()
-            if len(row) * values * product.nnz / product.shape[0] > MOST_MOVES:
+        for layer, table in zip(layers[::-1], self.tensors[::-1], strict=False):
+            rows, values = layer.source.shape
+            if rows * values * product.nnz / product.shape[0] > MOST_MOVES:
                 return None
-            chances = table[..., member % table.shape[-1]].detach().cpu().numpy()[row]
-            places = first[:, None] + stride[:, None] * np.arange(values)
-            leads_to = step.source.cpu().numpy()[places]
+            chances = table[..., member % table.shape[-1]].detach().cpu().numpy().ravel()
             matrix = sparse.csr_matrix(
-                (chances.ravel(), leads_to.ravel(), values * np.arange(len(row) + 1)),
-                shape=(len(row), product.shape[0]),
+                (chances[layer.place].ravel(), layer.source.ravel(), values * np.arange(rows + 1)),
+                shape=(rows, product.shape[0]),
             )
             product = matrix @ product
-        return product[self.entry.flatten().cpu().numpy()]
+        return product[entry.ravel()]
 
     def system(self, weights: Tensor) -> System:
         if self.blocks is not None:

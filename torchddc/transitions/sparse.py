@@ -19,7 +19,7 @@ from torchddc.transitions.direct import DenseSystem, DriftNumbers, DriftSystem
 from torchddc.transitions.drift import Drift, find_drift
 from torchddc.transitions.iterative import KrylovSystem, Preconditioner, deflation
 from torchddc.transitions.listing import COMPILED_FROM, CompiledSystem, Listing, listing_of
-from torchddc.transitions.mover import Mover, System
+from torchddc.transitions.mover import Layer, Mover, System
 from torchddc.transitions.separate import SeparateBlocks, block_costs
 
 # Up to this many states, a system without structure is solved with the full matrices.
@@ -97,6 +97,15 @@ class SparseMover(Mover):
 
     def sparse(self) -> Self:
         return self
+
+    @property
+    def terms(self) -> float:
+        return self.index.numel()
+
+    def layers(self) -> tuple[np.ndarray, list[Layer]]:
+        index, row = self._on_host
+        places = np.arange(self.weight[..., 0].numel()).reshape(len(index), -1)
+        return row, [Layer(index.T, np.broadcast_to(places, index.shape).T, None)]
 
     def scipy_matrix(self, member: int) -> Any:
         from scipy import sparse  # slow to import

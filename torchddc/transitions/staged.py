@@ -5,6 +5,7 @@ recursion, and with its transpose a forward one. Whatever is written for an infi
 terms of a mover therefore serves a finite one too.
 """
 
+import copy
 import functools
 import itertools
 import operator
@@ -14,12 +15,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchddc.numerics.tensors import FLOAT
+from torchddc.numerics.tensors import FLOAT, tracked
 from torchddc.transitions.mover import LINEAR_TOLERANCE, Mover, System
 
 
 class StagedMover(Mover):
     """``stages[t]`` moves from period t to t + 1. The last leads to the terminal states."""
+
+    _original: "StagedMover"  # the one with the same structure, if the stages are yet to be made
 
     def __init__(self, stages: Sequence[Mover]) -> None:
         self.stages = tuple(stages)
@@ -51,8 +54,28 @@ class StagedMover(Mover):
         return type(self)([changed[id(stage)] for stage in self.stages])
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
+        if self.opaque or any(map(tracked, tensors)):  # derivatives must be recorded now
+            return type(self)(self._stages_with(tensors))
+        # Work on the graph of all periods needs only the tensors, so the stages wait.
+        other = copy.copy(self)
+        for name in ("stages", "distinct", "members", "slow"):
+            vars(other).pop(name, None)
+        other.tensors = tuple(tensors)
+        other._original = self
+        return other
+
+    def _stages_with(self, tensors: Sequence[Tensor]) -> tuple[Mover, ...]:
         new = dict(zip(map(id, self.tensors), tensors, strict=True))
-        return self.map(lambda stage: stage.with_tensors([new[id(t)] for t in stage.tensors]))
+        changed = {
+            id(stage): stage.with_tensors([new[id(tensor)] for tensor in stage.tensors])
+            for stage in self.distinct
+        }
+        return tuple(changed[id(stage)] for stage in self.stages)
+
+    @functools.cached_property
+    def stages(self) -> tuple[Mover, ...]:
+        """The mover of each period."""
+        return self._original._stages_with(self.tensors)
 
     def to(self, device: torch.device) -> Self:
         shared: dict[int, Tensor] = {}

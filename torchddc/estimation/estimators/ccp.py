@@ -12,7 +12,7 @@ from torchddc.errors import DataError, OptionError
 from torchddc.estimation.base import BuiltIn
 from torchddc.estimation.first_stage.choices import smoother
 from torchddc.estimation.first_stage.gaps import completed, without_penalised_choices
-from torchddc.estimation.likelihood.closed_form.counts import counted
+from torchddc.estimation.likelihood.closed_form.choices import counted
 from torchddc.estimation.likelihood.closed_form.engine import require_counts
 from torchddc.estimation.likelihood.closed_form.fastest import choice_likelihood
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum

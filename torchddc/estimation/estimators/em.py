@@ -1,10 +1,9 @@
 """The EM algorithm with conditional choice probabilities, of Arcidiacono and Miller (2011)."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -12,13 +11,14 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError, check_count
 from torchddc.estimation.estimators.ccp import FromCCPs
-from torchddc.estimation.likelihood.closed_form.counts import Lineariser
+from torchddc.estimation.likelihood.closed_form.aggregation import LatentPoint
 from torchddc.estimation.likelihood.closed_form.engine import (
     require_choices_alone,
     reweigh_likelihood,
 )
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
-from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood, Posterior
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood, Stages
+from torchddc.estimation.likelihood.closed_form.trials import Valuation
 from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.likelihood.entries import why_states_tell
 from torchddc.estimation.maximum import Maximum
@@ -73,7 +73,7 @@ class EM(FromCCPs):
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         spec, tolerance = problem.spec, self._options.tolerance
-        objective = MixtureLikelihood(problem)
+        objective = LogLikelihood(problem)
         search = self._search(problem, start)
         if reason := why_states_tell(spec, problem.data):
             problem.remarks.append(
@@ -97,35 +97,49 @@ class EM(FromCCPs):
             .unsqueeze(2)
             .expand(-1, -1, problem.spec.population.count, -1)
         )
-        advance = functools.partial(_round, tolerance=self._options.tolerance or TOLERANCE)
+        advance = _Rounds(self._options.tolerance or TOLERANCE)
         return problem.in_rounds(advance, start, [policy], self.max_steps)[0]
 
 
-def _round(
-    problem: Problem, theta: Tensor, carried: Sequence[Tensor], tolerance: float
-) -> tuple[Tensor, Sequence[Tensor], Tensor]:
-    """One round, which carries each type's choice probabilities [A, N, types, B]."""
-    spec, box, policy = problem.spec, problem.box, carried[0].mT.flatten(2)
-    linearise = Lineariser(spec, problem.mover_by_programme, policy, policy.shape[-1])
-    everyone = torch.arange(policy.shape[-1], device=theta.device)
-    local = linearise(spec.population.programmes(theta), everyone)
-    posterior = Posterior(spec, theta, problem.records, local)
-    now = posterior.expected_terms(theta, local, Needed(information=True))
-    assert now.information is not None and now.metric is not None
-    direction = ascent(theta, now.gradient, None, now.information + 1e-12 * now.metric, box)
-    distance = (direction * now.gradient).sum(1)
-    length = (LONGEST_STEP / quadratic(now.metric, direction).sqrt()).clamp(max=1)
-    for _ in range(HALVINGS):
-        trial = box.move(theta, direction, length)
-        local = linearise(spec.population.programmes(trial), everyone)
-        worse = (
-            ~(posterior.expected(trial, local) >= now.value - 1e-9 - 1e-12 * now.value.abs())
-            & distance.isfinite()
-        )
-        if not bool(worse.any()):
-            break
-        length = torch.where(worse, length / 2, length)
-    response = local.ccp.unflatten(2, (len(theta), -1)).mT
-    settled = (response - carried[0]).abs().amax((0, 1, 2)) <= SETTLED
-    status = round_status(settled & (distance <= tolerance), worse, distance + now.value)
-    return torch.where((worse | distance.isnan()).unsqueeze(1), theta, trial), [response], status
+class _Rounds:
+    """EM's rounds, which end within ``tolerance``. Each carries every type's choice probabilities
+    [A, N, types, B].
+    """
+
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance = tolerance
+        self._last: LogLikelihood | None = None
+
+    def _stages(self, problem: Problem, policy: Tensor) -> Stages:
+        """The pseudo-likelihood of a ``policy``. The records are read once for each problem."""
+        if self._last is None or self._last.problem is not problem:
+            self._last = LogLikelihood(problem, Valuation(policy))
+        self._last.stages.revalue(Valuation(policy))
+        return self._last.stages
+
+    def __call__(
+        self, problem: Problem, theta: Tensor, carried: Sequence[Tensor]
+    ) -> tuple[Tensor, Sequence[Tensor], Tensor]:
+        stages = self._stages(problem, carried[0].mT.flatten(2))
+        point = cast(LatentPoint, stages.at(theta))
+        # The posterior stays as it is while the step is sought.
+        posterior = point.expected(Needed()).counts, point.weights
+        now = point.complete(*posterior, Needed(information=True))
+        assert now.information is not None and now.metric is not None
+        curvature = now.information + 1e-12 * now.metric
+        direction = ascent(theta, now.gradient, None, curvature, problem.box)
+        distance = (direction * now.gradient).sum(1)
+        length = (LONGEST_STEP / quadratic(now.metric, direction).sqrt()).clamp(max=1)
+        floor = now.value - 1e-9 - 1e-12 * now.value.abs()
+        for _ in range(HALVINGS):
+            trial = problem.box.move(theta, direction, length)
+            point = cast(LatentPoint, stages.at(trial, varying=()))
+            worse = ~(point.complete_value(*posterior) >= floor) & distance.isfinite()
+            if not bool(worse.any()):
+                break
+            length = torch.where(worse, length / 2, length)
+        response = point.programme.ccp.unflatten(2, (len(theta), -1)).mT
+        settled = (response - carried[0]).abs().amax((0, 1, 2)) <= SETTLED
+        status = round_status(settled & (distance <= self._tolerance), worse, distance + now.value)
+        stays = worse | distance.isnan()
+        return torch.where(stays.unsqueeze(1), theta, trial), [response], status

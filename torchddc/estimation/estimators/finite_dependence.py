@@ -12,9 +12,16 @@ from torchddc.errors import DataError, FirstStageWarning, ModelError, check_name
 from torchddc.estimation.estimators.ccp import FromCCPs
 from torchddc.estimation.first_stage.choices import smoother
 from torchddc.estimation.first_stage.gaps import unrecorded_cells
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood, counted
+from torchddc.estimation.likelihood.closed_form.choices import counted
 from torchddc.estimation.likelihood.closed_form.engine import require_counts
 from torchddc.estimation.likelihood.closed_form.fastest import choice_likelihood
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
+from torchddc.estimation.likelihood.closed_form.one_period_ahead import (
+    OnePeriodAhead,
+    leaves_no_trace,
+    log_ccp_ahead,
+)
+from torchddc.estimation.likelihood.closed_form.trials import Valuation
 from torchddc.estimation.maximum import Maximiser, Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
@@ -23,11 +30,6 @@ from torchddc.numerics.entry import public
 from torchddc.numerics.optimizer import Needed
 from torchddc.numerics.status import Status
 from torchddc.numerics.steps import ascent
-from torchddc.solution.closed_form.finite_dependence import (
-    OnePeriodAhead,
-    leaves_no_trace,
-    log_ccp_ahead,
-)
 from torchddc.solution.closed_form.implicit import offered
 from torchddc.solution.closed_form.primitives import primitives_at
 from torchddc.transitions.mover import Mover
@@ -188,9 +190,8 @@ class FiniteDependence(FromCCPs):
         )
         second = self._second_stage(problem)
         self._review(problem, second, policy, choice)
-        objective = ChoiceLikelihood(
-            second, policy, valuation=functools.partial(OnePeriodAhead, choice)
-        )
+        valuation = Valuation(policy, programme=functools.partial(OnePeriodAhead, choice))
+        objective = LogLikelihood(second, valuation)
         search = problem.maximise(objective, start, self._options)
 
         def reweigh(problem: Problem, maximiser: Maximiser) -> Tensor:

@@ -12,8 +12,9 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError, check_count
 from torchddc.estimation.estimators.ccp import FromCCPs
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood, StandIn
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
+from torchddc.estimation.likelihood.closed_form.trials import StandIn, Valuation
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
@@ -215,9 +216,9 @@ class ForwardSimulation(FromCCPs):
             together = paths
             systems = (Paths(mover, policy, discount, origins, group) for group in groups)
 
-        whole = ChoiceLikelihood(problem, policy, paths=together)
+        whole = LogLikelihood(problem, Valuation(policy, together))
         search = problem.maximise(whole, start, self._options)
-        by_group = (ChoiceLikelihood(problem, policy, paths=system) for system in systems)
+        by_group = (LogLikelihood(problem, Valuation(policy, system)) for system in systems)
         slopes = torch.stack(
             [own(search.theta, problem.everyone, Needed()).gradient for own in by_group], 1
         )

@@ -18,25 +18,26 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import OptionError
 from torchddc.estimation.base import BuiltIn
-from torchddc.estimation.likelihood.closed_form.counts import (
-    ChoiceLikelihood,
-    choice_terms,
-    counted,
-)
+from torchddc.estimation.likelihood.closed_form.choices import choice_terms, counted
+from torchddc.estimation.likelihood.closed_form.decisions import Decisions
 from torchddc.estimation.likelihood.closed_form.engine import (
     require_counts,
     reweigh_likelihood,
 )
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
+from torchddc.estimation.likelihood.closed_form.programme import Programme
+from torchddc.estimation.likelihood.closed_form.tables import Tables
+from torchddc.estimation.likelihood.closed_form.trials import Valuation
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import HALVINGS, Problem, round_status
 from torchddc.model.compiled.specification import Specification
+from torchddc.model.shocks.closed_form import Line
 from torchddc.numerics.entry import public
 from torchddc.numerics.linalg import quadratic
 from torchddc.numerics.optimizer import FIRST_RADIUS, TOLERANCE, Needed, Search
 from torchddc.numerics.status import RUNNING, Status
 from torchddc.numerics.steps import ascent
-from torchddc.solution.closed_form.analytic import Linearisation
 
 FEASIBLE = 1e-10
 # Beside values larger than this, the merit function cannot see the errors in the small ones.
@@ -79,7 +80,7 @@ class MPEC(BuiltIn):
         )
         search.iterations -= 1  # the last round only finds that there is nothing to do
         lost = (search.status == Status.STALLED) | (search.status == Status.NOT_FINITE)
-        objective = ChoiceLikelihood(problem, guess=value.masked_fill(lost, 0))
+        objective = LogLikelihood(problem, Valuation(guess=value.masked_fill(lost, 0)))
         point = torch.where(lost.unsqueeze(1), start, search.theta)
         exact = problem.maximise(objective, point, options)
         spent = search.status == Status.ITERATION_LIMIT
@@ -111,14 +112,17 @@ class _Step:
 
     def __init__(self, problem: Problem, theta: Tensor, value: Tensor, exact: Tensor) -> None:
         self.problem, self.theta, self.value, counts = problem, theta, value, problem.counts
-        self.local = local = Linearisation(problem.spec, theta, problem.mover, value=value)
-        self.found = found = choice_terms(local, counts, Needed(True, False, bool(exact.any())))
+        twice = bool(exact.any())
+        tables = Tables(problem.spec, theta, problem.mover, twice=twice)
+        self.local = local = Programme(tables, value=value)
+        decisions = Decisions(local)
+        self.found = found = choice_terms(decisions, counts, Needed(True, False, twice))
         assert found.information is not None and found.metric is not None
         self.violation = local.residual.norm(dim=0)
         self.repair = local.solve(local.residual.unsqueeze(1)).squeeze(1)
         # What repairing the constraint does to log P, the likelihood and its gradient.
         shift = local.model.add_future(value.new_zeros(()), self.repair)
-        shift = local.shocks.log_ccp_slopes(local.choice_values, local.ccp, shift.unsqueeze(2))[
+        shift = local.shocks.scores(Line(local.choice_values, local.ccp, shift.unsqueeze(2)))[
             :, :, 0
         ]
         pull = counts.sum(0) * local.ccp * shift
@@ -126,7 +130,7 @@ class _Step:
             (counts * shift).sum((0, 1)),
             (pull * shift).sum((0, 1)),
         )
-        gradient = found.gradient - (pull.unsqueeze(2) * local.score).sum((0, 1)).T
+        gradient = found.gradient - (pull.unsqueeze(2) * decisions.scores).sum((0, 1)).T
         curvature = found.information + 1e-12 * found.metric
         preferred = (
             None
@@ -172,8 +176,8 @@ class _Step:
                 + length * self.repair
                 + (self.local.slope * (theta - self.theta).T).sum(1)
             )
-            trial = Linearisation(problem.spec, theta, problem.mover, value=value)
-            gain = counted(problem.counts, trial.log_ccp) - found.value
+            trial = Programme(Tables(problem.spec, theta, problem.mover, varying=()), value=value)
+            gain = counted(problem.counts, Decisions(trial).log_ccp) - found.value
             violation = trial.residual.norm(dim=0)
             merit = gain + penalty - weight * violation
             good = (merit >= 1e-4 * length * (slope + penalty)) | (

@@ -113,7 +113,7 @@ class NPL(FromCCPs):
             status = torch.where(status == Status.CONVERGED, search.status, status)
             path.append(search.theta)
             if step < self.steps:
-                policy = objective.linearise(search.theta, problem.everyone).ccp
+                policy = objective.response(search.theta)
         search = Search(path[-1], status, torch.full_like(status, self.steps))
         return ExactMaximum(search, objective, self._reweighting(path[1:]), tolerance)
 
@@ -124,7 +124,7 @@ class NPL(FromCCPs):
         policy, before = carried
         objective = choice_likelihood(problem, policy)
         search = problem.maximise(objective, theta, self._options)
-        response = objective.linearise(search.theta, problem.everyone).ccp
+        response = objective.response(search.theta)
         change = (response - policy).abs().amax((0, 1))
         moving = change > torch.where(change < before, SETTLED, ROUNDING)
         moving &= (search.status == Status.CONVERGED) | (search.status == Status.STALLED)

@@ -6,25 +6,32 @@ the scores of choices and of moves are uncorrelated.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError
+from torchddc.estimation.likelihood.closed_form.aggregation import total_of
+from torchddc.estimation.likelihood.closed_form.evidence import Recorded, move_factors
+from torchddc.estimation.likelihood.closed_form.normal_densities import NormalMoves
+from torchddc.estimation.likelihood.closed_form.objective import varying_places
 from torchddc.estimation.likelihood.covariates import SummedOverRows
-from torchddc.estimation.likelihood.move_terms import MoveTerms
-from torchddc.estimation.likelihood.moves import Moves, moves_of, require_endings
+from torchddc.estimation.likelihood.factor_terms import increments_wall, move_terms
+from torchddc.estimation.likelihood.moves import moves_of, require_endings
 from torchddc.estimation.likelihood.rows import each_record
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.covariance import Earlier
 from torchddc.estimation.results.diagnosis import Diagnosis, diagnose
 from torchddc.model.compiled.specification import Specification
+from torchddc.model.compiled.tracing import is_plain
+from torchddc.numerics.compiled_search import fastest_search
 from torchddc.numerics.held import constant
-from torchddc.numerics.optimizer import Evaluation, Needed, Objective, Optimizer, maximise
+from torchddc.numerics.jets.table import differentiate
+from torchddc.numerics.optimizer import Evaluation, Needed, Objective, Optimizer
 from torchddc.numerics.status import Status
 from torchddc.numerics.steps import Box
-from torchddc.numerics.tensors import take
 from torchddc.transitions.mover import Mover
 
 
@@ -55,48 +62,85 @@ def _of_transitions(spec: Specification) -> Tensor:
     return constant(own, torch.bool, spec.device)
 
 
-def _move_terms(
-    spec: Specification, moves: Moves, theta: Tensor, counts: Tensor | None
-) -> MoveTerms:
-    """Under any one of the programmes, since they share their transitions."""
-    return MoveTerms.at(
-        spec, moves, spec.population.programmes(theta)[:: spec.population.count], counts
-    )
+def _one_programme(spec: Specification, theta: Tensor) -> Tensor:
+    """Any one of each member's programmes [B, K0], since they share their transitions."""
+    return spec.population.programmes(theta)[:: spec.population.count]
 
 
 def _move_scores(
     spec: Specification, theta: Tensor, _: Mover | None, records: EncodedPanel
 ) -> Tensor:
     """Each record's [B, R, K], times its weight."""
-    terms = _move_terms(spec, moves_of(spec, records), theta, None)
-    scores = terms.by_record()[1] @ spec.population.embedding(theta)[0, 0]
+    moves = moves_of(spec, records)
+    terms = move_terms(spec, moves, _one_programme(spec, theta))
+    scores = terms.by_record(moves.kind)[1] @ spec.population.embedding(theta)[0, 0]
     return scores if records.weight is None else scores * records.weight.unsqueeze(2)
+
+
+class _Transitions(NamedTuple):
+    """The ``mover`` at some parameters, and whose [B] chances are ``valid`` probabilities."""
+
+    mover: Mover | None
+    valid: Tensor | None
 
 
 class _MoveLikelihood:
     """The log-likelihood of the moves alone."""
 
     def __init__(self, problem: Problem) -> None:
-        self._spec, self._moves = problem.spec, moves_of(problem.spec, problem.records)
-        self._counts = self._moves.counts().expand(-1, len(problem.sample))
-        self._selected = len(problem.sample), self._moves
-        self._embedding = problem.spec.population.embedding(problem.start)[0, 0]
+        self._spec = spec = problem.spec
+        self._records = records = problem.records
+        factors = move_factors(spec, records, None)
+        self._sample = problem.everyone % records.samples
+        self._evidence = Recorded(factors, records, self._sample, 1)
+        self._selected = len(self._sample), factors
+        self._needs_mover = not all(isinstance(kind, NormalMoves) for kind in factors)
+        declared = spec.parameters.declared
+        self._varying = [k for k in varying_places(spec) if declared[k] in spec.dynamics.reads]
+        self._embedding = spec.population.embedding(problem.start)[0, 0, self._varying]
 
     def release(self) -> None:
         """It keeps no solution."""
 
+    def agent_scores(self, theta: Tensor) -> Tensor:
+        return self._records.by_agent(_move_scores(self._spec, theta, None, self._records))
+
+    def _transitions(self, programmes: Tensor) -> _Transitions:
+        if not self._needs_mover:
+            return _Transitions(None, None)
+        return _Transitions(*self._spec.dynamics.at(programmes))
+
     def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
+        evidence = self._evidence
         if self._selected[0] != len(members):
-            self._selected = len(members), self._moves.select(members)
-        counts = take(self._counts, members)
-        found = _move_terms(self._spec, self._selected[1], theta, counts).total(counts, needed)
+            self._selected = (
+                len(members),
+                [kind.select(self._sample[members]) for kind in evidence.factors],
+            )
+        programmes = _one_programme(self._spec, theta)
+        call = differentiate(
+            self._transitions, programmes, self._varying, needed.hessian, is_plain()
+        )
+        terms = [kind.after(call) for kind in self._selected[1]]
+        total = total_of(terms, evidence.counts(members), needed)
+        if call.result.valid is not None:
+            total.value = total.value.where(call.result.valid, torch.nan)
+        if needed.outer:
+            total.outer = evidence.outer(terms, members, len(self._varying))
         for name in ("information", "outer", "metric", "hessian"):
-            if (matrix := getattr(found, name)) is not None:
-                setattr(found, name, self._embedding.T @ matrix @ self._embedding)
-        found.gradient = found.gradient @ self._embedding
-        if found.wall is not None:
-            found.wall = found.wall._replace(normal=found.wall.normal @ self._embedding)
-        return found
+            if (matrix := getattr(total, name)) is not None:
+                setattr(total, name, self._embedding.T @ matrix @ self._embedding)
+        total.gradient = total.gradient @ self._embedding
+        total.wall = increments_wall(self._spec, theta)
+        return total
+
+
+def second_step(problem: Problem, theta: Tensor) -> Problem:
+    """The ``problem`` with the transitions' parameters held at their estimates in ``theta``."""
+    free = problem.box.free & ~_of_transitions(problem.spec)
+    return dataclasses.replace(
+        problem, start=theta, box=dataclasses.replace(problem.box, free=free)
+    )
 
 
 class FirstStep:
@@ -112,13 +156,11 @@ class FirstStep:
             else _MoveLikelihood(problem)
         )
         first = dataclasses.replace(box, free=own)
-        search = maximise(objective, problem.start, first, Optimizer())
+        search = fastest_search(objective, problem.start, first, Optimizer())
         self._final = objective(search.theta, problem.everyone, Needed(True, True, True))
         self._diagnosis = diagnose(search, self._final, first, None, problem.start)
         self._theta = search.theta
-        self.second = dataclasses.replace(
-            problem, start=search.theta, box=dataclasses.replace(box, free=box.free & ~own)
-        )
+        self.second = second_step(problem, search.theta)
 
     def _loading(self, curvature: Tensor, second: Diagnosis) -> Tensor:
         """The derivatives [B, K, K] of all estimates in this step's."""

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchddc.errors import FirstStageWarning, warn
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
+from torchddc.estimation.likelihood.closed_form.trials import Valuation
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.optimizer import Optimizer
@@ -88,9 +89,9 @@ def completed(problem: Problem, policy: Tensor, options: Optimizer) -> Tensor:
         problem: Problem, theta: Tensor, carried: Sequence[Tensor]
     ) -> tuple[Tensor, Sequence[Tensor], Tensor]:
         policy, unrecorded = carried
-        objective = ChoiceLikelihood(problem, policy)
+        objective = LogLikelihood(problem, Valuation(policy))
         search = problem.maximise(objective, theta, options)
-        response = objective.linearise(search.theta, problem.everyone).ccp
+        response = objective.response(search.theta)
         new = torch.where(unrecorded & response.isfinite(), response, policy)
         moving = (new - policy).abs().amax((0, 1)) > SETTLED
         status = torch.where(moving, RUNNING, Status.CONVERGED.value)

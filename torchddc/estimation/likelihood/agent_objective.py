@@ -1,43 +1,71 @@
-"""The objective of a closed-form likelihood that autograd differentiates agent by agent."""
+"""The objective of a closed-form likelihood that autograd differentiates agent by agent.
+
+It serves what the stages do not cover: see ``closed_form.objective.has_stages``.
+"""
 
 import copy
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
-from torchddc.estimation.likelihood.closed_form.counts import choice_terms
+from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.closed_form.choices import choice_terms
+from torchddc.estimation.likelihood.closed_form.decisions import Decisions
+from torchddc.estimation.likelihood.closed_form.programme import Programme
+from torchddc.estimation.likelihood.closed_form.tables import Tables
+from torchddc.estimation.likelihood.factor_terms import increments_wall
 from torchddc.estimation.likelihood.mixture import first_design, share_terms
-from torchddc.estimation.likelihood.move_terms import increments_wall
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.covariance import sum_of_squares
 from torchddc.numerics import derivatives
 from torchddc.numerics.optimizer import Evaluation, Needed
-from torchddc.solution.closed_form.decisions import linearised
 from torchddc.transitions.mover import Mover
 
-# Each agent's weighted term [B, agents] and score [B, agents, K], and the Hessian [B, K, K] of the
-# sum if it was asked for.
-Derivatives = tuple[Tensor, Tensor, Tensor | None]
-# From parameters [B, K], transitions, records, and whether the Hessian is needed.
-Differentiated = Callable[[Tensor, Mover | None, EncodedPanel, bool], Derivatives]
+
+class Derivatives(NamedTuple):
+    """Each agent's weighted ``terms`` [B, agents] and ``scores`` [B, agents, K], and the
+    ``hessian`` [B, K, K] of their sum if it was asked for.
+    """
+
+    terms: Tensor
+    scores: Tensor
+    hessian: Tensor | None
 
 
-def derivatives_of(terms: Tensor, total: Tensor, theta: Tensor, twice: bool) -> Derivatives:
-    """From the agents' ``terms`` and their ``total`` [B], on autograd's tape from ``theta``."""
-    scores = derivatives.jacobian(terms.T, theta).permute(2, 0, 1)
-    return terms.detach(), scores, derivatives.hessian(total, theta) if twice else None
+@torch.enable_grad()
+def by_autograd(
+    likelihood: Likelihood,
+    theta: Tensor,
+    mover: Mover | None,
+    records: EncodedPanel,
+    full: bool,
+    twice: bool,
+) -> Derivatives:
+    """The derivatives of a ``likelihood``'s ``agent_terms``."""
+    point = theta.detach().requires_grad_()
+    terms = likelihood.agent_terms(point, mover, records, full)
+    scores = derivatives.jacobian(terms.T, point).permute(2, 0, 1)
+    hessian = derivatives.hessian(terms.sum(1), point) if twice else None
+    return Derivatives(terms.detach(), scores, hessian)
 
 
 class AgentObjective:
     """For the optimiser. Its information is the outer product of the agents' scores."""
 
-    def __init__(self, differentiated: Differentiated, problem: Problem) -> None:
-        self._differentiated = differentiated
+    def __init__(self, likelihood: Likelihood, problem: Problem, full: bool) -> None:
+        self._likelihood = likelihood
+        self._full = full
         self._whole = problem
         self._problem = problem
         self._last: tuple[Tensor, Evaluation] | None = None
+
+    def agent_scores(self, theta: Tensor) -> Tensor:
+        whole = self._whole
+        return self._likelihood.agent_scores(
+            theta, whole.mover_by_programme, whole.records, self._full
+        )
 
     def release(self) -> None:
         self._last = None
@@ -53,7 +81,9 @@ class AgentObjective:
         if len(members) != len(self._problem.sample):
             self._problem = self._whole.select(members)
         mover, records = self._problem.mover_by_programme, self._problem.records
-        terms, scores, hessian = self._differentiated(theta, mover, records, needed.hessian)
+        terms, scores, hessian = by_autograd(
+            self._likelihood, theta, mover, records, self._full, needed.hessian
+        )
         found = Evaluation(terms.sum(1), scores.sum(1))
         found.hessian = hessian
         found.wall = increments_wall(self._problem.spec, theta) if mover is None else None
@@ -70,8 +100,8 @@ class AgentObjective:
     def _metric(self, theta: Tensor, mover: Mover | None, records: EncodedPanel) -> Tensor:
         """That of choices in all states alike, and of the types' shares."""
         spec = self._problem.spec
-        local = linearised(spec, spec.population.programmes(theta), mover, None)
-        own = choice_terms(local, local.ccp, Needed(information=True)).metric
+        decisions = Decisions(Programme(Tables(spec, spec.population.programmes(theta), mover)))
+        own = choice_terms(decisions, decisions.ccp, Needed(information=True)).metric
         assert own is not None
         embedding, design = spec.population.embedding(theta), first_design(spec, records)
         weights = spec.population.metric_weights(theta).view(-1, 1, 1)

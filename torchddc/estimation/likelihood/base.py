@@ -29,6 +29,9 @@ class Releasing(Objective, Protocol):
     def release(self) -> None:
         """Free the last solution, but for the start that it gives the next."""
 
+    def agent_scores(self, theta: Tensor) -> Tensor:
+        """Each agent's weighted score [B, agents, K], at every member's ``theta``."""
+
 
 class Likelihood(abc.ABC):
     """The likelihood of the model ``spec``, from its engine's terms and its population."""

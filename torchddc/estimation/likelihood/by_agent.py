@@ -48,7 +48,5 @@ def maximise_by_agent(
             lambda point: likelihood.agent_terms(point, mover, records, full).sum(1), theta
         )
 
-    scores = functools.cache(
-        lambda: likelihood.agent_scores(theta, problem.mover_by_programme, problem.records, full)
-    )
+    scores = functools.cache(lambda: objective.agent_scores(theta))
     return AgentMaximum(search, objective, reweigh, options.tolerance, scores=scores)

@@ -1,7 +1,6 @@
 """The likelihood with covariates: any other likelihood, summed over their rows."""
 
 import copy
-import dataclasses
 from collections.abc import Callable
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.base import Likelihood, Releasing
 from torchddc.estimation.likelihood.by_agent import maximise_by_agent
+from torchddc.estimation.likelihood.closed_form.objective import has_stages
 from torchddc.estimation.likelihood.confirmable import Confirmable
 from torchddc.estimation.likelihood.rows import Rows, Units, each_agent, each_record, unit_bytes
 from torchddc.estimation.maximum import Maximum
@@ -18,6 +18,7 @@ from torchddc.model.compiled.covariates import distinct_rows
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.memory import CPU_CHUNK_BYTES, capacity, chunk_length, require
 from torchddc.numerics.optimizer import Evaluation, Needed, Optimizer
+from torchddc.numerics.steps import Box
 from torchddc.transitions.mover import Mover
 
 # An evaluation's matrices are sums over the records, or means.
@@ -31,9 +32,18 @@ class SummedOverRows:
 
     def __init__(self, problem: Problem, build: Callable[[Problem], Releasing]) -> None:
         self._problem, self._build = problem, build
-        self._rows = Rows(problem.spec, problem.records, len(problem.sample))
+        records = problem.records
+        filtered = records.partial is not None and not has_stages(
+            problem.spec, records, problem.mover
+        )
+        self._rows = Rows(problem.spec, records, len(problem.sample), filtered)
         self._model = copy.copy(problem.model)
         object.__setattr__(self._model, "_spec", problem.spec.one_row)
+        covariates = problem.spec.covariates
+        assert covariates is not None
+        is_free = covariates.extend(problem.box.free, torch.zeros_like(covariates.rows[0]).bool())
+        limits = problem.spec.one_row.parameters
+        self._box = Box(limits.lower, limits.upper, is_free, False)
         # An objective keeps its last solution as a start for the next, if memory allows.
         self._kept: dict[int, tuple[Units, Releasing]] = {}
         device = problem.spec.device
@@ -48,7 +58,14 @@ class SummedOverRows:
         start = units.parameters(whole.spec, whole.start[units.member])
         mover = whole.mover and whole.mover.select(units.member)
         own = torch.arange(len(start), device=start.device)
-        found = units, self._build(Problem(self._model, units.data, own, mover, whole.box, start))
+        found = (
+            units,
+            self._build(
+                Problem(
+                    self._model, units.data, own, mover, self._box, start, searches=whole.searches
+                )
+            ),
+        )
         if number < self._room:
             self._kept[number] = found
         return found
@@ -119,12 +136,21 @@ class SummedOverRows:
                 return verdict
         return True
 
-    def known_scores(self, theta: Tensor) -> Tensor | None:
-        """The agents' scores [B, agents, K], if the last call found them: where nobody shares a
-        row, they are the units' gradients.
-        """
-        known = self._scores is not None and torch.equal(self._scores[0], theta)
-        return self._scores[1] if self._scores and known else None
+    def agent_scores(self, theta: Tensor) -> Tensor:
+        """Where nobody shares a row, they are the units' gradients, which the last call found."""
+        if self._scores is not None and torch.equal(self._scores[0], theta):
+            return self._scores[1]
+        spec = self._problem.spec
+        assert spec.covariates is not None
+        scores = theta.new_zeros(len(theta), self._problem.data.agents + 1, theta.shape[1])
+        for number in range(len(self._rows.chunks)):
+            units, objective = self._chunk(number)
+            of_units = objective.agent_scores(units.parameters(spec, theta[units.member]))
+            # The agent -1 stands for none, and has a row of its own.
+            scores[units.member.unsqueeze(1), units.agents] = spec.covariates.without(of_units)
+            if number >= KEPT_WHOLE:
+                objective.release()
+        return scores[:, :-1]
 
 
 class CovariateLikelihood(Likelihood):
@@ -216,12 +242,4 @@ class CovariateLikelihood(Likelihood):
                 "The first stage's error",
                 remedy,
             )
-        found = maximise_by_agent(self, problem, options, full)
-        objective = found.objective
-        assert isinstance(objective, SummedOverRows)
-
-        def scores() -> Tensor:
-            known = objective.known_scores(found.search.theta)
-            return found.scores() if known is None else known
-
-        return dataclasses.replace(found, scores=scores)
+        return maximise_by_agent(self, problem, options, full)

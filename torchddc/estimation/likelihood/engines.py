@@ -4,9 +4,7 @@ from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.base import Likelihood
 from torchddc.estimation.likelihood.closed_form.engine import ClosedFormLikelihood
 from torchddc.estimation.likelihood.covariates import CovariateLikelihood
-from torchddc.estimation.likelihood.entries import why_states_tell
 from torchddc.estimation.likelihood.hidden import FilteredLikelihood
-from torchddc.estimation.likelihood.reweighed import ReweighedLikelihood
 from torchddc.estimation.likelihood.simulated.engine import SimulatedLikelihood
 from torchddc.model.compiled.specification import Specification
 
@@ -21,6 +19,4 @@ def likelihood_of(spec: Specification, records: EncodedPanel | None = None) -> L
     kind = ENGINES[spec.shocks._engine]
     if records is not None and records.partial is not None:
         kind = FilteredLikelihood
-    elif kind is ClosedFormLikelihood and records is not None and why_states_tell(spec, records):
-        kind = ReweighedLikelihood
     return kind(spec) if spec.covariates is None else CovariateLikelihood(spec, kind)

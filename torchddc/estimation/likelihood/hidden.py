@@ -1,20 +1,16 @@
 """The likelihood of records that hide some of the state."""
 
-import contextlib
-
 import torch
 from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError
-from torchddc.estimation.likelihood.agent_objective import (
-    AgentObjective,
-    Derivatives,
-    derivatives_of,
-)
+from torchddc.estimation.likelihood.agent_objective import AgentObjective
 from torchddc.estimation.likelihood.base import Likelihood, Releasing
 from torchddc.estimation.likelihood.by_agent import maximise_by_agent
-from torchddc.estimation.likelihood.compiled_filter import CompiledFilter, Underflow, covers
+from torchddc.estimation.likelihood.closed_form.aggregation import LatentPoint
+from torchddc.estimation.likelihood.closed_form.engine import agent_scores
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood, Stages, has_stages
 from torchddc.estimation.likelihood.entries import (
     Evidence,
     enters_late,
@@ -22,37 +18,48 @@ from torchddc.estimation.likelihood.entries import (
     solution_when_needed,
 )
 from torchddc.estimation.likelihood.filter import Filter
-from torchddc.estimation.likelihood.rows import each_record, filter_bytes, unit_bytes
+from torchddc.estimation.likelihood.move_list import graph_for
+from torchddc.estimation.likelihood.outcomes import recorded_outcomes
+from torchddc.estimation.likelihood.rows import each_agent, each_record, filter_bytes, unit_bytes
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.specification import Specification
-from torchddc.numerics import derivatives
 from torchddc.numerics.compiled import serves
 from torchddc.numerics.memory import require
-from torchddc.numerics.optimizer import Optimizer
-from torchddc.solution.closed_form.primitives import require_closed_form
+from torchddc.numerics.optimizer import Needed, Optimizer
+from torchddc.solution.closed_form.primitives import primitives_at, require_closed_form
 from torchddc.solution.first_states import has_paired_starts, shares_read
 from torchddc.transitions.mover import Mover
 
 
-def _terms(
-    spec: Specification, programmes: Tensor, mover: Mover | None, records: EncodedPanel
-) -> tuple[Tensor, Tensor | None]:
-    """``Filter.terms``, by the compiled filter where that serves. It is not on autograd's tape."""
-    if covers(spec, records) and serves(programmes):
-        compiled = CompiledFilter(spec, programmes, mover, records)
-        if serves(compiled.table):
-            with contextlib.suppress(Underflow):
-                return compiled.terms(), None
-    return Filter(spec, programmes, mover, records).terms()
-
-
-def _terms_of_first_type(
+def _joint_by_stages(
     spec: Specification, theta: Tensor, mover: Mover | None, records: EncodedPanel
 ) -> Tensor:
-    """Each record's log-likelihood [B, R] under the first programme of ``theta`` [B, K]."""
-    programmes = spec.population.programmes(theta)[:: spec.population.count]
-    return _terms(spec.one_agent, programmes, spec.dynamics.possible, records)[0]
+    """``Likelihood.joint_terms``, off autograd's tape."""
+    point = Stages.of_each(spec, records, len(theta), mover, True).at(theta, None, (), Needed())
+    assert isinstance(point, LatentPoint)
+    return point.joint
+
+
+def _first_type(spec: Specification, theta: Tensor) -> Tensor:
+    """The first programme [B, K0] of each vector in ``theta`` [B, K]."""
+    return spec.population.programmes(theta)[:: spec.population.count]
+
+
+def _agents_of_first_type(
+    spec: Specification, theta: Tensor, _: Mover | None, records: EncodedPanel
+) -> Tensor:
+    """Each agent's log-likelihood [B, agents, 1], if every possible move has a chance."""
+    programmes = _first_type(spec, theta)
+    return _joint_by_stages(spec.one_agent, programmes, spec.dynamics.possible, records)
+
+
+def _records_of_first_type(
+    spec: Specification, theta: Tensor, _: Mover | None, records: EncodedPanel
+) -> Tensor:
+    """The same for each record [B, R], given the agent's earlier ones."""
+    programmes = _first_type(spec, theta)
+    return Filter(spec.one_agent, programmes, spec.dynamics.possible, records).terms()[0]
 
 
 class FilteredLikelihood(Likelihood):
@@ -77,22 +84,23 @@ class FilteredLikelihood(Likelihood):
                     "begin later. Keep the agents who are seen from period 0, or let the shares "
                     "depend on what never changes."
                 )
-        require(
-            filter_bytes(spec, len(records.agent)) / 30,
-            spec.device,
-            "The filter",
-            "Use fewer states.",
-        )
         with torch.no_grad():
-            if has_paired_starts(spec):
-                theta = spec.parameters.defaults.expand(records.samples, -1)
-                terms = each_record(spec, _terms_of_first_type, theta, None, records)
-            else:
-                theta = spec.probes[:1].expand(records.samples, -1)
-                terms = _terms_of_first_type(spec.one_agent, theta, None, records)
+            self._check_histories(records)
+
+    def _check_histories(self, records: EncodedPanel) -> None:
+        """Refuse the first record that no history of the hidden states can lead to."""
+        spec = self.spec if has_paired_starts(self.spec) else self.spec.one_agent
+        theta = spec.parameters.defaults.expand(records.samples, -1)
+        if graph_for(spec, spec.dynamics.possible) is not None:
+            levels = each_agent(spec, _agents_of_first_type, theta, None, records)
+            if not bool(levels.isneginf().any()):
+                return
+        size = filter_bytes(spec, len(records.agent)) / 30
+        require(size, spec.device, "The filter", "Use fewer states.")
+        terms = each_record(spec, _records_of_first_type, theta, None, records)
         records.refuse(
             terms.isneginf(),
-            ", ".join([*records.partial, "choice"]),
+            ", ".join([*(records.partial or ()), "choice"]),
             lambda p, r: (
                 "no values of the unobserved states lead from the model's initial states to this "
                 "record, given the agent's earlier ones. Correct the data or the model."
@@ -103,12 +111,14 @@ class FilteredLikelihood(Likelihood):
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Tensor:
         programmes = self.spec.population.programmes(theta)
-        return _terms(self.spec, programmes, mover, records)[0].unflatten(0, (len(theta), -1))
+        terms = Filter(self.spec, programmes, mover, records).terms()[0]
+        return terms.unflatten(0, (len(theta), -1))
 
     def evidence(
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
     ) -> Evidence:
-        terms, lasted = _terms(self.spec, self.spec.population.programmes(theta), mover, records)
+        programmes = self.spec.population.programmes(theta)
+        terms, lasted = Filter(self.spec, programmes, mover, records).terms()
         solve = solution_when_needed(self.spec, theta, mover)
         return Evidence(
             first_log_shares(self.spec, theta, solve, records),
@@ -116,49 +126,45 @@ class FilteredLikelihood(Likelihood):
             None if lasted is None else lasted.unflatten(0, (len(theta), -1)),
         )
 
+    def _needs_no_tape(self, theta: Tensor, mover: Mover | None, records: EncodedPanel) -> bool:
+        """Whether the compiled smoother can stand in for the filter, which autograd can follow."""
+        spec = self.spec
+        if not (serves(theta) and has_stages(spec, records, mover)):
+            return False
+        if not torch.is_grad_enabled():
+            return True
+        if recorded_outcomes(spec, records):  # their functions may hold tensors with gradients
+            return False
+        model = primitives_at(spec, spec.population.programmes(theta), mover)
+        numbers = model.utility, model.discount, model.scale, *model.shocks.parameters
+        bias = [] if model.bias is None else [model.bias]
+        return serves(*numbers, *bias, *model.mover.tensors, spec.initial, records.agent_weight)
+
+    def joint_terms(
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
+    ) -> Tensor:
+        if self._needs_no_tape(theta, mover, records):
+            return _joint_by_stages(self.spec, theta, mover, records)
+        return super().joint_terms(theta, mover, records, full)
+
+    def agent_terms(
+        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool = False
+    ) -> Tensor:
+        return records.agent_weight * self.joint_terms(theta, mover, records, full).logsumexp(2)
+
     def agent_scores(
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool
     ) -> Tensor:
-        return self.differentiated(theta, mover, records, False)[1]
-
-    @torch.enable_grad()
-    def differentiated(
-        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, twice: bool
-    ) -> Derivatives:
-        """``agent_terms``, ``agent_scores``, and if ``twice`` the Hessian [B, K, K] of the sum."""
-        point = theta.detach().requires_grad_()
-        if covers(self.spec, records):
-            with contextlib.suppress(Underflow):
-                return self._by_compiled_filter(point, mover, records, twice)
-        terms = self.agent_terms(point, mover, records)
-        return derivatives_of(terms, terms.sum(1), point, twice)
-
-    def _by_compiled_filter(
-        self, theta: Tensor, mover: Mover | None, records: EncodedPanel, twice: bool
-    ) -> Derivatives:
-        """Autograd takes the types from ``theta``, and sees the filter as its Taylor series."""
-        spec = self.spec
-        programmes = spec.population.programmes(theta)
-        compiled = CompiledFilter(spec, programmes.detach().requires_grad_(), mover, records)
-        level, slope = compiled.by_agent()
-        step = (programmes - programmes.detach()).unsqueeze(2)
-        linear = level + (slope @ step).squeeze(2)
-        joint = linear.unflatten(0, (len(theta), -1)).mT
-        if spec.population.mixture:
-            solve = solution_when_needed(spec, theta, mover)
-            joint = joint + first_log_shares(spec, theta, solve, records)
-        terms = records.agent_weight * joint.logsumexp(2)
-        total = terms.sum(1)
-        if twice:
-            bend = step.mT @ compiled.hessian(derivatives.gradient(total, linear)) @ step
-            total = total + bend.view(len(theta), -1).sum(1) / 2
-        return derivatives_of(terms, total, theta, twice)
+        return agent_scores(self, theta, mover, records, full)
 
     def member_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
-        return unit_bytes(self.spec, records.timetable(self.spec.space).numel(), True)
+        steps = records.timetable(self.spec.space).numel()
+        return unit_bytes(self.spec, steps, not has_stages(self.spec, records, mover))
 
     def objective(self, problem: Problem, full: bool = False) -> Releasing:
-        return AgentObjective(self.differentiated, problem)
+        if has_stages(self.spec, problem.data, problem.mover):
+            return LogLikelihood(problem)
+        return AgentObjective(self, problem, full)
 
     def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
         return maximise_by_agent(self, problem, options, full)

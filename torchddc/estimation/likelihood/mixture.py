@@ -55,7 +55,7 @@ def mix(
 
 def outer(weights: Tensor, scores: Tensor) -> Tensor:
     """The weighted sum [B, K, K] of the outer products of ``scores`` [B, ..., K]."""
-    return (weights.unsqueeze(-1) * scores).flatten(1, -2).mT @ scores.flatten(1, -2)
+    return (scores * weights.unsqueeze(-1)).flatten(1, -2).mT @ scores.flatten(1, -2)
 
 
 def share_terms(

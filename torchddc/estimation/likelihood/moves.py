@@ -9,16 +9,29 @@ that is known to survive by a move to any of the others.
 import functools
 import itertools
 import math
+import weakref
+from collections.abc import Collection
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchddc.data.endings import ending_chances, risk_of_ending
+from torchddc.data.endings import risk_of_ending
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import DataError, DataWarning, warn
+from torchddc.estimation.likelihood.move_list import (
+    END,
+    SURVIVAL,
+    MoveList,
+    move_keys,
+    possible_logs,
+)
+from torchddc.model.compiled.dynamics import Dynamics
 from torchddc.model.compiled.specification import Specification
 from torchddc.model.compiled.state_space import nearest_code
 from torchddc.model.parameters import named_variables
+from torchddc.numerics.columns import any_true, true_places
+from torchddc.numerics.distinct import distinct
 from torchddc.numerics.tensors import spread
 from torchddc.transitions.mover import Mover
 
@@ -39,28 +52,68 @@ def recorded_increments(records: EncodedPanel, most: int) -> Tensor:
     return whole.masked_fill(missing, -1).long()
 
 
+class _Listed(NamedTuple):
+    """The ``keys`` [Q] of the distinct moves, and each record's ``kind`` [P, R], or Q for none.
+
+    Unless the keys are recorded increments, ``moves`` gives their probabilities.
+    """
+
+    keys: Tensor
+    kind: Tensor
+    moves: MoveList | None
+
+
+def _list_moves(spec: Specification, records: EncodedPanel) -> _Listed:
+    increments = spec.dynamics.template.increments
+    are_increments = "increment" in records.outcomes and increments is not None
+    beyond = move_keys(records.choices * records.cells, 0, records.cells)
+    if are_increments and increments is not None:
+        key = recorded_increments(records, len(increments))
+        beyond = len(increments)
+        key = key.masked_fill_(key < 0, beyond)
+    else:
+        # Few records have no next one, so those are amended afterwards.
+        key = move_keys(records.slot, records.cell.roll(-1, 1), records.cells)
+        stops = ~records.continues
+        key = key.expand(max(len(key), len(stops)), -1).contiguous()
+        places = true_places(stops.expand_as(key).flatten())
+
+        def at_stops(column: Tensor) -> Tensor:
+            return column.expand_as(key).take(places)
+
+        last_keys = torch.full_like(places, beyond)
+        if spec.alive is not None:
+            first = move_keys(at_stops(records.slot), records.cells, records.cells)
+            last_keys = torch.where(at_stops(records.ends), first + END, last_keys)
+            last_keys = torch.where(at_stops(records.survives), first + SURVIVAL, last_keys)
+        key.view(-1).index_copy_(0, places, last_keys)
+    keys, kind = distinct(key)
+    keys = keys[keys < beyond]
+    return _Listed(keys, kind, None if are_increments else MoveList(spec, keys))
+
+
+# The moves of some records are listed once, for the transitions that they were listed with.
+_LISTED: weakref.WeakKeyDictionary[EncodedPanel, tuple[Dynamics, _Listed]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
 class Moves:
     """The Q distinct moves in some records. ``kind`` [P, R] gives each record's, or Q for none.
 
     Their probabilities come from a ``mover`` with B members, at the parameters ``theta`` [B, K0].
     """
 
+    listed: MoveList | None = None  # unless they are increments, or have real values
+
     def __init__(self, spec: Specification, records: EncodedPanel) -> None:
-        increments = spec.dynamics.template.increments
-        self._spec, self._records, self._width = spec, records, records.cells + 2
-        self._recorded = "increment" in records.outcomes and increments is not None
-        if self._recorded and increments is not None:
-            key = recorded_increments(records, len(increments))
-        else:
-            start = records.slot * self._width
-            key = torch.where(records.continues, start + records.cell.roll(-1, 1), -1)
-            if spec.alive is not None:  # two more next states stand for the end and for survival
-                key = torch.where(records.ends, start + records.cells, key)
-                key = torch.where(records.survives, start + records.cells + 1, key)
-        keys = key.unique()
-        self._keys = keys[keys >= 0]
+        self.spec = spec
+        self._records = records
+        if records not in _LISTED or _LISTED[records][0] is not spec.dynamics:
+            _LISTED[records] = spec.dynamics, _list_moves(spec, records)
+        self._keys, self.kind, self.listed = _LISTED[records][1]
+        self._recorded = self.listed is None
         self.count = len(self._keys)
-        self.kind = torch.where(key >= 0, torch.searchsorted(self._keys, key), self.count)
 
     def select(self, samples: Tensor) -> "Moves":
         """What gives the probabilities for some of the samples."""
@@ -68,28 +121,14 @@ class Moves:
 
     def probability(self, mover: Mover) -> Tensor:
         """The probability [Q, B] of each move."""
-        if self._recorded and (increments := mover.increments) is not None:
-            return increments[self._keys]
-        cells, slot, following = (
-            self._width - 2,
-            self._keys // self._width,
-            self._keys % self._width,
-        )
-        if self._spec.alive is None:
-            return mover.probability(slot % cells, slot // cells, following)
-        shown = following < cells
-        stays = mover.probability(slot[shown] % cells, slot[shown] // cells, following[shown])
-        ending = ending_chances(self._spec, mover).flatten(0, 1)[slot]
-        chance = ending.where((following == cells).unsqueeze(1), (1 - ending).clamp(min=0))
-        return chance.index_put((shown,), stays.expand(-1, chance.shape[1]))
+        if self.listed is not None:
+            return self.listed.probability(mover)
+        assert mover.increments is not None
+        return mover.increments.index_select(0, self._keys)
 
-    def log_probability(self, mover: Mover, theta: Tensor, counts: Tensor | None = None) -> Tensor:
-        """The logarithms [Q, B], with 0 for moves that ``counts`` [Q, B] does not hold."""
-        chance = self.probability(mover)
-        if counts is not None:
-            chance = torch.where(counts > 0, chance, 1.0)
-        # An impossible move has no derivative, lest it spoil that of a sample or type without it.
-        return chance.masked_fill(chance == 0, 1.0).log().masked_fill(chance == 0, -torch.inf)
+    def log_probability(self, mover: Mover, theta: Tensor) -> Tensor:
+        """The logarithms [Q, B]."""
+        return possible_logs(self.probability(mover))
 
     def table(self, mover: Mover, theta: Tensor) -> Tensor:
         """``log_probability``, with a last row of zeros for the records that no move follows."""
@@ -99,27 +138,32 @@ class Moves:
         """The weighted number [Q, P] of each move."""
         return self._records.tally(self.kind, self.count + 1)[:-1]
 
-    def _possible(self) -> Tensor:
-        """Whether the move after each record [P, R] can happen."""
-        mover = self._spec.dynamics.possible
-        possible = (self.probability(mover).detach() > 0).any(-1)
-        return torch.cat([possible, possible.new_ones(1)])[self.kind]
+    def _forbidden(self) -> Tensor | None:
+        """Which records [P, R] are followed by a move that cannot happen; None if none is."""
+        if self.listed is not None:
+            possible = self.listed.is_possible
+        else:
+            possible = (self.probability(self.spec.dynamics.possible).detach() > 0).any(-1)
+        if bool(possible.all()):
+            return None
+        return torch.cat([~possible, possible.new_zeros(1)])[self.kind]
 
     def check(self) -> None:
         """Refuse a move that has probability zero under the declared transitions."""
         self.check_certain_ends()
-        self._records.refuse(
-            ~self._possible(),
-            "increment" if self._recorded else "state",
-            lambda p, r: (
-                "the model's transitions forbid the move that follows this record. "
-                + self._remedy(p, r)
-            ),
-        )
+        if (forbidden := self._forbidden()) is not None:
+            self._records.refuse(
+                forbidden,
+                "increment" if self._recorded else "state",
+                lambda p, r: (
+                    "the model's transitions forbid the move that follows this record. "
+                    + self._remedy(p, r)
+                ),
+            )
 
     def _remedy(self, sample: int, record: int) -> str:
         """What would allow the forbidden move after this record."""
-        spec, records = self._spec, self._records
+        spec, records = self.spec, self._records
         if spec.law is None:
             if spec.dynamics.parametric or self._recorded:
                 return "Correct the data or the transitions."
@@ -147,12 +191,14 @@ class Moves:
 
     def check_certain_ends(self) -> None:
         """Refuse records after a choice that ends the agent for certain, as adopting may."""
-        spec, records = self._spec, self._records
+        spec, records = self.spec, self._records
         if spec.alive is None:
             return
-        if bool((late := risk_of_ending(spec, records).certain & ~records.is_last).any()):
+        forbidden = self._forbidden()
+        doubtful = records.before_gap if forbidden is None else records.before_gap | forbidden
+        if any_true(doubtful):
             records.refuse(
-                late & (records.before_gap | ~self._possible()),
+                doubtful & risk_of_ending(spec, records).certain & ~records.is_last,
                 "choice",
                 lambda p, r: (
                     "this choice ends the agent, who has later records. Drop the rows after it."
@@ -164,27 +210,32 @@ class RealValuedMoves(Moves):
     """With real-valued states, each record has a move of its own.
 
     Its likelihood is the product of each AR1's density and each Markov variable's chance, at the
-    record's own values.
+    record's own values. The variables ``without`` are left out.
     """
 
-    def __init__(self, spec: Specification, records: EncodedPanel) -> None:
-        self._spec, self._records, self._recorded, self.count = spec, records, False, records.rows
+    def __init__(
+        self, spec: Specification, records: EncodedPanel, without: Collection[str] = ()
+    ) -> None:
+        self._without = without
+        self.spec, self._records, self._recorded, self.count = spec, records, False, records.rows
         self._ends = records.ends & (spec.alive is not None)
         self._survives = records.survives & (spec.alive is not None)
         row = torch.arange(self.count, device=spec.device)
         self.kind = torch.where(records.continues | self._ends | self._survives, row, self.count)
 
     def select(self, samples: Tensor) -> "Moves":
-        return RealValuedMoves(self._spec, self._records.select(samples))
+        return RealValuedMoves(self.spec, self._records.select(samples), self._without)
 
-    def log_probability(self, mover: Mover, theta: Tensor, counts: Tensor | None = None) -> Tensor:
-        spec, records, members = self._spec, self._records, len(theta)
+    def log_probability(self, mover: Mover, theta: Tensor) -> Tensor:
+        spec, records, members = self.spec, self._records, len(theta)
         assert records.points is not None and spec.law is not None
         points = records.points.spread(members)
 
         choice, continues = spread(records.choice, members), spread(records.continues, members)
         total, tables = theta.new_zeros(members, self.count), {}
         for name in spec.law.states.markov:
+            if name in self._without:
+                continue
             table = tables[name] = spec.dynamics.next_value(name, theta, points.values, choice)
             following = points.values[name].roll(-1, 1)
             if name in spec.space.real:
@@ -207,7 +258,7 @@ class RealValuedMoves(Moves):
     @functools.cached_property
     def _after(self) -> dict[str, Tensor]:
         """Each variable [P, R] after the record's choice, but for random moves."""
-        law, points = self._spec.law, self._records.points
+        law, points = self.spec.law, self._records.points
         assert law is not None and points is not None
         after = points.values | law.moved(points.values, self._records.choice)
         return after | ({"period": after["period"] + 1} if "period" in after else {})
@@ -215,7 +266,7 @@ class RealValuedMoves(Moves):
     @functools.cached_property
     def _endings(self) -> list[tuple[dict[str, int], Tensor]]:
         """For each combination of the next values that ``ended`` reads, who [P, R] would end."""
-        law, shape = self._spec.law, self._records.cell.shape
+        law, shape = self.spec.law, self._records.cell.shape
         assert law is not None
         after = {name: own.flatten().cpu() for name, own in self._after.items()}
         law.ends(x := named_variables(after).copied())
@@ -224,18 +275,21 @@ class RealValuedMoves(Moves):
             own = dict(zip(names, places, strict=True))
             values = {n: torch.full_like(after[n], law.levels[n][i].item()) for n, i in own.items()}
             alive = law.alive(named_variables(after | values), shape.numel())
-            found.append((own, (~alive).reshape(shape).to(self._spec.device)))
+            found.append((own, (~alive).reshape(shape).to(self.spec.device)))
         return found
 
-    def _possible(self) -> Tensor:
-        spec, records = self._spec, self._records
+    def _forbidden(self) -> Tensor | None:
+        spec, records = self.spec, self._records
         assert spec.law is not None and records.points is not None
-        theta = spec.probes[:1].expand(records.samples, -1)
-        possible = ~self.log_probability(spec.dynamics.possible, theta).T.isneginf()
+        possible = torch.ones_like(records.continues)
+        # An AR1 can go anywhere.
+        if spec.alive is not None or set(spec.law.states.markov) - set(spec.space.real):
+            theta = spec.probes[:1].expand(records.samples, -1)
+            possible = ~self.log_probability(spec.dynamics.possible, theta).T.isneginf()
         for name in set(spec.space.names) - set(spec.law.levels):
             as_set = self._after[name] == records.points.values[name].roll(-1, 1)
             possible = possible & (as_set | ~records.continues)
-        return possible
+        return ~possible if any_true(~possible) else None
 
 
 def moves_of(spec: Specification, records: EncodedPanel) -> Moves:

@@ -1,5 +1,7 @@
 """The likelihood of recorded outcomes, in the form that the moves' has."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
@@ -21,32 +23,68 @@ def recorded_outcomes(spec: Specification, records: EncodedPanel) -> dict[str, T
     return {name: own.where(records.present, torch.nan) for name, own in found.items()}
 
 
+class OutcomeValues:
+    """The ``values`` [P, n] of some outcomes, each after a ``choice`` [P, n] in a state ``x``."""
+
+    def __init__(
+        self,
+        spec: Specification,
+        x: Mapping[str, Tensor],
+        choice: Tensor,
+        values: Mapping[str, Tensor],
+    ) -> None:
+        self._spec = spec
+        self._x = x
+        self._choice = choice
+        self._values = values
+        self.count = choice.shape[1]
+
+    def select(self, samples: Tensor) -> "OutcomeValues":
+        """Those of some samples. A single sample stays shared."""
+
+        def pick(column: Tensor) -> Tensor:
+            return column if len(column) == 1 else column.index_select(0, samples)
+
+        x = {name: pick(column) for name, column in self._x.items()}
+        values = {name: pick(column) for name, column in self._values.items()}
+        return OutcomeValues(self._spec, x, pick(self._choice), values)
+
+    def log_density(self, theta: Tensor) -> Tensor:
+        """The log density [n, M] of all outcomes together, at ``theta`` [M, K0]."""
+        equations = self._spec.outcomes
+        assert equations is not None
+        members = len(theta)
+        x = {name: spread(column, members) for name, column in self._x.items()}
+        choice = spread(self._choice, members)
+        logs = [
+            equations.log_density(name, theta, x, spread(value, members), choice)
+            for name, value in self._values.items()
+        ]
+        return sum(logs[1:], logs[0]).T
+
+
 class _WithOutcomes(Moves):
     """Each record is a kind of its own: its outcomes, and if ``full`` the move that follows it."""
 
     def __init__(self, spec: Specification, records: EncodedPanel, full: bool) -> None:
-        self._spec, self._records, self.count = spec, records, len(records.agent)
+        self._spec = spec
+        self._records = records
+        self.count = len(records.agent)
         self.kind = torch.arange(self.count, device=spec.device).unsqueeze(0)
         self._moves = moves_of(spec, records) if full else None
-        self._x, self._values = records.variables(spec.space), recorded_outcomes(spec, records)
+        x = records.variables(spec.space)
+        self._outcomes = OutcomeValues(spec, x, records.choice, recorded_outcomes(spec, records))
 
     def select(self, samples: Tensor) -> Moves:
         return _WithOutcomes(self._spec, self._records.select(samples), self._moves is not None)
 
-    def log_probability(self, mover: Mover, theta: Tensor, counts: Tensor | None = None) -> Tensor:
-        equations, members = self._spec.outcomes, len(theta)
-        assert equations is not None
-        x, choice = (
-            {n: spread(own, members) for n, own in self._x.items()},
-            spread(self._records.choice, members),
-        )
-        total = theta.new_zeros(members, self.count)
-        for name, value in self._values.items():
-            total = total + equations.log_density(name, theta, x, spread(value, members), choice)
-        if self._moves is not None:
-            kind = spread(self._moves.kind, members).expand(members, -1)
-            total = total + self._moves.table(mover, theta).T.expand(members, -1).gather(1, kind)
-        return total.T
+    def log_probability(self, mover: Mover, theta: Tensor) -> Tensor:
+        total = self._outcomes.log_density(theta)
+        if self._moves is None:
+            return total
+        members = len(theta)
+        kind = spread(self._moves.kind, members).expand(members, -1)
+        return total + self._moves.table(mover, theta).T.expand(members, -1).gather(1, kind).T
 
 
 def beyond_choices(spec: Specification, records: EncodedPanel, full: bool) -> Moves | None:

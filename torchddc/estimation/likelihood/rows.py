@@ -83,9 +83,14 @@ def _units(records: EncodedPanel, table: Tensor, member: Tensor, agents: Tensor)
 
 
 class Rows:
-    """The units of ``members`` fits to ``records``, in ``chunks`` whose units are of like size."""
+    """The units of ``members`` fits to ``records``, in ``chunks`` whose units are of like size.
 
-    def __init__(self, spec: Specification, records: EncodedPanel, members: int) -> None:
+    Units need more memory if they are ``filtered`` on autograd's tape.
+    """
+
+    def __init__(
+        self, spec: Specification, records: EncodedPanel, members: int, filtered: bool
+    ) -> None:
         self._records, self._table = records, records.timetable(spec.space)
         seen = torch.ones_like(records.cell) if records.present is None else records.present.long()
         sample, agent = records.by_agent(seen).nonzero().unbind(1)
@@ -107,7 +112,7 @@ class Rows:
             if len(records.cell) == 1:  # all members have these units
                 member = torch.arange(members, device=spec.device).repeat_interleave(len(some))
                 agents = agents.repeat(members, 1)
-            size = unit_bytes(spec, len(rank) * self._table.shape[1], records.partial is not None)
+            size = unit_bytes(spec, len(rank) * self._table.shape[1], filtered)
             require(size / 2, spec.device, "One row of covariates", "Use fewer states or nodes.")
             length = chunk_length(size, spec.device)
             self.chunks += zip(member.split(length), agents.split(length), strict=True)
@@ -146,7 +151,7 @@ def _gathered(
     if spec.covariates is None:
         return work(spec, theta, mover, records)
     count, places, parts = records.agents if field == "agents" else len(records.agent), [], []
-    for units in Rows(spec, records, len(theta)):
+    for units in Rows(spec, records, len(theta), records.partial is not None):
         own = units.parameters(spec, theta[units.member])
         found, index = (
             work(spec.one_row, own, units.mover(spec, mover), units.data),

@@ -5,7 +5,7 @@ the rows of the variable's table, which ``Chances`` collects as the states are e
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,11 +15,13 @@ from torchddc.model.compiled.payoffs import on_device
 from torchddc.model.compiled.promotion import promoted
 from torchddc.model.compiled.randomness import SAMPLE, check_not_random
 from torchddc.model.compiled.state_space import nearest_code
+from torchddc.model.compiled.tracing import remembered
 from torchddc.model.parameters import ByName, Named, over_batch
 from torchddc.numerics.distinct import numbered
 from torchddc.numerics.held import followed
 from torchddc.numerics.memory import require
 from torchddc.numerics.tensors import CPU, as_tensor
+from torchddc.numerics.user_functions import never_reads
 from torchddc.transitions.checks import ROW_TOLERANCE
 
 REMEDY = "Cap a variable, drop one, shorten the horizon, or use Kronecker transitions."
@@ -62,6 +64,32 @@ def chance_function(law: Any, name: str) -> Function:
     return from_matrix
 
 
+def _ignores_choice(law: Any, name: str) -> bool:
+    """Whether a variable's chances are certain to be the same after every choice."""
+    declared = law.states.markov.get(name)
+    if declared is None or name in law.states._real:  # a grid's lottery, or an AR1
+        return declared is not None
+    return never_reads(declared.matrix, 2)
+
+
+class _Calls(NamedTuple):
+    """How a table is filled.
+
+    Attributes:
+        blocks: The choice and the states [V + 1, n] of each call.
+        row: Each row of the table among all of their results, unless those are in order.
+        possible: Which next values [rows, n] are possible, unless all are.
+    """
+
+    blocks: list[tuple[int, Tensor]]
+    row: Tensor | None
+    possible: Tensor | None
+
+    def to(self, device: torch.device) -> "_Calls":
+        row, possible = (None if part is None else part.to(device) for part in self[1:])
+        return _Calls(self.blocks, row, possible)
+
+
 class Chances:
     """The table of one variable. A row's *code* is its place among its choice's rows, times the
     number of choices, plus the choice.
@@ -77,6 +105,7 @@ class Chances:
         self._law, self._probes, self._parameters = law, probes, parameters
         # A real-valued variable keeps all of its points, and a followed matrix all of its moves.
         self._everywhere = name in law.states._real or followed(law.states.markov.get(name))
+        self._ignores_choice = _ignores_choice(law, name)
         self.reads: set[str] = set()
         choices = range(len(law.choices))
         # By choice: the variables that are read, one state [V + 1] for each row with its period
@@ -185,20 +214,48 @@ class Chances:
         A chance for a value that was impossible when the states were enumerated counts for nothing,
         so its row does not sum to 1.
         """
+        if self.reads:
+            return self._table(theta)
+        return remembered((self, "table", theta.device), lambda: self._table(theta[:1].detach()))
+
+    def _calls(self) -> _Calls:
+        """The calls that fill the table, once all states are enumerated."""
+        calls = [
+            (choice, states) for choice, states in enumerate(self.row_states) if states.shape[1]
+        ]
+        row = None
+        if len(calls) > 1 and self._ignores_choice:
+            states = torch.cat(self.row_states, 1)
+            read = sorted({variable for read in self._read for variable in read or ()})
+            row, examples = numbered([torch.zeros_like(states[0]), *states[read]])
+            calls = [(calls[0][0], states[:, examples])]
+        blocks = [(choice, block) for choice, states in calls for block in self._in_blocks(states)]
+        possible = torch.cat(self._possible)
+        return _Calls(blocks, row, None if bool(possible.all()) else possible)
+
+    def _table(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        calls = remembered((self, "calls", theta.device), lambda: self._calls().to(theta.device))
+        variables = remembered(
+            (self, "variables", theta.device),
+            lambda: [self.x(states, theta.device) for _, states in calls.blocks],
+        )
 
         def single(p: ByName) -> tuple[Tensor]:
             parts = [
-                self.chances(p, self.x(states, theta.device), choice, states.shape[1])
-                for choice, own in enumerate(self.row_states)
-                for states in self._in_blocks(own)
-                if states.shape[1]
+                self.chances(p, x, choice, states.shape[1])
+                for x, (choice, states) in zip(variables, calls.blocks, strict=True)
             ]
-            return (torch.cat([theta.new_zeros(0, self.count), *parts]),)
+            empty = theta.new_zeros(0, self.count)
+            return (parts[0] if len(parts) == 1 else torch.cat([empty, *parts]),)
 
-        (table,) = over_batch(single, self._parameters, theta if self.reads else theta[:1])
-        table = torch.where(torch.cat(self._possible).to(table.device), table, 0.0)
-        valid = ((table.sum(2) - 1).abs() <= ROW_TOLERANCE) & (table.amin(2) >= 0)
-        return table.permute(1, 2, 0).contiguous(), valid.all(1)
+        table = over_batch(single, self._parameters, theta)[0].permute(1, 2, 0)
+        if calls.row is not None:
+            table = table.index_select(0, calls.row)
+        if calls.possible is not None:
+            table = torch.where(calls.possible.unsqueeze(2), table, 0.0)
+        numbers = table.detach()
+        valid = ((numbers.sum(1) - 1).abs() <= ROW_TOLERANCE) & (numbers.amin(1) >= 0)
+        return table.contiguous(), valid.all(0)
 
     def default_table(self) -> Tensor:
         """The table [rows, n, 1] at the default parameters."""

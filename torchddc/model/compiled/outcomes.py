@@ -4,6 +4,7 @@
 """
 
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -43,7 +44,9 @@ def _where_defined(distribution: Distribution, log_density: Tensor) -> Tensor:
 
 
 class OutcomeEquations:
-    """The declared functions by name, and for each the choices that ``give`` that outcome."""
+    """The declared functions by name, and for each the choices that ``give`` that outcome and the
+    state variables that it ``reads``.
+    """
 
     def __init__(
         self,
@@ -64,6 +67,8 @@ class OutcomeEquations:
         }
         self._names, self._choices, self._probe = names, choices, probe.unsqueeze(0)
         self.give: dict[str, list[int]] = {}
+        self.reads: dict[str, set[str]] = {}
+        self._families: dict[str, set[type]] = {}
         x = {name: own.unsqueeze(0) for name, own in space.variables(space.sample(SAMPLE)).items()}
 
         def call(device: torch.device) -> None:
@@ -84,10 +89,12 @@ class OutcomeEquations:
 
     def _note(self, name: str, own: dict[int, Distribution], count: int) -> Tensor:
         self.give[name] = list(own)
+        self._families[name] = set(map(type, own.values()))
         return self._probe.new_zeros(())
 
     def _distributions(self, name: str, p: ByName, x: Named, count: int) -> dict[int, Distribution]:
         found = self._functions[name](p, x)
+        self.reads.setdefault(name, x.seen)
         found = found if isinstance(found, Mapping) else dict.fromkeys(self._choices, found)
         for choice, own in found.items():
             if choice not in self._choices:
@@ -140,15 +147,34 @@ class OutcomeEquations:
 
         return self._over(name, work, theta, x, value, choice)
 
+    def is_log_normal(self, name: str) -> bool:
+        """Whether the outcome is log-normal after every choice that gives it."""
+        return self._families[name] == {torch.distributions.LogNormal}
+
+    def is_normal(self, name: str) -> bool:
+        """Whether it is that, or normal after every such choice."""
+        return self._families[name] == {torch.distributions.Normal} or self.is_log_normal(name)
+
+    def normal_arguments(self, name: str, theta: Tensor, x: Variables) -> tuple[Tensor, Tensor]:
+        """The ``loc`` and the ``scale`` [B, choices, n] of an outcome that ``is_normal``, after the
+        choices that give it. They are NaN where it is another distribution at ``theta``.
+        """
+
+        def work(own: dict[int, Any], count: int) -> Tensor:
+            arrays = [getattr(own[a], part) for part in ("loc", "scale") for a in self.give[name]]
+            stacked = torch.stack([array.double().expand(count) for array in arrays])
+            is_same = set(map(type, own.values())) == self._families[name]
+            return stacked if is_same else stacked * torch.nan
+
+        loc, scale = self._over(name, work, theta, x).chunk(2, 1)
+        return loc, scale
+
     def possible(self, name: str, x: Variables, value: Tensor, choice: Tensor) -> Tensor:
         """Which values [P, n] lie in their distribution's support at the default parameters."""
 
         def work(own: dict[int, Distribution], count: int, value: Tensor, choice: Tensor) -> Tensor:
             found = [(choice != a) | d.support.check(value) for a, d in own.items() if d.support]
-            return (
-                torch.stack([torch.ones_like(choice, dtype=torch.bool), *found]).all(0)
-                | value.isnan()
-            )
+            return functools.reduce(operator.and_, found, choice >= 0) | value.isnan()
 
         return self._over(name, work, self._probe.expand(len(value), -1), x, value, choice)
 

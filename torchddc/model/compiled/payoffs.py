@@ -23,6 +23,7 @@ from torchddc.model.parameters import ByName, Named, over_batch, over_points
 from torchddc.model.utility import Linear
 from torchddc.numerics.function_devices import where_it_runs
 from torchddc.numerics.held import constant, followed, read
+from torchddc.numerics.jets import forward as jets
 from torchddc.numerics.signals import raise_if_signal
 from torchddc.numerics.tensors import FLOAT, as_tensor
 
@@ -254,7 +255,7 @@ class Payoffs:
     def _linear(self, theta: Tensor) -> Tensor:
         found = self._declared if isinstance(self._utility, Linear) else self.linear
         features, offset = found or self._linear_parts(cast(Linear, self._utility))
-        utility = features @ theta.T
+        utility = jets.linear(features, theta)
         return utility if offset is None else utility + offset
 
     def _x(self, cells: Cells) -> Named:

@@ -57,6 +57,11 @@ class Points:
             return self
         return self.select(torch.arange(members, device=self.corners.device) // (members // count))
 
+    @functools.cached_property
+    def by_sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ``corners`` and ``weights`` as kernels read them, [P, c, n]."""
+        return array(self.corners.movedim(-1, 0), np.int64), array(self.weights.movedim(-1, 0))
+
     def interpolate(self, table: Tensor) -> Tensor:
         """From ``table`` [A, N, B] on the grid, [A, n, B]."""
         if self.corners.shape[-1] == 1:

@@ -23,6 +23,7 @@ from torchddc.model.compiled.state_space import NamedSpace, StateSpace
 from torchddc.model.parameters import Parameter
 from torchddc.model.present_bias import PresentBias
 from torchddc.model.shocks.base import Shocks
+from torchddc.numerics.held import constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +152,8 @@ class Specification:
         """``table`` [A, N, B] as the solvers want it: with one choice after the end."""
         if self.alive is None:
             return table
-        return torch.cat([self.among_alive(table[:1], first), self.among_alive(table[1:], others)])
+        at_the_end = constant((first, *[others] * (len(table) - 1)), table.dtype, table.device)
+        return torch.where(self.alive.unsqueeze(1), table, at_the_end.view(-1, 1, 1))
 
     def first_mass(self, theta: Tensor, initial: Tensor | None = None) -> Tensor:
         """The share [S_0, B programmes] of agents in each first state, for ``theta`` [B, K]."""

@@ -8,7 +8,7 @@ import abc
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -17,6 +17,45 @@ from torchddc.errors import ModelError
 from torchddc.model.shocks.base import POSITIVE, Number, Role, Shocks, checked_number
 from torchddc.numerics import derivatives
 from torchddc.numerics.held import followed
+from torchddc.numerics.sums import Sums, weighted_squares, weighted_sums
+
+
+class Line(NamedTuple):
+    """Choice values and the shocks' parameters, as straight lines in the K parameters of a model.
+
+    Attributes:
+        values: The choice values [A, N, B].
+        ccp: The choice probabilities that they give.
+        slopes: Their derivatives [A, N, K, B].
+        shocks: The derivatives [K, B] of each of the shocks' parameters, or none if all are zero.
+        scores: The derivatives [A, N, K, B] of the log probabilities, if they are known.
+    """
+
+    values: Tensor
+    ccp: Tensor
+    slopes: Tensor
+    shocks: Sequence[Tensor] = ()
+    scores: Tensor | None = None
+
+    def no_step(self) -> Tensor:
+        """A step [B, K] of zero, from which autograd records."""
+        shape = self.values.shape[-1], self.slopes.shape[2]
+        return self.values.new_zeros(shape, requires_grad=True)
+
+
+def along(level: Tensor, slopes: Tensor, step: Tensor) -> Tensor:
+    """``level`` [..., B] plus ``slopes`` [..., K, B] times a ``step`` [B, K]."""
+    return level + (slopes * step.T).sum(-2)
+
+
+class CompiledForm(NamedTuple):
+    """Probit shocks; or else each choice's ``nest``, whose scale is the parameter at that place.
+
+    A choice that is alone has the nest -1.
+    """
+
+    nest: tuple[int, ...]
+    is_probit: bool = False
 
 
 @dataclass(frozen=True)
@@ -30,7 +69,7 @@ class Distribution(abc.ABC):
     parameters: tuple[Tensor, ...] = ()
 
     mean: ClassVar[float] = 0.0
-    is_logit = False  # the one family that compiled kernels know
+    is_logit = False  # the one family that the kernels for linear utility know
 
     @abc.abstractmethod
     def emax(self, values: Tensor) -> Tensor:
@@ -75,14 +114,6 @@ class Distribution(abc.ABC):
         """``log_ccp``, with 0 for an unavailable choice."""
         return self.log_ccp(values).masked_fill(values == -torch.inf, 0.0)
 
-    def log_ccp_slopes(self, values: Tensor, ccp: Tensor, slopes: Tensor) -> Tensor:
-        """The changes [A, N, K, B] in ``log_ccp`` when the values change by ``slopes``."""
-        shape = torch.broadcast_shapes(values.unsqueeze(2).shape, slopes.shape)
-        with torch.enable_grad():
-            point = values.detach().unsqueeze(2).expand(shape).clone().requires_grad_()
-            logs = self.finite_log_ccp(point)
-            return next(derivatives.pushforward(logs, [point], [[slopes.expand(shape)]]))
-
     def surprise(self, values: Tensor, ccp: Tensor, counts: Tensor) -> Tensor:
         """The derivative of the sum of ``counts`` times ``log_ccp`` in the values."""
         shape = torch.broadcast_shapes(values.shape, counts.shape)
@@ -90,10 +121,54 @@ class Distribution(abc.ABC):
             point = values.detach().expand(shape).clone().requires_grad_()
             return derivatives.gradient(counts * self.finite_log_ccp(point), point)
 
-    def curvature_weights(self, ccp: Tensor, emax_weight: Tensor) -> Tensor | None:
-        """Weights [A, N, B] on the scores' outer products that give the second derivative of
-        ``emax_weight`` times Emax, if that of every log probability is minus Emax's. Else None.
+    def along(self, line: Line, step: Tensor) -> tuple[Self, Tensor]:
+        """The shocks and the choice values [A, N, B] that a ``step`` [B, K] on a ``line`` gives."""
+        moved = [along(*pair, step) for pair in zip(self.parameters, line.shocks, strict=False)]
+        return self.with_parameters(moved), along(line.values, line.slopes, step)
+
+    def scores(self, line: Line) -> Tensor:
+        """The derivatives [A, N, K, B] of ``log_ccp`` on a ``line``."""
+        with torch.enable_grad():
+            step = line.no_step()
+            shocks, values = self.along(line, step)
+            return derivatives.jacobian(shocks.finite_log_ccp(values), step)
+
+    def known_scores(self, line: Line) -> Tensor:
+        """``scores``, unless the ``line`` has them."""
+        return self.scores(line) if line.scores is None else line.scores
+
+    def score_sums(self, line: Line, weights: Sequence[Tensor]) -> Sums:
+        """The sums of the ``scores`` and of their products, under some ``weights`` [A, N, B]."""
+        sums = weighted_sums(self.known_scores(line), weights)
+        return sums._replace(squares=weighted_squares(line.slopes, weights))
+
+    def curvature(self, line: Line, counts: Tensor | None, emax_weight: Tensor | None) -> Tensor:
+        """The second derivatives [B, K, K] on a ``line`` of the sum of ``counts`` [A, N, B] times
+        ``log_ccp``, and of ``emax_weight`` [N, B] times Emax. None stands for zeros.
         """
+        with torch.enable_grad():
+            step = line.no_step()
+            shocks, values = self.along(line, step)
+            total = step.new_zeros(len(step))
+            if counts is not None:
+                total = total + (counts * shocks.finite_log_ccp(values)).sum((0, 1))
+            if emax_weight is not None:
+                total = total + (emax_weight * shocks.emax(values)).sum(0)
+            return derivatives.hessian(total, step)
+
+    def expected_shock_slopes(self, ccp: Tensor) -> Sequence[Tensor]:
+        """The derivatives [N, B] of ``expected_shock`` in each of the ``parameters``.
+
+        At the best response they are those of Emax too, by the envelope theorem.
+        """
+        members = max(array.shape[-1] for array in (ccp, *self.parameters))
+        with torch.enable_grad():
+            point = torch.stack([own.expand(members) for own in self.parameters], 1)
+            shocks = self.with_parameters(point.requires_grad_().unbind(1))
+            return derivatives.jacobian(shocks.expected_shock(ccp), point).unbind(-2)
+
+    def compiled_form(self, choices: int) -> CompiledForm | None:
+        """What a kernel needs to know of this family, if one has its formulas."""
         return None
 
 

@@ -10,10 +10,17 @@ from torch import Tensor
 
 from torchddc.errors import ModelError
 from torchddc.model.shocks.base import Number
-from torchddc.model.shocks.closed_form import ClosedForm, Distribution, entropy, log_sum_exp
+from torchddc.model.shocks.closed_form import (
+    ClosedForm,
+    CompiledForm,
+    Distribution,
+    Line,
+    entropy,
+    log_sum_exp,
+)
 from torchddc.numerics.compiled import array, in_parallel, serves
 from torchddc.numerics.entry import public
-from torchddc.numerics.linalg import weighted_sum
+from torchddc.numerics.sums import Sums, centred, centred_products, centred_sums
 
 EULER = 0.5772156649015329
 # From so many values on, a contraction step's Emax is worth a compiled loop.
@@ -84,14 +91,24 @@ class _ExtremeValue(Distribution):
         torch.amax(values, 0, out=out)
         out += torch.sum(values.sub_(out).exp_(), 0, out=scratch).log_()
 
-    def log_ccp_slopes(self, values: Tensor, ccp: Tensor, slopes: Tensor) -> Tensor:
-        return slopes - weighted_sum(ccp, slopes)
-
     def surprise(self, values: Tensor, ccp: Tensor, counts: Tensor) -> Tensor:
         return torch.addcmul(counts, counts.sum(0), ccp, value=-1)
 
-    def curvature_weights(self, ccp: Tensor, emax_weight: Tensor) -> Tensor | None:
-        return emax_weight * ccp
+    def scores(self, line: Line) -> Tensor:
+        return centred(line.slopes, line.ccp)
+
+    def score_sums(self, line: Line, weights: Sequence[Tensor]) -> Sums:
+        return centred_sums(line.slopes, line.ccp, weights)
+
+    def curvature(self, line: Line, counts: Tensor | None, emax_weight: Tensor | None) -> Tensor:
+        # That of Emax is the scores' covariance, and that of each log probability is minus it.
+        weight = 0.0 if emax_weight is None else emax_weight
+        if counts is not None:
+            weight = weight - counts.sum(0)
+        return centred_products(line.slopes, line.ccp, weight * line.ccp)
+
+    def compiled_form(self, choices: int) -> CompiledForm:
+        return CompiledForm((-1,) * choices)
 
 
 _EXTREME_VALUE = _ExtremeValue()

@@ -16,10 +16,18 @@ from torch import Tensor
 
 from torchddc.errors import ModelError, unknown
 from torchddc.model.shocks.base import Number, Role, checked_number
-from torchddc.model.shocks.closed_form import ClosedForm, Distribution, entropy, log_sum_exp
+from torchddc.model.shocks.closed_form import (
+    ClosedForm,
+    CompiledForm,
+    Distribution,
+    Line,
+    entropy,
+    log_sum_exp,
+)
 from torchddc.model.shocks.logit import EULER
 from torchddc.numerics.entry import public
 from torchddc.numerics.held import constant
+from torchddc.numerics.sums import centred, centred_products, centred_sums, is_by_member
 
 # At a scale of 0 the choice within a nest is certain, and the likelihood has no derivative.
 NEST_SCALE = Role(default=0.8, lower=0.01, upper=1.0, lowest=1e-6)
@@ -101,7 +109,10 @@ class NestedLogit(ClosedForm):
 
 
 def _rows(array: Tensor, choices: tuple[int, ...]) -> Tensor:
-    return array.index_select(0, constant(choices, torch.long, array.device))
+    places = constant(choices, torch.long, array.device)
+    if array.ndim == 4 and is_by_member(array):
+        return array.movedim(-1, 0).index_select(1, places).movedim(0, -1)
+    return array.index_select(0, places)
 
 
 @dataclass(frozen=True)
@@ -148,3 +159,68 @@ class _Nested(Distribution):
             own = _rows(ccp, nest)
             total = total + scale * entropy(own) + (1 - scale) * entropy(own.sum(0, keepdim=True))
         return total
+
+    def expected_shock_slopes(self, ccp: Tensor) -> Sequence[Tensor]:
+        within = [_rows(ccp, nest) for nest in self.nests]
+        return [entropy(own) - entropy(own.sum(0, keepdim=True)) for own in within]
+
+    def surprise(self, values: Tensor, ccp: Tensor, counts: Tensor) -> Tensor:
+        surprise = torch.addcmul(counts, counts.sum(0), ccp, value=-1)
+        for nest, scale, logs in zip(
+            self.nests, self.parameters, self._levels(values)[1], strict=True
+        ):
+            taken = _rows(counts, nest)
+            within = (taken - taken.sum(0) * logs.exp()) * (1 / scale - 1)
+            surprise = surprise.index_add(0, constant(nest, torch.long, ccp.device), within)
+        return surprise
+
+    def scores(self, line: Line) -> Tensor:
+        """A logit's scores, plus 1 / scale - 1 times the slopes less their mean within the nest,
+        plus the effect of the scales.
+        """
+        scores = centred(line.slopes, line.ccp)
+        for i, logs in enumerate(self._levels(line.values)[1]):
+            nest = self.nests[i]
+            scale = self.parameters[i]
+            shares = logs.exp()
+            gaps = centred(_rows(line.slopes, nest), shares)
+            for a, gap in zip(nest, gaps, strict=True):
+                scores[a].addcmul_(gap, 1 / scale - 1)
+            if not line.shocks:
+                continue
+            logs = logs.masked_fill(shares == 0, 0.0)
+            spread = -(shares * logs).sum(0)  # the derivative of the nest's value in its scale
+            within = spread - (logs + spread) / scale
+            effect = (-spread * _rows(line.ccp, nest).sum(0)).expand_as(line.ccp)
+            effect = effect.index_add(0, constant(nest, torch.long, effect.device), within)
+            scores.addcmul_(effect.unsqueeze(2), line.shocks[i])
+        return scores
+
+    def curvature(self, line: Line, counts: Tensor | None, emax_weight: Tensor | None) -> Tensor:
+        """With I the value of a nest and G Emax, log P = log P within the nest + I - G.
+
+        The second derivative of I is its scale times the covariance of the scores within it. That
+        of G is the covariance of all scores, plus scale - 1 times the mean of those within nests.
+        """
+        scores = self.known_scores(line)
+        on_emax = 0.0 if emax_weight is None else emax_weight
+        if counts is not None:
+            on_emax = on_emax - counts.sum(0)
+        expected = on_emax * line.ccp
+        hessian = centred_products(scores, None, expected)
+        for i, logs in enumerate(self._levels(line.values)[1]):
+            nest = self.nests[i]
+            scale = self.parameters[i]
+            shares = logs.exp()
+            in_nest = _rows(scores, nest)
+            weight = _rows(expected if counts is None else expected + counts, nest).sum(0)
+            hessian = hessian + centred_products(in_nest, shares, (scale - 1) * weight * shares)
+            if counts is not None and line.shocks:
+                gradient = centred_sums(in_nest, shares, [_rows(counts, nest)]).total
+                crossed = gradient.unsqueeze(2) * (line.shocks[i] / scale).T.unsqueeze(1)
+                hessian = hessian - crossed - crossed.mT
+        return hessian
+
+    def compiled_form(self, choices: int) -> CompiledForm:
+        nest_of = {a: i for i, nest in enumerate(self.nests) for a in nest}
+        return CompiledForm(tuple(nest_of.get(a, -1) for a in range(choices)))

@@ -17,9 +17,10 @@ from torch import Tensor
 
 from torchddc.errors import ModelError
 from torchddc.model.shocks.base import Number
-from torchddc.model.shocks.closed_form import ClosedForm, Distribution
+from torchddc.model.shocks.closed_form import ClosedForm, CompiledForm, Distribution, Line
 from torchddc.numerics.draws import normal_density
 from torchddc.numerics.entry import public
+from torchddc.numerics.sums import centred, centred_products
 
 
 @public
@@ -92,3 +93,32 @@ class _NormalDifference(Distribution):
         return normal_density(torch.special.ndtri(rarer.masked_fill(certain, 0.5))).masked_fill(
             certain, 0
         )
+
+    def _hazards(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each choice's lead d, the slope n(d) / N(d) of its log probability, and where the choice
+        is forced. There the slope is 0.
+        """
+        lead, _, forced = self._leads(values)
+        hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-lead / math.sqrt(2))
+        return lead, hazard.masked_fill(forced, 0.0), forced
+
+    def surprise(self, values: Tensor, ccp: Tensor, counts: Tensor) -> Tensor:
+        pull = counts * self._hazards(values)[1]
+        return pull - pull.flip(0)
+
+    def scores(self, line: Line) -> Tensor:
+        hazard = self._hazards(line.values)[1]
+        return centred(line.slopes, torch.full_like(hazard, 0.5)).mul_(2 * hazard.unsqueeze(2))
+
+    def curvature(self, line: Line, counts: Tensor | None, emax_weight: Tensor | None) -> Tensor:
+        lead, hazard, forced = self._hazards(line.values)
+        weight = torch.zeros_like(lead[0])
+        if counts is not None:
+            weight = weight - (counts * hazard * (lead + hazard)).sum(0)
+        if emax_weight is not None:
+            weight = weight + emax_weight * normal_density(lead[0]).masked_fill(forced, 0.0)
+        # Each choice's slopes are half of the lead's away from their mean.
+        return centred_products(line.slopes, torch.full_like(lead, 0.5), 2 * weight.expand_as(lead))
+
+    def compiled_form(self, choices: int) -> CompiledForm:
+        return CompiledForm((-1, -1), is_probit=True)

@@ -186,9 +186,14 @@ def in_units(values: Tensor, scale: Tensor) -> Tensor:
     return (values.masked_fill(barred, 0) * scale).masked_fill(barred, -torch.inf)
 
 
-def primitives_at(spec: Specification, theta: Tensor, mover: Mover | None) -> Primitives:
-    """The model at ``theta`` [B, K0], with ``mover`` unless that is None."""
-    declared, utility = require_closed_form(spec, "This"), spec.payoffs.utility(theta)
+def primitives_at(
+    spec: Specification, theta: Tensor, mover: Mover | None, utility: Tensor | None = None
+) -> Primitives:
+    """The model at ``theta`` [B, K0], with ``mover`` and the declared ``utility`` [A, N, B] unless
+    those are None.
+    """
+    declared = require_closed_form(spec, "This")
+    utility = spec.payoffs.utility(theta) if utility is None else utility
     read = functools.partial(spec.parameters.read, theta=theta)
     scale, shocks = read(declared.scale), declared._distribution(spec.choices, read)
     discount, valid = spec.discounting.everywhere(theta)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
+from torchddc.estimation.likelihood.closed_form.trials import Valuation
 from torchddc.estimation.problem import Problem
 from torchddc.kernels.matrices import INFORMATION, MATRICES, RULED_OUT
 from torchddc.numerics.compiled import array
@@ -27,13 +28,13 @@ class Found(NamedTuple):
         return cls(*map(np.zeros, shapes))
 
 
-class CompiledLikelihood(ChoiceLikelihood):
+class CompiledLikelihood(LogLikelihood):
     """The discount factor is the number ``discount``, or the parameter at ``discount_place``."""
 
     matrices: ClassVar[int]  # how many of the ``MATRICES`` the kernel can give
 
     def __init__(self, problem: Problem, policy: Tensor | None) -> None:
-        super().__init__(problem, policy)
+        super().__init__(problem, Valuation(policy))
         self._kept: tuple[np.ndarray, Found] | None = None  # each member's point and results
         spec = problem.spec
         free = isinstance(spec.discount, str)
@@ -69,7 +70,12 @@ class CompiledLikelihood(ChoiceLikelihood):
         return Found(kept.value[members], kept.gradient[members], kept.matrices.take(members, 1))
 
     def release(self) -> None:
+        super().release()
         self._kept = None
+
+    def is_confirmed(self, theta: Tensor) -> bool | None:
+        """It cannot tell, so the plain likelihood confirms it where that is cheap."""
+        return None
 
     def __call__(self, theta: Tensor, members: Tensor, needed: Needed) -> Evaluation:
         out = self._found(array(theta), array(members, np.int64), needed)

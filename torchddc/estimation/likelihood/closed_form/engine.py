@@ -7,18 +7,15 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import ModelError
-from torchddc.estimation.likelihood.base import ObservedLikelihood
+from torchddc.estimation.likelihood.agent_objective import AgentObjective, by_autograd
+from torchddc.estimation.likelihood.base import Likelihood, ObservedLikelihood
+from torchddc.estimation.likelihood.by_agent import maximise_by_agent
 from torchddc.estimation.likelihood.closed_form.by_period import bytes_by_period
-from torchddc.estimation.likelihood.closed_form.counts import (
-    ChoiceLikelihood,
-    FullLikelihood,
-    counted,
-)
+from torchddc.estimation.likelihood.closed_form.choices import counted
 from torchddc.estimation.likelihood.closed_form.fastest import choice_likelihood, goes_by_period
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
-from torchddc.estimation.likelihood.closed_form.mixture import MixtureLikelihood, by_record
-from torchddc.estimation.likelihood.mixture import mix
-from torchddc.estimation.likelihood.move_terms import MoveTerms
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood, Stages, has_stages
+from torchddc.estimation.likelihood.entries import gaps_tell, why_states_tell
 from torchddc.estimation.likelihood.outcomes import beyond_choices, recorded_outcomes
 from torchddc.estimation.maximum import Maximiser, Maximum, Reweighting
 from torchddc.estimation.problem import Problem
@@ -26,13 +23,15 @@ from torchddc.model.compiled.batch import flat_batch
 from torchddc.model.compiled.specification import Specification
 from torchddc.numerics.optimizer import Optimizer
 from torchddc.numerics.tensors import Shape, broadcast_batches
-from torchddc.solution.closed_form.decisions import linearised
 from torchddc.solution.closed_form.implicit import solved_log_ccp
 from torchddc.solution.closed_form.primitives import (
     require_discrete_states,
     require_policy_values,
 )
 from torchddc.transitions.mover import Mover
+
+# Autograd keeps about so many times what the stages need.
+TAPE = 4
 
 
 class ClosedFormLikelihood(ObservedLikelihood):
@@ -61,21 +60,7 @@ class ClosedFormLikelihood(ObservedLikelihood):
     def agent_scores(
         self, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool
     ) -> Tensor:
-        spec = self.spec
-        local, moves = (
-            linearised(spec, spec.population.programmes(theta), mover, records.points),
-            None,
-        )
-        if (more := beyond_choices(spec, records, full and spec.dynamics.parametric)) is not None:
-            moves = MoveTerms(more, local.live.mover, local.theta)
-        terms, scores = by_record(local, records, len(theta), moves)
-        if spec.population.mixture:
-            return (
-                records.agent_weight.unsqueeze(2) * mix(spec, theta, records, terms, scores).scores
-            )
-        return records.by_agent(
-            scores if records.weight is None else scores * records.weight[..., None]
-        )
+        return agent_scores(self, theta, mover, records, full)
 
     def member_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
         spec, size = self.spec, len(self.spec.parameters.declared)
@@ -93,6 +78,8 @@ class ClosedFormLikelihood(ObservedLikelihood):
         own += 8.0 * len(records.agent) * (20 + 4 * size) * len(recorded_outcomes(spec, records))
         if spec.population.mixture:
             own = spec.population.count * (own + 32.0 * len(records.agent) * (1 + size))
+        if gaps_tell(spec, records):
+            own *= TAPE
         return 4 * own + 8.0 * len(records.agent) * (8 + 2 * size) if robust else own
 
     def search_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
@@ -103,24 +90,33 @@ class ClosedFormLikelihood(ObservedLikelihood):
             return bytes_by_period(spec, mover)
         return self.member_bytes(records, mover, robust)
 
-    def objective(
-        self, problem: Problem, full: bool = False
-    ) -> ChoiceLikelihood | MixtureLikelihood:
-        """The log-likelihood with analytic derivatives, for the optimiser."""
-        if self.spec.population.mixture:
-            return MixtureLikelihood(problem, full)
-        more = (
-            beyond_choices(self.spec, problem.records, full) if full or self.spec.outcomes else None
-        )
-        return choice_likelihood(problem) if more is None else FullLikelihood(problem, more)
+    def objective(self, problem: Problem, full: bool = False) -> LogLikelihood | AgentObjective:
+        if not has_stages(self.spec, problem.data, problem.mover):
+            return AgentObjective(self, problem, full)
+        if full or self.spec.population.mixture:
+            return LogLikelihood(problem, full=full)
+        return choice_likelihood(problem)
 
     def maximise(self, problem: Problem, options: Optimizer, full: bool) -> Maximum:
+        if why_states_tell(self.spec, problem.data):
+            return maximise_by_agent(self, problem, options, full)
         objective = self.objective(problem, full)
+        assert isinstance(objective, LogLikelihood)
         search = problem.maximise(objective, problem.start, options)
         search.theta = self.spec.population.relabelled(search.theta, problem.box)
         return ExactMaximum(
             search, objective, reweigh_likelihood(search.theta, full), options.tolerance
         )
+
+
+def agent_scores(
+    likelihood: Likelihood, theta: Tensor, mover: Mover | None, records: EncodedPanel, full: bool
+) -> Tensor:
+    """``Likelihood.agent_scores``, by the stages where they cover it."""
+    if not has_stages(likelihood.spec, records, mover):
+        return by_autograd(likelihood, theta, mover, records, full, twice=False).scores
+    stages = Stages.of_each(likelihood.spec, records, len(theta), mover, full)
+    return stages.at(theta).agent_scores()
 
 
 def reweigh_likelihood(theta: Tensor, full: bool = False) -> Reweighting:
@@ -138,7 +134,8 @@ def reweigh_likelihood(theta: Tensor, full: bool = False) -> Reweighting:
             if (moves := beyond_choices(spec, records, full)) is None:
                 return total
             counts = moves.counts()
-            return total + (counts * moves.log_probability(mover, point, counts)).sum(0)
+            logs = moves.log_probability(mover, point)
+            return total + (counts * logs.where(counts > 0, 0.0)).sum(0)
 
         return maximiser(criterion, theta)
 

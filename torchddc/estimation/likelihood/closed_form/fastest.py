@@ -4,8 +4,9 @@ from torch import Tensor
 
 from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.closed_form.by_period import LikelihoodByPeriod
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
 from torchddc.estimation.likelihood.closed_form.in_lanes import LikelihoodInLanes, utility_of
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
+from torchddc.estimation.likelihood.closed_form.trials import Valuation
 from torchddc.estimation.problem import Problem
 from torchddc.model.compiled.linear_terms import linear_terms
 from torchddc.model.compiled.specification import Specification
@@ -41,11 +42,11 @@ def goes_by_period(spec: Specification, records: EncodedPanel, mover: Mover | No
     )
 
 
-def choice_likelihood(problem: Problem, policy: Tensor | None = None) -> ChoiceLikelihood:
+def choice_likelihood(problem: Problem, policy: Tensor | None = None) -> LogLikelihood:
     """The likelihood, or the pseudo-likelihood of a ``policy``; compiled if a kernel covers it."""
     spec, mover = problem.spec, problem.mover
     if mover is None or not _compilable(spec, problem.data, mover):
-        return ChoiceLikelihood(problem, policy)
+        return LogLikelihood(problem, Valuation(policy))
     size, finite = len(spec.choices) * spec.space.cells, spec.space.horizon is not None
     in_lanes = not finite or size < LARGE_ALONE or len(problem.sample) >= 4
     if in_lanes and (listing := listing_of(mover)) and (utility := utility_of(problem)):
@@ -54,4 +55,4 @@ def choice_likelihood(problem: Problem, policy: Tensor | None = None) -> ChoiceL
         terms = linear_terms(spec)
         assert terms is not None
         return LikelihoodByPeriod(problem, terms)
-    return ChoiceLikelihood(problem, policy)
+    return LogLikelihood(problem, Valuation(policy))

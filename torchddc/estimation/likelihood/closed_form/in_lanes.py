@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchddc.estimation.likelihood.closed_form.compiled import CompiledLikelihood, Found
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
+from torchddc.estimation.likelihood.closed_form.programme import SOLVER
+from torchddc.estimation.likelihood.closed_form.trials import Valuation
 from torchddc.estimation.likelihood.confirmable import same_heights
 from torchddc.estimation.likelihood.rows import unit_bytes
 from torchddc.estimation.problem import Problem
@@ -21,7 +23,6 @@ from torchddc.numerics.compiled import LANES, array, torch_only
 from torchddc.numerics.memory import chunk_length
 from torchddc.numerics.optimizer import Evaluation, Needed
 from torchddc.numerics.tensors import take
-from torchddc.solution.closed_form.analytic import SOLVER
 from torchddc.solution.closed_form.compiled import new_block
 from torchddc.solution.closed_form.primitives import primitives_at
 from torchddc.transitions.listing import Listing, in_lanes
@@ -218,7 +219,9 @@ class LikelihoodInLanes(CompiledLikelihood):
     ) -> None:
         policy = None if self.policy is None else take(self.policy, members)
         some = self.problem.select(members)
-        for name, own in vars(ChoiceLikelihood(some, policy)(theta, some.everyone, needed)).items():
+        for name, own in vars(
+            LogLikelihood(some, Valuation(policy))(theta, some.everyone, needed)
+        ).items():
             if isinstance(own, Tensor):
                 if getattr(found, name) is None:
                     setattr(found, name, own.new_zeros(len(found.value), *own.shape[1:]))

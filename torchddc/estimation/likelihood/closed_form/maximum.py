@@ -12,13 +12,11 @@ import torch
 from torch import Tensor
 
 from torchddc.estimation.first_stage.transitions import mover_of, tables_of, with_tables
-from torchddc.estimation.likelihood.closed_form.counts import ChoiceLikelihood
-from torchddc.estimation.likelihood.closed_form.mixture import (
-    MixtureLikelihood,
-    by_record,
-    posterior_counts,
-)
-from torchddc.estimation.likelihood.mixture import mix, outer
+from torchddc.estimation.likelihood.closed_form.aggregation import LatentPoint
+from torchddc.estimation.likelihood.closed_form.decisions import Decisions
+from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
+from torchddc.estimation.likelihood.closed_form.programme import Programme
+from torchddc.estimation.likelihood.mixture import outer
 from torchddc.estimation.maximum import Inverter, Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.numerics.linalg import gram
@@ -30,33 +28,41 @@ from torchddc.solution.closed_form.primitives import primitives_at
 class ExactMaximum(Maximum):
     """A maximum whose ``objective`` has analytic derivatives."""
 
-    objective: ChoiceLikelihood | MixtureLikelihood
+    objective: LogLikelihood
 
     def transition_slopes(self, problem: Problem, invert: Inverter) -> list[Tensor]:
         if problem.spec.present_bias is not None or problem.spec.outcomes is not None:
             return super().transition_slopes(problem, invert)
-        quick = isinstance(self.objective, ChoiceLikelihood) and self.objective.crossed_scores
-        information, crossed = (quick and quick(self.search.theta)) or self._crossed_scores(problem)
+        quick = self.objective.crossed_scores(self.search.theta)
+        information, crossed = quick or self._crossed_scores(problem)
         inverse = -invert(information)
         return [(inverse @ part.flatten(2)).view_as(part) for part in crossed]
+
+    def _weights_on_scores(self, problem: Problem) -> tuple[Programme, Tensor, Tensor]:
+        """The solved model, I, and the weights [A, N, K, M] under which the sum of the choices'
+        scores in the transitions is E[s_theta s_f'].
+        """
+        point = self.objective.solved_point(self.search.theta)
+        if not isinstance(point, LatentPoint):
+            everywhere = Decisions(point.programme)
+            expected = problem.counts.sum(0) * everywhere.ccp
+            (information,) = gram(everywhere.scores.flatten(0, 1), [expected.flatten(0, 1)])
+            return point.programme, information, expected.unsqueeze(2) * everywhere.scores
+        decisions = point.choices.decisions
+        scores = point.scores()
+
+        def counts(weights: Tensor) -> Tensor:
+            expected = point.evidence.expected(point.terms, point.members, weights, 0, False)
+            return decisions.in_cells(expected.counts[0].unflatten(0, decisions.values.shape[:2]))
+
+        weights = [counts(point.weights * score) for score in scores.unsqueeze(2).unbind(3)]
+        return point.programme, outer(point.agent_weight, scores), torch.stack(weights, 2)
 
     def _crossed_scores(self, problem: Problem) -> tuple[Tensor, list[Tensor]]:
         """I, and E[s_theta s_f'] [B, K, ..., J] for each table."""
         theta, transitions = self.search.theta, problem.member_transitions()
-        local = self.objective.solution(theta)
+        local, information, weight = self._weights_on_scores(problem)
         spec, shocks = problem.spec, local.shocks
-        if not spec.population.mixture:
-            expected = problem.counts.sum(0) * local.ccp
-            (information,) = gram(local.score.flatten(0, 1), [expected.flatten(0, 1)])
-            weight = expected.unsqueeze(2) * local.score
-        else:
-            records = problem.records
-            mixed = mix(spec, theta, records, *by_record(local, records, len(theta)))
-            information = outer(records.agent_weight, mixed.scores)
-            scores = mixed.scores.unsqueeze(2).unbind(3)
-            weight = torch.stack(
-                [posterior_counts(records, mixed.posterior * s) for s in scores], 2
-            )
         weight = shocks.surprise(local.choice_values.unsqueeze(2), local.ccp.unsqueeze(2), weight)
         # E[s_theta s_f'] is the derivative of the sum of weight times the choice values.
         adjoint = local.system.solve(local.model.push_back(weight), True)

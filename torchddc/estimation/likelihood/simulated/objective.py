@@ -8,8 +8,8 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.base import Likelihood
 from torchddc.estimation.likelihood.entries import Evidence, why_states_tell
+from torchddc.estimation.likelihood.factor_terms import move_terms
 from torchddc.estimation.likelihood.mixture import Mixed, first_design, mix, outer, share_terms
-from torchddc.estimation.likelihood.move_terms import MoveTerms
 from torchddc.estimation.likelihood.outcomes import beyond_choices
 from torchddc.estimation.likelihood.rows import each_agent
 from torchddc.estimation.likelihood.simulated.choice_table import linearised, solved_with_table
@@ -48,8 +48,9 @@ def mixed_terms(spec: Specification, theta: Tensor, records: EncodedPanel, full:
         spec, records, len(own), spec.population.count
     ).terms_and_scores(own)
     if (more := beyond_choices(spec, records, full)) is not None:
-        move_terms, move_scores = MoveTerms.at(spec, more, own).by_record()
-        terms, scores = terms + move_terms, scores + move_scores
+        more_terms, more_scores = move_terms(spec, more, own).by_record(more.kind)
+        terms = terms + more_terms
+        scores = scores + more_scores
     if why_states_tell(spec, records):
         return _reweighed(spec, theta, records, terms, scores, full)
     return mix(spec, theta, records, terms, scores)

@@ -12,12 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchddc.estimation.likelihood.closed_form.programme import Programme, Pull
+from torchddc.estimation.likelihood.closed_form.tables import Tables
 from torchddc.model.compiled.specification import Specification
-from torchddc.model.shocks.closed_form import Distribution
+from torchddc.model.shocks.closed_form import Distribution, along
 from torchddc.numerics import derivatives
-from torchddc.solution.closed_form.analytic import Linearisation
 from torchddc.solution.closed_form.implicit import offered
-from torchddc.solution.closed_form.primitives import Primitives, is_linear, primitives_at
+from torchddc.solution.closed_form.primitives import Primitives
 
 
 def surplus(shocks: Distribution, ccp: Tensor, choice: int) -> Tensor:
@@ -60,33 +61,47 @@ def leaves_no_trace(spec: Specification, model: Primitives, choice: int) -> Tens
     return ((spread < 1e-10) & (stuck < 1e-14)).all(1) | (allowed.sum(0)[:, 0] == 1)
 
 
-class OnePeriodAhead(Linearisation):
-    """A model around ``theta``, in which ``stand_in_value`` takes the place of the values."""
+class OnePeriodAhead(Programme):
+    """Programmes in which ``stand_in_value`` of one ``choice`` takes the place of the values."""
 
-    def __init__(self, choice: int, *arguments: Any, **options: Any) -> None:
+    def __init__(self, choice: int, tables: Tables, **options: Any) -> None:
         self._choice = choice
-        super().__init__(*arguments, **options)
+        super().__init__(tables, **options)
 
     def _value_of_policy(self) -> Tensor:
-        with torch.set_grad_enabled(not self._bilinear):
-            self._live_value = stand_in_value(self.live, self.policy, self._choice)
-        return self._live_value.detach()
+        return stand_in_value(self.model, self.policy, self._choice)
+
+    def _surplus_after(self, step: Tensor) -> Tensor:
+        """psi [N, B] after a ``step`` [B, K] in the shocks' parameters, where it counts."""
+        pairs = zip(self.shocks.parameters, self.tables.shock_slopes, strict=True)
+        shocks = self.shocks.with_parameters([along(*pair, step) for pair in pairs])
+        is_barred = self.model.utility[self._choice] == -torch.inf
+        return surplus(shocks, self.policy, self._choice).masked_fill(is_barred, 0.0)
 
     @functools.cached_property
     def slope(self) -> Tensor:
-        if self._bilinear and self.spec.payoffs.features is not None:
-            return self.spec.payoffs.features[self._choice].unsqueeze(-1)
+        slope = self.tables.utility_slopes[self._choice]
+        if not self.tables.shock_slopes:
+            return slope
         with torch.enable_grad():
-            return derivatives.jacobian(self._live_value, self.theta)
+            step = self.no_step()
+            return slope + derivatives.jacobian(self._surplus_after(step), step)
 
-    def curvature(self, counts: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        if is_linear(self.spec):
-            return super().curvature(counts)
+    def pull(self, on_future: Tensor) -> Pull:
+        """The values have no future of their own, so nothing is solved."""
+        return Pull(self.model.push_back(on_future), on_future)
+
+    @property
+    def flow_policy(self) -> Tensor:
+        choices = torch.arange(len(self.policy), device=self.policy.device)
+        return (choices == self._choice).to(self.policy.dtype).view(-1, 1, 1)
+
+    def emax_curvature(self, pull: Pull) -> Tensor | float:
+        if not self.tables.shock_slopes:
+            return 0.0
         with torch.enable_grad():
-            point = self.theta.detach().requires_grad_()
-            mover = None if self.spec.dynamics.parametric else self.model.mover
-            logs = log_ccp_ahead(primitives_at(self.spec, point, mover), self.policy, self._choice)
-            return None, derivatives.hessian((counts * logs).sum((0, 1)), point)
+            step = self.no_step()
+            return derivatives.hessian((pull.value * self._surplus_after(step)).sum(0), step)
 
 
 def log_ccp_ahead(model: Primitives, ccp: Tensor, choice: int) -> Tensor:
