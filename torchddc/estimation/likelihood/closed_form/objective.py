@@ -20,7 +20,7 @@ from torchddc.estimation.likelihood.closed_form.factors import Factors, Recorded
 from torchddc.estimation.likelihood.closed_form.shares import Shares, WeighedShares, compact_design
 from torchddc.estimation.likelihood.closed_form.smoother import Smoother
 from torchddc.estimation.likelihood.closed_form.swept import SweptProgramme
-from torchddc.estimation.likelihood.closed_form.trials import Trials, Valuation
+from torchddc.estimation.likelihood.closed_form.trials import Trials, Valuation, are_same
 from torchddc.estimation.likelihood.entries import first_states_tell, gaps_tell
 from torchddc.estimation.likelihood.factor_terms import FactorTerms, increments_wall
 from torchddc.estimation.likelihood.mixture import first_design
@@ -145,7 +145,9 @@ class Stages:
         return compact_design(first_design(self._spec, self._records))
 
     def _focus(self, members: Tensor) -> _Running:
-        if self._running is not None and len(self._running.members) == len(members):
+        if self._running is not None and are_same(
+            self._running.members, members, len(self._sample)
+        ):
             return self._running
         sample = self._sample[members]
 

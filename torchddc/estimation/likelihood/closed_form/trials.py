@@ -77,6 +77,13 @@ def _among(theta: Tensor, places: tuple[int, ...]) -> Tensor:
     return theta.T.index_select(0, constant(places, torch.long, theta.device))
 
 
+def are_same(some: Tensor, others: Tensor, count: int) -> bool:
+    """Whether two rising lists of places below ``count`` are equal. It seldom has to read them."""
+    if len(some) != len(others):
+        return False
+    return some is others or len(some) == count or torch.equal(some, others)
+
+
 class Trials:
     """Solves ``count`` programmes at trial points. The set of them shrinks as searches finish.
 
@@ -122,8 +129,10 @@ class Trials:
         if last is not None:
             known = self._values
             self._values = last.level if known is None else known.index_copy(1, before, last.level)
-            has_shrunk = len(programmes) < len(before)
-            self._last = last.select(torch.searchsorted(before, programmes)) if has_shrunk else None
+            self._last = None
+            if len(programmes) < len(before):  # any that is new starts from a neighbour's values
+                places = torch.searchsorted(before, programmes).clamp_(max=len(before) - 1)
+                self._last = last.select(places)
 
     def _tables(self, theta: Tensor, varying: Sequence[int] | None, twice: bool) -> Tables:
         return Tables(self._spec, theta, self._mover or self._held(theta, varying), varying, twice)
@@ -173,7 +182,7 @@ class Trials:
 
         Unless they must be ``exact``, the slopes of a large model may be rough.
         """
-        if len(programmes) != len(self._running):
+        if not are_same(programmes, self._running, self._count):
             self._focus(programmes)
         if self._policy is not None:
             return self._of_policy(theta, varying, twice)
