@@ -19,9 +19,11 @@ class Refusal(NamedTuple):
 
 
 TABLES = ("frequencies", "increments")
+# These maximise the likelihood itself, and so take outcomes and covariates.
+OF_LIKELIHOOD = ("NFXP", "NPL", "MPEC", "EM", "own")
 REFUSALS = [
     Refusal(
-        lambda d: d.seen == "outcome" and d.estimator not in ("NFXP", "own"),
+        lambda d: d.seen == "outcome" and d.estimator not in OF_LIKELIHOOD,
         "would ignore grade. Use NFXP, or leave",
         [{"estimator": "NFXP"}, {"seen": "states"}],
     ),
@@ -66,7 +68,10 @@ REFUSALS = [
         [{"shocks": "logit"}],
     ),
     Refusal(
-        lambda d: d.operator in ("real", "covariates") and d.estimator not in ("NFXP", "own"),
+        lambda d: (
+            (d.operator == "real" and d.estimator not in ("NFXP", "own"))
+            or (d.operator == "covariates" and d.estimator not in OF_LIKELIHOOD)
+        ),
         "takes real values. Use NFXP",
         [{"estimator": "NFXP"}],
     ),

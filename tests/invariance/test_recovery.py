@@ -60,8 +60,9 @@ METHODS = {
     "moments": Method(moments_of),
     "own": Method(lambda _: own.Likelihood()),
 }
-BY_COUNTS = ("CCP", "NPL", "MPEC", "FiniteDependence", "ForwardSimulation")
-BY_POLICY = (*BY_COUNTS, "EM")
+BY_COUNTS = ("CCP", "FiniteDependence", "ForwardSimulation")
+OF_ONE_TYPE = (*BY_COUNTS, "NPL", "MPEC")
+BY_POLICY = (*OF_ONE_TYPE, "EM")
 
 
 def enters_late(design):
@@ -75,10 +76,10 @@ def starts_unexplained(design):
 
 # The words of each refusal, and the designs and methods that it is for.
 REFUSALS = {
-    "takes real values": lambda d, m: m in BY_POLICY and d.start == "paired",
+    "takes real values": lambda d, m: m in BY_COUNTS and d.start == "paired",
     "needs every record's state": lambda d, m: m in BY_POLICY and d.is_hidden,
-    "would ignore bill": lambda d, m: m in BY_POLICY and d.has_bills,
-    "does not allow for random coefficients": lambda d, m: m in BY_COUNTS and d.is_mixture,
+    "would ignore bill": lambda d, m: m in BY_COUNTS and d.has_bills,
+    "does not allow for random coefficients": lambda d, m: m in OF_ONE_TYPE and d.is_mixture,
     "EM needs a model with types": lambda d, m: m == "EM" and not d.is_mixture,
     "has no record of period 1": lambda d, m: (
         m in ("CCP", "ForwardSimulation") and d.missing == "shared gap" and d.horizon is not None
@@ -159,7 +160,7 @@ def test_the_estimate_is_the_truth(design, method):
 def test_most_is_recovered_and_every_method_meets_every_pattern_that_it_can():
     met = {(design.missing, method) for design, method in RECOVERED}
     lacking = set(itertools.product(AXES["missing"], METHODS)) - met
-    assert lacking == {("outcomes", method) for method in BY_POLICY}
+    assert lacking == {("outcomes", method) for method in BY_COUNTS}
     by_nfxp = [is_recovered(*case) for case in CASES if case[1] == "full"]
     assert np.mean(by_nfxp) > 0.85
 

@@ -144,7 +144,7 @@ def test_what_the_moves_must_tell():
             model, panel, ddc.NFXP(transitions="parameters"), fixed=["pay", "rest", "pain"]
         )
     mixed = worker(types=ddc.Types({"fall": (-3.0, 1.0)}))
-    for estimator in (ddc.NFXP(), ddc.EM(), ddc.NFXP(transitions="parameters")):
+    for estimator in (ddc.NFXP(), ddc.NFXP(transitions="parameters")):
         with pytest.raises(ModelError, match="likelihood='full'"):
             ddc.estimate(mixed, panel, estimator)
     panel = ddc.simulate(mixed, mixed.defaults, agents=2000, periods=12)

@@ -233,7 +233,7 @@ def test_what_covariates_refuse(monkeypatch):
     model = twins()[0]
     panel = panels(model)[0]
     with pytest.raises(ModelError, match=r"'income' takes real values. Use NFXP"):
-        ddc.estimate(model, panel, ddc.NPL())
+        ddc.estimate(model, panel, ddc.CCP())
     with pytest.raises(ModelError, match="'income' is a covariate"):
         model.replace(available=lambda x: {"keep": x["income"] > 0})
     with pytest.raises(ModelError, match="missing in row 1"):

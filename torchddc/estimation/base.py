@@ -111,6 +111,10 @@ class Estimator:
         """The estimator's name, and that of what it maximises."""
         return type(self).__name__, LIKELIHOOD if self.is_likelihood else OWN_CRITERION
 
+    def _criterion_for(self, spec: Specification) -> str:
+        """The name of what it maximises for this model."""
+        return self._describe()[1]
+
     @property
     def _two_step(self) -> bool:
         """Whether the estimate depends on a first stage other than the transitions'."""

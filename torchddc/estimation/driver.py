@@ -86,9 +86,9 @@ def _covariance_kind(
     return asked or default
 
 
-def _criterion(estimator: Estimator, records: EncodedPanel) -> str:
+def _criterion(estimator: Estimator, spec: Specification, records: EncodedPanel) -> str:
     """The name of what is maximised."""
-    criterion = estimator._describe()[1]
+    criterion = estimator._criterion_for(spec)
     if criterion == LIKELIHOOD and estimator.transitions == "parameters":
         return PSEUDO_LIKELIHOOD  # it is not maximised in all of the parameters
     return FULL_LIKELIHOOD if criterion == LIKELIHOOD and records.partial is not None else criterion
@@ -148,7 +148,7 @@ class Batch:
 
     def _check(self, spec: Specification, records: EncodedPanel, box: Box) -> list[str]:
         """Refuse what cannot be fitted. Returns any remarks on the covariance."""
-        run, criterion = self.run, _criterion(self.estimator, records)
+        run, criterion = self.run, _criterion(self.estimator, spec, records)
         if run.chunk_size is not None:
             check_count("chunk_size", run.chunk_size)
         if run.checkpoint is not None and (not self.estimator._checkpoints or run.chunk_size):
@@ -324,7 +324,7 @@ class Batch:
             for i, tally in enumerate(self._tallies)
         )
         matrices = {kind: found.pop(kind) for kind in KINDS if kind in found}
-        name, criterion = self.estimator._describe()[0], _criterion(self.estimator, records)
+        name, criterion = self.estimator._describe()[0], _criterion(self.estimator, spec, records)
         return Fit(
             names=spec.parameters.names,
             estimator=name,

@@ -153,7 +153,7 @@ def prepare(
     spec = spec_of(model)
     presumed = covariance and (SAMPLING if covariance in ROBUST else FREQUENCY)
     records = records_for(spec, panel, estimator, presumed)
-    uses_moves = staged or estimator._describe()[1] == FULL_LIKELIHOOD
+    uses_moves = staged or estimator._criterion_for(spec) == FULL_LIKELIHOOD
     if panel is None:
         raise OptionError("This needs a panel, and targets have none.")
     if panel._observed and (spec.space.names or not uses_moves):

@@ -40,7 +40,7 @@ class FromCCPs(BuiltIn):
         smoother(self.ccp)
 
     def _check(self, spec: Specification, records: EncodedPanel) -> None:
-        name = type(self).__name__
+        name = self._describe()[0]
         require_counts(spec, records, name)
         horizon = spec.space.horizon
         if horizon is None or smoother(self.ccp) is None:

@@ -1,5 +1,6 @@
 """The nested pseudo-likelihood estimator of Aguirregabiria and Mira (2002)."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -10,12 +11,18 @@ from torch import Tensor
 from torchddc.data.records import EncodedPanel
 from torchddc.errors import OptionError, check_count, check_name
 from torchddc.estimation.estimators.ccp import FromCCPs
-from torchddc.estimation.likelihood.closed_form.engine import (
-    require_counts,
-    reweigh_likelihood,
+from torchddc.estimation.estimators.parts import (
+    Parts,
+    PerProblem,
+    bytes_of_parts,
+    likelihood_maximum,
+    parts_of,
+    require_room_for_parts,
 )
+from torchddc.estimation.likelihood.closed_form.engine import require_no_types, require_seen_cells
 from torchddc.estimation.likelihood.closed_form.fastest import choice_likelihood
 from torchddc.estimation.likelihood.closed_form.maximum import ExactMaximum
+from torchddc.estimation.likelihood.engines import likelihood_of
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.criteria import LIKELIHOOD
@@ -41,8 +48,12 @@ def check_tolerance(tolerance: float) -> None:
 class NPL(FromCCPs):
     """Repeat the Hotz-Miller step and P <- Phi(theta, P). At convergence this is NFXP's estimate.
 
-    In a ``Game`` it is not. There NPL may never settle, or settle at a wrong point, unless the
-    equilibrium is stable: see ``fit.stability`` and the fit's remarks, and prefer ``EPL``.
+    Without ``steps`` it also takes outcomes with an equation, which each step fits together with
+    the choices, and covariates, where each row has probabilities of its own.
+
+    In a ``Game`` it is not NFXP's estimate. There NPL may never settle, or settle at a wrong point,
+    unless the equilibrium is stable: see ``fit.stability`` and the fit's remarks, and prefer
+    ``EPL``.
 
     Attributes:
         ccp: The first stage, as for ``CCP``.
@@ -94,38 +105,55 @@ class NPL(FromCCPs):
                 "converge without them."
             )
         if self.steps is None:
-            require_counts(spec, records, "NPL")
+            require_seen_cells(spec, records, "NPL")
+            require_no_types(spec, "NPL")
+            require_room_for_parts(spec, records, "NPL")
         else:
             super()._check(spec, records)
+
+    def _member_bytes(self, spec: Specification, records: EncodedPanel) -> float:
+        return bytes_of_parts(spec, records)
 
     def _run(self, problem: Problem, start: Tensor) -> Maximum:
         policy, tolerance = self._first_policy(problem), self._options.tolerance
         if self.steps is None:
-            carried = [policy, torch.ones_like(start[:, 0])]
-            search = problem.in_rounds(self._round, start, carried, self.max_steps)[0]
-            return ExactMaximum(
-                search, choice_likelihood(problem), reweigh_likelihood(search.theta), tolerance
+            objective = likelihood_of(problem.spec).objective(problem)
+            return likelihood_maximum(
+                problem, self._converge(problem, start, policy), objective, tolerance
             )
         path, status = [start], torch.zeros_like(problem.sample)
         for step in range(1, self.steps + 1):
-            objective = choice_likelihood(problem, policy)
-            search = problem.maximise(objective, path[-1], self._options)
+            pseudo = choice_likelihood(problem, policy)
+            search = problem.maximise(pseudo, path[-1], self._options)
             status = torch.where(status == Status.CONVERGED, search.status, status)
             path.append(search.theta)
             if step < self.steps:
-                policy = objective.response(search.theta)
+                policy = pseudo.response(search.theta)
         search = Search(path[-1], status, torch.full_like(status, self.steps))
-        return ExactMaximum(search, objective, self._reweighting(path[1:]), tolerance)
+        return ExactMaximum(search, pseudo, self._reweighting(path[1:]), tolerance)
+
+    def _converge(self, problem: Problem, start: Tensor, policy: Tensor) -> Search:
+        """Take steps from the first ``policy`` [A, N, B], until it stops changing."""
+        parts = PerProblem(parts_of)
+        carried = [parts(problem).for_every_unit(policy), torch.ones_like(start[:, 0])]
+        advance = functools.partial(self._round, parts)
+        return problem.in_rounds(advance, start, carried, self.max_steps)[0]
 
     def _round(
-        self, problem: Problem, theta: Tensor, carried: Sequence[Tensor]
+        self,
+        parts_for: PerProblem[Parts],
+        problem: Problem,
+        theta: Tensor,
+        carried: Sequence[Tensor],
     ) -> tuple[Tensor, Sequence[Tensor], Tensor]:
         """One step. It carries the probabilities, and their largest change in the last step."""
         policy, before = carried
-        objective = choice_likelihood(problem, policy)
-        search = problem.maximise(objective, theta, self._options)
-        response = objective.response(search.theta)
-        change = (response - policy).abs().amax((0, 1))
+        parts = parts_for(problem)
+        objectives = list(map(choice_likelihood, parts.problems, parts.split(policy)))
+        search = problem.maximise(parts.objective(objectives), theta, self._options)
+        ends = zip(objectives, parts.parameters(search.theta), strict=True)
+        response = parts.updated(policy, [objective.response(end) for objective, end in ends])
+        change = (response - policy).abs().flatten(0, -2).amax(0)
         moving = change > torch.where(change < before, SETTLED, ROUNDING)
         moving &= (search.status == Status.CONVERGED) | (search.status == Status.STALLED)
         return search.theta, [response, change], search.status.masked_fill(moving, RUNNING)

@@ -6,11 +6,11 @@ from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
-from torchddc.estimation.likelihood.base import Likelihood
+from torchddc.estimation.likelihood.base import Likelihood, Releasing
 from torchddc.estimation.maximum import Inverter, Maximiser, Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.covariance import sum_of_squares
-from torchddc.numerics.optimizer import Evaluation, Optimizer
+from torchddc.numerics.optimizer import Evaluation, Optimizer, Search
 from torchddc.numerics.steps import Box
 
 
@@ -40,7 +40,19 @@ def maximise_by_agent(
     """Search on the ``likelihood``'s objective."""
     objective = likelihood.objective(problem, full)
     search = problem.maximise(objective, problem.start, options)
-    search.theta = theta = problem.spec.population.relabelled(search.theta, problem.box)
+    search.theta = problem.spec.population.relabelled(search.theta, problem.box)
+    return agent_maximum(likelihood, objective, search, options.tolerance, full)
+
+
+def agent_maximum(
+    likelihood: Likelihood,
+    objective: Releasing,
+    search: Search,
+    tolerance: float | None,
+    full: bool,
+) -> AgentMaximum:
+    """The end of a ``search`` for the maximum of a ``likelihood`` with this ``objective``."""
+    theta = search.theta
 
     def reweigh(problem: Problem, maximiser: Maximiser) -> Tensor:
         mover, records = problem.mover_by_programme, problem.records
@@ -49,4 +61,4 @@ def maximise_by_agent(
         )
 
     scores = functools.cache(lambda: objective.agent_scores(theta))
-    return AgentMaximum(search, objective, reweigh, options.tolerance, scores=scores)
+    return AgentMaximum(search, objective, reweigh, tolerance, scores=scores)

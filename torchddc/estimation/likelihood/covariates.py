@@ -27,6 +27,71 @@ SUMS, MEANS = ("information", "outer", "hessian"), ("metric", "ruled_out")
 KEPT_WHOLE, MOST_KEPT = 3, 64
 
 
+def bytes_of_rows(spec: Specification, records: EncodedPanel) -> float:
+    """Roughly the working memory of all of one member's units at once."""
+    columns = [0 * records.cell[0], *(column[0] for column in records.covariates.values())]
+    rows = len(distinct_rows(columns)[1])
+    return rows * unit_bytes(spec, len(records.agent) // rows, records.partial is not None)
+
+
+def problem_of_units(whole: Problem, units: Units) -> Problem:
+    """The problem whose members are some ``units`` of the ``whole`` one."""
+    spec = whole.spec
+    assert spec.covariates is not None
+    model = copy.copy(whole.model)
+    object.__setattr__(model, "_spec", spec.one_row)
+    never = torch.zeros_like(spec.covariates.rows[0]).bool()
+    limits = spec.one_row.parameters
+    box = Box(limits.lower, limits.upper, spec.covariates.extend(whole.box.free, never), False)
+    start = units.parameters(spec, whole.start[units.member])
+    mover = whole.mover and whole.mover.select(units.member)
+    sample = torch.arange(len(start), device=start.device)
+    return Problem(model, units.data, sample, mover, box, start, searches=whole.searches)
+
+
+class SumOfUnits:
+    """Adds up the evaluations of units, for so many ``members``."""
+
+    def __init__(self, members: int) -> None:
+        self._members = members
+        self._sums: dict[str, Tensor] = {}
+        self._is_latent = False
+
+    def add(self, evaluation: Evaluation, member: Tensor, weight: Tensor) -> None:
+        """Add the ``evaluation`` of units with this ``member`` [U] and ``weight`` [U]."""
+        self._is_latent |= evaluation.latent
+        for name in ("value", "gradient", *SUMS, *MEANS, "weight"):
+            array = weight if name == "weight" else getattr(evaluation, name)
+            if array is None:
+                continue
+            weights = weight.view(-1, *[1] * (array.ndim - 1))
+            array = array.where(weights > 0, 0.0)
+            if name not in self._sums:
+                self._sums[name] = array.new_zeros(self._members, *array.shape[1:])
+            self._sums[name].index_add_(0, member, array * weights if name in MEANS else array)
+
+    def result(self) -> Evaluation:
+        """Each member's evaluation."""
+        sums = self._sums
+        total = Evaluation(sums["value"], sums["gradient"], latent=self._is_latent)
+        for name in sums.keys() & SUMS:
+            setattr(total, name, sums[name])
+        for name in sums.keys() & MEANS:
+            setattr(total, name, sums[name] / sums["weight"].view(-1, 1, 1))
+        return total
+
+
+def without_covariates(spec: Specification, total: Evaluation) -> Evaluation:
+    """A ``total`` in the vectors of ``spec.one_row``, in the K parameters alone."""
+    assert spec.covariates is not None
+    without = spec.covariates.without
+    result = Evaluation(total.value, without(total.gradient), latent=total.latent)
+    for name in SUMS + MEANS:
+        if (matrix := getattr(total, name)) is not None:
+            setattr(result, name, without(without(matrix), -2))
+    return result
+
+
 class SummedOverRows:
     """The sum, over each member's units, of the objective that ``build`` makes for a problem."""
 
@@ -37,13 +102,6 @@ class SummedOverRows:
             problem.spec, records, problem.mover
         )
         self._rows = Rows(problem.spec, records, len(problem.sample), filtered)
-        self._model = copy.copy(problem.model)
-        object.__setattr__(self._model, "_spec", problem.spec.one_row)
-        covariates = problem.spec.covariates
-        assert covariates is not None
-        is_free = covariates.extend(problem.box.free, torch.zeros_like(covariates.rows[0]).bool())
-        limits = problem.spec.one_row.parameters
-        self._box = Box(limits.lower, limits.upper, is_free, False)
         # An objective keeps its last solution as a start for the next, if memory allows.
         self._kept: dict[int, tuple[Units, Releasing]] = {}
         device = problem.spec.device
@@ -54,21 +112,11 @@ class SummedOverRows:
     def _chunk(self, number: int) -> tuple[Units, Releasing]:
         if number in self._kept:
             return self._kept[number]
-        whole, units = self._problem, self._rows.units(number)
-        start = units.parameters(whole.spec, whole.start[units.member])
-        mover = whole.mover and whole.mover.select(units.member)
-        own = torch.arange(len(start), device=start.device)
-        found = (
-            units,
-            self._build(
-                Problem(
-                    self._model, units.data, own, mover, self._box, start, searches=whole.searches
-                )
-            ),
-        )
+        units = self._rows.units(number)
+        chunk = units, self._build(problem_of_units(self._problem, units))
         if number < self._room:
-            self._kept[number] = found
-        return found
+            self._kept[number] = chunk
+        return chunk
 
     def release(self) -> None:
         """Forget every chunk."""
@@ -79,10 +127,7 @@ class SummedOverRows:
         assert spec.covariates is not None
         place = torch.full_like(self._problem.sample, -1)
         place[members] = torch.arange(len(members), device=members.device)
-        total, counted = (
-            Evaluation(torch.zeros_like(theta[:, 0]), torch.zeros_like(theta)),
-            torch.zeros_like(theta[:, 0]),
-        )
+        total = SumOfUnits(len(members))
         complete = self._alone and all(needed) and len(members) == len(place)
         scores = theta.new_zeros(len(theta), self._problem.data.agents * complete, size)
         for number, (member, agents) in enumerate(self._rows.chunks):
@@ -94,36 +139,13 @@ class SummedOverRows:
             )
             if number >= KEPT_WHOLE:
                 objective.release()
-            weight = units.data.weight
-            records = (
-                torch.full_like(found.value, len(units.data.agent))
-                if weight is None
-                else weight[running].sum(1)
-            )
-            used = records > 0
-            total.value.index_add_(0, own, found.value.where(used, 0.0))
-            gradient = spec.covariates.without(found.gradient).where(used[:, None], 0.0)
-            total.gradient.index_add_(0, own, gradient)
+            weight = units.weight[running]
+            total.add(found, own, weight)
             if complete:
-                scores[member, agents[:, 0]] = gradient
-            counted.index_add_(0, own, records)
-            total.latent |= found.latent
-            for name in SUMS + MEANS:
-                if (matrix := getattr(found, name)) is None:
-                    continue
-                matrix = spec.covariates.without(spec.covariates.without(matrix), -2).where(
-                    used.view(-1, 1, 1), 0.0
-                )
-                if name in MEANS:
-                    matrix = matrix * records.view(-1, 1, 1)
-                if getattr(total, name) is None:
-                    setattr(total, name, theta.new_zeros(len(theta), size, size))
-                getattr(total, name).index_add_(0, own, matrix)
-        for name in MEANS:
-            if (matrix := getattr(total, name)) is not None:
-                matrix /= counted.view(-1, 1, 1)
+                gradient = spec.covariates.without(found.gradient)
+                scores[member, agents[:, 0]] = gradient.where(weight.unsqueeze(1) > 0, 0.0)
         self._scores = (theta, scores) if complete else None
-        return total
+        return without_covariates(spec, total.result())
 
     def is_confirmed(self, theta: Tensor) -> bool | None:
         """Whether every chunk confirms itself at ``theta`` [B, K]; None if one cannot tell."""
@@ -169,7 +191,11 @@ class CovariateLikelihood(Likelihood):
 
     def _require_room_for_autograd(self, theta: Tensor, records: EncodedPanel) -> None:
         if theta.requires_grad and torch.is_grad_enabled():
-            size = len(theta) * self._bytes(records) / (2 + len(self.spec.parameters.declared))
+            size = (
+                len(theta)
+                * bytes_of_rows(self.spec, records)
+                / (2 + len(self.spec.parameters.declared))
+            )
             remedy = "Use estimate, which works in chunks; or call it on a part of the agents."
             require(size, self.spec.device, "Autograd through every row of covariates", remedy)
 
@@ -212,18 +238,10 @@ class CovariateLikelihood(Likelihood):
         )
         return self.spec.covariates.without(found)
 
-    def _bytes(self, records: EncodedPanel) -> float:
-        rows = len(
-            distinct_rows([0 * records.cell[0], *(own[0] for own in records.covariates.values())])[
-                1
-            ]
-        )
-        return rows * unit_bytes(self.spec, len(records.agent) // rows, records.partial is not None)
-
     def member_bytes(self, records: EncodedPanel, mover: Mover | None, robust: bool) -> float:
         size = len(self.spec.parameters.names) * self.spec.population.latent.count
         return (
-            min(self._bytes(records), CPU_CHUNK_BYTES)
+            min(bytes_of_rows(self.spec, records), CPU_CHUNK_BYTES)
             + 100.0 * len(records.agent)
             + 40.0 * records.agents * size
         )
@@ -237,7 +255,7 @@ class CovariateLikelihood(Likelihood):
         if problem.stage is not None:
             remedy = "Give the chances parameters, and use transitions='parameters'."
             require(
-                len(problem.sample) * self._bytes(problem.data),
+                len(problem.sample) * bytes_of_rows(self.spec, problem.data),
                 self.spec.device,
                 "The first stage's error",
                 remedy,

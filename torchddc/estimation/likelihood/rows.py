@@ -33,6 +33,13 @@ class Units(NamedTuple):
     records: Tensor
     data: EncodedPanel
 
+    @property
+    def weight(self) -> Tensor:
+        """The weighted number [U] of each unit's records."""
+        if self.data.weight is None:
+            return torch.full_like(self.member, len(self.data.agent), dtype=FLOAT)
+        return self.data.weight.sum(1)
+
     def parameters(self, spec: Specification, theta: Tensor) -> Tensor:
         """The vectors [U, K + C] of ``spec.one_row``, from each unit's ``theta`` [U, K]."""
         assert spec.covariates is not None

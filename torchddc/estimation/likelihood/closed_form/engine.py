@@ -142,23 +142,29 @@ def reweigh_likelihood(theta: Tensor, full: bool = False) -> Reweighting:
     return reweigh
 
 
-def require_choices_alone(spec: Specification, records: EncodedPanel, name: str) -> None:
-    """Refuse what the estimator ``name`` cannot fit from choices and a policy's values."""
+def require_seen_cells(spec: Specification, records: EncodedPanel, name: str) -> None:
+    """Refuse what the estimator ``name`` cannot fit by a policy's values in the records' cells."""
     require_policy_values(spec, name)
-    require_discrete_states(spec, name)
+    require_discrete_states(spec.one_row, name)
     if records.partial is not None:
         raise ModelError(f"{name} needs every record's state, and some are unobserved. Use NFXP.")
+
+
+def require_no_types(spec: Specification, name: str) -> None:
+    """Refuse a mixture, for the estimator ``name``."""
+    if spec.population.mixture:
+        raise ModelError(
+            f"{name} does not allow for random coefficients or latent types. Use NFXP or EM."
+        )
+
+
+def require_counts(spec: Specification, records: EncodedPanel, name: str) -> None:
+    """Refuse what the estimator ``name`` cannot fit from the counts by choice and cell alone."""
+    require_seen_cells(spec, records, name)
+    require_discrete_states(spec, name)
     if outcomes := recorded_outcomes(spec, records):
         raise ModelError(
             f"{name} fits the choices alone, and would ignore {', '.join(outcomes)}. Use NFXP, or "
             "leave the outcomes out of the panel."
         )
-
-
-def require_counts(spec: Specification, records: EncodedPanel, name: str) -> None:
-    """The same, for an estimator that needs only the counts by choice and cell."""
-    require_choices_alone(spec, records, name)
-    if spec.population.mixture:
-        raise ModelError(
-            f"{name} does not allow for random coefficients or latent types. Use NFXP or EM."
-        )
+    require_no_types(spec, name)
