@@ -33,6 +33,8 @@ from torchddc.numerics.optimizer import Evaluation, Needed
 from torchddc.transitions.mover import Mover
 
 SOLVED = Valuation()
+# Autograd takes so many cells, over all members, as quickly as it takes two members.
+FEW_CELLS = 2000
 
 
 def has_stages(spec: Specification, records: EncodedPanel, mover: Mover | None) -> bool:
@@ -208,7 +210,7 @@ class Stages:
 
     def _jets_agree(self, point: Point) -> bool:
         """Whether the slopes are autograd's. All members take the same operations, so two tell."""
-        if len(point.members) > 2:
+        if len(point.members) * self._spec.space.cells > FEW_CELLS and len(point.members) > 2:
             two = point.programme.solved.view(-1, self._types).all(1).byte().topk(2)[1].sort()[0]
             point = self.at(point.theta[two], point.members[two])
             point.evaluation(Needed())
