@@ -98,6 +98,11 @@ DESIGNS = {
         observed,
     ),
     "hidden stationary": (lambda: hidden_stock(4), lambda panel: panel.hide("stock")),
+    "hidden stationary types": (
+        lambda: worker(initial="stationary", matrix=True, bias="naive", types=TYPES),
+        lambda panel: panel.hide("health"),
+    ),
+    "hidden stationary chances": (lambda: worker(initial="stationary"), observed),
     "hidden increments": (free_bus, some_states),
     "hidden kronecker": (ddc.models.entry_exit, some_states),
 }
@@ -219,3 +224,41 @@ def test_records_that_a_huge_payoff_rules_out_are_very_unlikely_and_no_less():
     total = Stages.of_each(model._spec, records, 1, None, True).at(theta).evaluation(Needed())
     assert -torch.inf < expected < -1e6
     close(total.value, expected)
+
+
+def box_cox():
+    """Autograd finds no second derivative of this cost at the age of 0."""
+    return ddc.Model(
+        parameters={"wear": 0.5, "new": 2.0, "power": 0.9},
+        choices=["keep", "new"],
+        states=ddc.States(
+            initial={"age": 0},
+            move=lambda x, choice: {"age": (x["age"] + 1).clamp(max=5) * (choice == "keep")},
+        ),
+        utility=lambda p, x: {
+            "keep": -p["wear"] * (x["age"] ** p["power"] - 1) / p["power"],
+            "new": -p["new"],
+        },
+        discount=0.85,
+    )
+
+
+def test_clustered_errors_need_no_autograd_without_a_first_stage():
+    model = box_cox()
+    panel = ddc.simulate(model, model.defaults, agents=500, periods=8, seed=1)
+    fit = ddc.estimate(model, panel, covariance="cluster")
+    steps = 1e-6 * torch.eye(3).to(fit.params)
+    above, below = (
+        ddc.log_likelihood(model, fit.params + step, panel, by_agent=True)
+        for step in (steps, -steps)
+    )
+    influence = fit.covariances["hessian"] @ (above - below) / 2e-6
+    close(fit.covariances["cluster"], influence @ influence.T * 500 / 499, 1e-6)
+
+
+def test_errors_that_autograd_cannot_find_are_explained():
+    model = box_cox()
+    panel = ddc.simulate(model, model.defaults, agents=500, periods=8, seed=1)
+    with pytest.warns(ddc.errors.FirstStageWarning, match="standard errors are missing"):
+        fit = ddc.estimate(model, panel, ddc.CCP())
+    assert fit.converged and "missing" in " ".join(fit.remarks)

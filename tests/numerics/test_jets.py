@@ -178,8 +178,17 @@ def test_every_rule_is_tested(monkeypatch, where):
     assert set(rules.RULES) - used <= aliases | {"to", "cpu", "double"}
 
 
-def test_the_powers_of_zero_have_no_derivatives(where):
-    powers = differentiated(lambda u, v, x: (0 * x) ** (1 + v), 4, where).table()
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda u, v, x: (0 * x) ** (1 + v),
+        lambda u, v, x: (0 * x * u) ** v.sigmoid(),
+        lambda u, v, x: (0 * x * u).sqrt(),
+        lambda u, v, x: torch.xlogy(0 * x, 0 * x * u),
+    ],
+)
+def test_the_powers_of_zero_have_no_derivatives(operation, where):
+    powers = differentiated(operation, 4, where).table()
     assert not powers.dense().any()
     assert not powers.curvature(powers.value + 1).any()
 

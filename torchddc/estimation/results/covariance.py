@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from torchddc.data.weights import FREQUENCY, SAMPLING
-from torchddc.errors import WeightWarning, warn
+from torchddc.errors import FirstStageWarning, WeightWarning, warn
 from torchddc.estimation.maximum import Maximum
 from torchddc.estimation.problem import Problem
 from torchddc.estimation.results.diagnosis import Diagnosis
 from torchddc.numerics.optimizer import Evaluation
+from torchddc.numerics.status import Status
 
 KINDS = {
     "hessian": "Hessian",
@@ -95,10 +96,28 @@ def covariances(
         found["cluster"] = product * factor.view(-1, 1, 1)
         copies = records.weight if records.weight_kind == FREQUENCY else None
         found["sandwich"] = product if whole_agents else sum_of_squares(influence, copies)
+        _explain_missing_errors(problem, found, diagnosis)
     if earlier is not None:
         for name in found.keys() - set(ROBUST):
             found[name] = found[name] + (earlier.hessian if name == "hessian" else earlier.outer)
     return found
+
+
+def _explain_missing_errors(
+    problem: Problem, matrices: dict[str, Tensor], diagnosis: Diagnosis
+) -> None:
+    """Warn if a fit that converged has a Hessian and no sandwich."""
+    if "hessian" not in matrices:
+        return
+    is_missing = (matrices["sandwich"].isnan() & matrices["hessian"].isfinite()).any((1, 2))
+    if bool((is_missing & (diagnosis.status == Status.CONVERGED)).any()):
+        remark = (
+            "The standard errors are missing: they count a first stage by autograd, which finds no "
+            "derivative of one of the model's functions in some state, as of a power of 0. Keep "
+            "that function's argument positive everywhere, or use covariance='bootstrap'."
+        )
+        problem.remarks.append(remark)
+        warn(remark, FirstStageWarning)
 
 
 def sum_of_squares(totals: Tensor, copies: Tensor | None) -> Tensor:

@@ -169,3 +169,6 @@ FORMULAS: dict[str, Formula] = {
     "ndtr": _unary(lambda y, a: _density(a), lambda y, a, slope: -a * slope),
     "lgamma": _unary(lambda y, a: a.digamma(), lambda y, a, slope: a.polygamma(1)),
 }
+
+# These are finite where the argument at this place is zero, though their derivatives may not be.
+STEEP_AT_ZERO = {"pow": 0, "rpow": 1, "sqrt": 0, "xlogy": 1}

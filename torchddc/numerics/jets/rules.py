@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchddc.numerics.jets.formulas import FORMULAS, Formula
+from torchddc.numerics.jets.formulas import FORMULAS, STEEP_AT_ZERO
 from torchddc.numerics.jets.terms import (
     NoRule,
     Terms,
@@ -23,6 +23,7 @@ from torchddc.numerics.jets.terms import (
     check_pairs,
     slopes_of,
     times,
+    times_keeping_zeros,
 )
 from torchddc.numerics.tensors import FLOAT
 
@@ -60,12 +61,14 @@ def _exact(value: Any) -> Any:
     return value.to(FLOAT) if isinstance(value, Tensor) and value.dtype != FLOAT else value
 
 
-def _by_formula(formula: Formula, call: Call) -> Terms:
+def _by_formula(name: str, call: Call) -> Terms:
     if call.keywords:
         raise NoRule
-    first, second = formula(call.result, *map(_exact, call.arguments))
+    first, second = FORMULAS[name](call.result, *map(_exact, call.arguments))
     operands = [call.terms(argument) for argument in call.arguments]
-    return chain(call.result, operands, first, second if call.twice else {})
+    is_steep = name in STEEP_AT_ZERO and bool(operands[STEEP_AT_ZERO[name]])
+    multiply = times_keeping_zeros if is_steep else times
+    return chain(call.result, operands, first, second if call.twice else {}, multiply)
 
 
 def _unchanged(call: Call) -> Terms:
@@ -265,7 +268,7 @@ _LINEAR = (
 
 # By the operation's name, as in ``FORMULAS``.
 RULES: dict[str, Rule] = {
-    **{name: functools.partial(_by_formula, formula) for name, formula in FORMULAS.items()},
+    **{name: functools.partial(_by_formula, name) for name in FORMULAS},
     **dict.fromkeys(_UNCHANGED, _unchanged),
     **dict.fromkeys(_RESHAPED, _reshaped),
     **dict.fromkeys(_LINEAR, _linear),

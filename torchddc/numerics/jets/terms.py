@@ -36,6 +36,12 @@ def times(a: Term, b: Term) -> Term:
     return a * b
 
 
+def times_keeping_zeros(partial: Term, term: Term) -> Term:
+    """A product in which a ``term`` of zero cancels a ``partial`` derivative that is infinite."""
+    product = times(partial, term)
+    return torch.where(term == 0, 0.0, product) if isinstance(term, Tensor) else product
+
+
 def as_array(term: Term, like: Tensor) -> Tensor:
     """A ``term`` in the shape of its tensor ``like``."""
     if not isinstance(term, Tensor):
@@ -64,6 +70,7 @@ def chain(
     operands: Sequence[Terms],
     first: Sequence[Partial],
     second: Mapping[tuple[int, int], Partial],
+    multiply: Callable[[Term, Term], Term] = times,
 ) -> Terms:
     """The derivatives of a ``result`` that is computed entry by entry.
 
@@ -72,13 +79,14 @@ def chain(
         operands: The derivatives of each argument.
         first: The operation's partial derivative in each argument.
         second: Its second partial derivatives that are not zero, by pairs (i, j) with i <= j.
+        multiply: The product of a partial derivative and an argument's derivative.
     """
     total: Terms = {}
     for terms, partial in zip(operands, first, strict=True):
         if terms:
             slope = partial()
             for key, term in terms.items():
-                add_to(total, key, times(slope, term))
+                add_to(total, key, multiply(slope, term))
     for (i, j), partial in second.items():
         left = slopes_of(operands[i])
         right = slopes_of(operands[j])
@@ -87,11 +95,11 @@ def chain(
         check_pairs(len(left) * len(right) // (1 + (i == j)), result)
         bend = partial()
         for k, left_slope in left.items():
-            scaled = times(bend, left_slope)
+            scaled = multiply(bend, left_slope)
             for m, right_slope in right.items():
                 if i == j and m < k:
                     continue
                 counts_twice = i != j and m == k
-                product = times(scaled, right_slope)
+                product = multiply(scaled, right_slope)
                 add_to(total, (min(k, m), max(k, m)), 2 * product if counts_twice else product)
     return total

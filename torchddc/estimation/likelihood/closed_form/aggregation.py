@@ -16,6 +16,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchddc.data.records import EncodedPanel
 from torchddc.estimation.likelihood.closed_form.choices import ChoiceTerms
 from torchddc.estimation.likelihood.closed_form.evidence import Evidence, Expected, Recorded
 from torchddc.estimation.likelihood.closed_form.factors import Terms
@@ -115,6 +116,14 @@ class Point:
         evidence = cast(Recorded, self.evidence)
         scores = evidence.scores(self.terms, self.members, self._size, self.weight)[:, :, 0]
         scores = torch.where(self.programme.solved.view(-1, 1, 1), scores, torch.nan)
+        return scores @ self._embedding[:, 0]
+
+    def record_scores(self, records: EncodedPanel) -> Tensor:
+        """The weighted score [b, R, K] of each of the members' own ``records``."""
+        evidence = cast(Recorded, self.evidence)
+        scores = evidence.record_scores(self.terms, self.members, self._size)
+        if records.weight is not None:
+            scores = scores * records.weight.unsqueeze(2)
         return scores @ self._embedding[:, 0]
 
 
@@ -238,3 +247,10 @@ class LatentPoint(Point):
     def agent_scores(self) -> Tensor:
         scores = self.agent_weight.unsqueeze(2) * self.scores()
         return torch.where(self._agent_terms.isnan().unsqueeze(2), torch.nan, scores)
+
+    def record_scores(self, records: EncodedPanel) -> Tensor:
+        """An agent has one term, which goes with their first record."""
+        scores = self.agent_scores()
+        first = records.first_record.unsqueeze(2).expand_as(scores)
+        zeros = scores.new_zeros(len(scores), len(records.agent), scores.shape[2])
+        return zeros.scatter_add_(1, first, scores)

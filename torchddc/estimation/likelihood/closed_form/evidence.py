@@ -202,6 +202,11 @@ class Recorded(Evidence):
         scores = sums.by_agent(table, self._sample[members], self._types * size)
         return scores.unflatten(2, (self._types, size))
 
+    def record_scores(self, terms: Sequence[Terms], members: Tensor, size: int) -> Tensor:
+        """Each record's scores [b, R, K], where agents have one programme."""
+        table = self._score_table(terms, len(members), size)
+        return self._sums.by_record(table[..., :size], self._sample[members])
+
     def expected(
         self, terms: Sequence[Terms], members: Tensor, weights: Tensor, size: int, twice: bool
     ) -> Expected:

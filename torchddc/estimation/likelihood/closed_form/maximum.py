@@ -30,6 +30,12 @@ class ExactMaximum(Maximum):
 
     objective: LogLikelihood
 
+    def influence(self, problem: Problem, invert: Inverter, inverse_hessian: Tensor) -> Tensor:
+        if problem.stage is not None or self.objective.policy is not None:
+            return super().influence(problem, invert, inverse_hessian)
+        scores = self.objective.point(self.search.theta).record_scores(problem.records)
+        return scores @ inverse_hessian
+
     def transition_slopes(self, problem: Problem, invert: Inverter) -> list[Tensor]:
         if problem.spec.present_bias is not None or problem.spec.outcomes is not None:
             return super().transition_slopes(problem, invert)

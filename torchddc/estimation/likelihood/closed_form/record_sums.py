@@ -61,8 +61,8 @@ class RecordSums:
     def _in_parallel(self, kernel: "functools.partial[None]", members: int) -> None:
         in_parallel(kernel, members, 1 + 2**15 // len(self._agent))
 
-    def _by_record(self, table: Tensor, sample: Tensor) -> Tensor:
-        """[b, R, columns]."""
+    def by_record(self, table: Tensor, sample: Tensor) -> Tensor:
+        """Each record's sum [b, R, columns], for a table of any width."""
         index = _of_members(self._index, sample).flatten(1).unsqueeze(2)
         rows = table.gather(1, index.expand(-1, -1, table.shape[2]))
         rows = rows.unflatten(1, self._index.shape[1:])
@@ -74,7 +74,7 @@ class RecordSums:
         """The sums [b, I, columns] over each agent's records."""
         if not self._is_compiled(table):
             sums = table.new_zeros(len(table), self._agents, columns)
-            return sums.index_add_(1, self._agent, self._by_record(table[..., :columns], sample))
+            return sums.index_add_(1, self._agent, self.by_record(table[..., :columns], sample))
         from torchddc.kernels import record_sums
 
         out = aligned(len(table), self._agents, table.shape[2])
@@ -104,7 +104,7 @@ class RecordSums:
     def outer(self, table: Tensor, sample: Tensor, weight: Tensor | None, columns: int) -> Tensor:
         """The sum [b, columns, columns] of the records' outer products, by ``weight`` [P, R]."""
         if not self._is_compiled(table):
-            rows = self._by_record(table[..., :columns], sample)
+            rows = self.by_record(table[..., :columns], sample)
             weighted = rows if weight is None else rows * _of_members(weight, sample).unsqueeze(2)
             return weighted.mT @ rows
         from torchddc.kernels import record_sums
