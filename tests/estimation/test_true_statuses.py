@@ -122,6 +122,31 @@ def test_an_absent_increment_with_types_or_hidden_states(hidden):
     close(fit.std_errors[:, shared] / expected.std_errors, 1, 1e-5)
 
 
+@pytest.mark.parametrize("covariance", ["hessian", "cluster"])
+def test_a_parameter_that_saturates_a_sigmoid_has_no_finite_maximum(covariance):
+    def machine(parameters, discount):
+        return ddc.Model(
+            parameters={"wear": 0.5, "new": 2.0, **parameters},
+            choices=["keep", "new"],
+            states=ddc.States(
+                initial={"age": 0},
+                move=lambda x, choice: {"age": (x["age"] + 1).clamp(max=5) * (choice == "keep")},
+            ),
+            utility=lambda p, x: {"keep": -p["wear"] * x["age"], "new": -p["new"]},
+            discount=discount,
+            horizon=8,
+        )
+
+    free = machine({"beta": 0.9}, "beta")
+    capped = machine({"d": 3.0}, lambda p, x: 0.9 * (p["d"] + 0 * x["age"]).sigmoid())
+    panel = ddc.simulate(free, free.defaults, agents=1000, periods=8, replications=10)
+    is_beyond = ddc.estimate(free, panel).params[:, 2] > 0.9
+    fit = ddc.estimate(capped, panel, covariance=covariance)
+    assert 0 < is_beyond.sum() < 10
+    assert (fit.status[is_beyond] == ddc.Status.NO_FINITE_MAXIMUM).all()
+    assert fit.converged[~is_beyond].all()
+
+
 @pytest.mark.parametrize("slope", [lambda s: 1 / (1 + s * s), torch.exp, torch.sigmoid])
 def test_a_parameter_that_runs_away_is_not_called_unidentified(slope):
     """The data want a negative slope, and the model's is positive at every parameter."""

@@ -29,6 +29,8 @@ SINGULAR = 5e-15
 MARGIN = 1e-10
 # A parameter has run away only if it is so many times its start.
 FAR_AWAY = 10.0
+# Its effect is fading if the likelihood's curvature in it is so many times the information.
+FADING = 1e4
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,8 @@ def diagnose(
     inside = box.free & ~at_bound
     scale, along, across = unit_scale(metric, inside), None, metric.new_zeros(())
     least = min(max(1e-8, 100 * (tolerance or 0)), 1e-2)
-    if normal is None and _is_regular(final, scale, inside, least):
+    saturates = _saturates(search.theta, final, metric, inside)
+    if normal is None and saturates is None and _is_regular(final, scale, inside, least):
         null = torch.diag_embed((~inside).to(scale.dtype))
         return _Regular(search.status.clone(), torch.ones_like(inside), at_bound, scale, null)
     if normal is not None:
@@ -153,6 +156,8 @@ def diagnose(
             null = _with_hidden_directions(null, final, basis, scale)
             identified = _identified(null - across, inside)
     ran_away = (~identified & _has_run_away(search.theta, start, metric)).any(-1)
+    if saturates is not None:
+        ran_away |= saturates
     status = status.masked_fill((status == Status.CONVERGED) & ran_away, Status.NO_FINITE_MAXIMUM)
     found = Diagnosis(status, identified, at_bound, scale, null, along)
     if final.hessian is not None:
@@ -169,6 +174,24 @@ def _has_run_away(theta: Tensor, start: Tensor, metric: Tensor) -> Tensor:
     """
     felt = metric.diagonal(dim1=-2, dim2=-1) * theta.square()
     return (theta.abs() > FAR_AWAY * (1 + start.abs())) & (felt < 1e-8)
+
+
+def _saturates(theta: Tensor, final: Evaluation, metric: Tensor, inside: Tensor) -> Tensor | None:
+    """Whether each member [B] has a parameter far out in a function such as the sigmoid; or None
+    if none can have.
+
+    Its effect on the model has all but vanished, much faster than the likelihood's curvature in it,
+    and Newton's step still leads outward.
+    """
+    if final.hessian is None or final.information is None:
+        return None
+    curvature = -final.hessian.diagonal(dim1=-2, dim2=-1)
+    is_fading = curvature > FADING * final.information.diagonal(dim1=-2, dim2=-1)
+    if not bool(is_fading.any()):
+        return None
+    felt = metric.diagonal(dim1=-2, dim2=-1) * theta.square()
+    leads_outward = final.gradient * theta > 1e-3 * curvature * theta.square()
+    return (inside & is_fading & leads_outward & (felt < 1e-8)).any(-1)
 
 
 def _identified(null: Tensor, inside: Tensor) -> Tensor:
