@@ -2,10 +2,10 @@
 
 python -m experiments.routes_coverage [replications=1000] [device=cuda]
 
-A sample has 400 machines over 15 periods. A fit that fails counts as a miss.
+A sample has 400 machines over 15 periods. The intervals are the default ones, from the Hessian. A
+fit that fails counts as a miss.
 """
 
-import torch
 from torch.distributions import Normal
 
 import torchddc as ddc
@@ -79,20 +79,18 @@ def coverage(fit, truth):
 
 def main():
     given = options(replications=1000)
-    rows = []
     checks = {}
     for estimator, feature in PAIRS:
         features = [feature, "types"] if estimator is ddc.EM else [feature]
         model = machine(*features).to(given.device)
         truth = model.defaults
         panel = ddc.simulate(model, truth, agents=400, periods=15, replications=given.replications)
-        fit = ddc.estimate(model, panel, estimator(), start=0.8 * truth, covariance="cluster")
-        kinds = [coverage(fit.with_covariance(kind), truth) for kind in ("hessian", "cluster")]
-        ends = [float(end) for covered in kinds for end in torch.aminmax(covered)]
-        rows.append([fit.estimator, feature, int(fit.converged.sum()), *ends, fit.seconds])
-        checks[f"{fit.estimator}, {feature}: 93% to 97%"] = 93 <= min(ends) <= max(ends) <= 97
-    ends = [f"{kind}, {end}" for kind in ("Hessian", "cluster") for end in ("least", "most")]
-    show("Coverage over the parameters, %", rows, ["estimator", "with", "converged", *ends, "s"])
+        fit = ddc.estimate(model, panel, estimator(), start=0.8 * truth)
+        covered = coverage(fit, truth).tolist()
+        title = f"{fit.estimator} with {feature}"
+        converged = f"{int(fit.converged.sum())} of {given.replications} fits converged"
+        show(f"{title}: coverage, %. {converged}", [covered], list(fit.names))
+        checks[f"{title}: 93% to 97%"] = 93 <= min(covered) <= max(covered) <= 97
     verdict(checks)
 
 
