@@ -116,7 +116,7 @@ class _FromJets(Table):
         if not self._bends:
             return hessian
         arrays = [self._array(term) for term in self._bends.values()]
-        count = max(1, AT_ONCE // weights.numel())
+        count = 1 + AT_ONCE // (1 + weights.numel())
         groups = (torch.stack(arrays[i : i + count]) for i in range(0, len(arrays), count))
         sums = torch.cat([_weighted_sums(group, weights) for group in groups]).T
         places = tuple(j * self.size + k for j, k in self._bends)
