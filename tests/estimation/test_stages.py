@@ -262,3 +262,35 @@ def test_errors_that_autograd_cannot_find_are_explained():
     with pytest.warns(ddc.errors.FirstStageWarning, match="standard errors are missing"):
         fit = ddc.estimate(model, panel, ddc.CCP())
     assert fit.converged and "missing" in " ".join(fit.remarks)
+
+
+@pytest.mark.parametrize("transitions", [None, "increments"])
+def test_clustered_errors_keep_their_digits_as_the_discount_factor_nears_one(transitions):
+    def bus(discount):
+        model = ddc.models.bus_engine(states=12, replacement_cost=4, maintenance_cost=200)
+        return model.replace(discount=discount, types=ddc.Types({"RC": (2.0, 6.0)}))
+
+    panel = ddc.simulate(bus(0.9999), bus(0.9999).defaults, agents=200, periods=20)
+    near, nearer = (
+        ddc.estimate(bus(discount), panel, ddc.NFXP(transitions=transitions), covariance="cluster")
+        for discount in (1 - 1e-5, 1 - 1e-7)
+    )
+    close(nearer.std_errors, near.std_errors, 1e-3)
+
+
+@pytest.mark.parametrize("hide", [as_it_is, lambda panel: panel.hide("health")])
+def test_records_without_any_move_get_a_status(hide):
+    model = worker(horizon=3)
+    panel = hide(ddc.simulate(model, model.defaults, agents=200, periods=1))
+    assert not ddc.estimate(model, panel, ddc.NFXP(likelihood="full")).converged
+
+
+def test_a_condition_may_be_an_exponent():
+    def fitted(cost):
+        model = box_cox().replace(
+            utility=lambda p, x: {"keep": -p["wear"] * x["age"] * cost(p, x), "new": -p["new"]}
+        )
+        return ddc.estimate(model, ddc.simulate(model, model.defaults, agents=500, periods=8))
+
+    fit = fitted(lambda p, x: p["power"] ** (x["age"] > 1))
+    close(fit.params, fitted(lambda p, x: torch.where(x["age"] > 1, p["power"], 1.0)).params)

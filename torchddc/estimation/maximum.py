@@ -25,14 +25,17 @@ Reweighting = Callable[[Problem, Maximiser], Tensor]
 Inverter = Callable[[Tensor], Tensor]
 
 
-def _implicit(invert: Inverter) -> Maximiser:
-    """The maximiser by the implicit function theorem."""
+def implicit_maximiser(invert: Inverter, inverse_hessian: Tensor | None = None) -> Maximiser:
+    """The maximiser by the implicit function theorem. Autograd finds any missing Hessian."""
 
     def maximiser(criterion: Callable[[Tensor], Tensor], theta: Tensor) -> Tensor:
         point = theta.clone().requires_grad_()
         gradient = derivatives.gradient(criterion(point), point, again=True)
-        hessian = torch.stack([derivatives.gradient(g, point) for g in gradient.unbind(1)], 1)
-        step = invert(-hessian) @ (gradient - gradient.detach()).unsqueeze(-1)
+        inverse = inverse_hessian
+        if inverse is None:
+            rows = [derivatives.gradient(slope, point) for slope in gradient.unbind(1)]
+            inverse = invert(-torch.stack(rows, 1))
+        step = inverse @ (gradient - gradient.detach()).unsqueeze(-1)
         return theta + step.squeeze(-1)
 
     return maximiser
@@ -70,6 +73,10 @@ class Maximum:
         """The covariance [B, K, K] of an estimator that has only one kind."""
         return None
 
+    def _maximiser(self, invert: Inverter, inverse_hessian: Tensor) -> Maximiser:
+        """What ``influence`` takes for each of the estimator's steps."""
+        return implicit_maximiser(invert)
+
     def influence(self, problem: Problem, invert: Inverter, inverse_hessian: Tensor) -> Tensor:
         """Each unit's weight times the derivative of the estimate in that weight, [B, units, K].
 
@@ -87,7 +94,8 @@ class Maximum:
                 estimated = estimate_transitions(problem.spec, data, problem.stage).transitions
             elif problem.estimated is not None:
                 estimated = problem.member_transitions()
-            theta = self.reweigh(problem.with_data(data, estimated), _implicit(invert))
+            maximiser = self._maximiser(invert, inverse_hessian)
+            theta = self.reweigh(problem.with_data(data, estimated), maximiser)
             slopes = [derivatives.gradient(column, weight) for column in theta.unbind(1)]
         found = torch.stack(slopes, -1) * weight.detach().unsqueeze(-1)
         return records.by_agent(found) if self.by_agent else found
@@ -99,7 +107,7 @@ class Maximum:
         with torch.enable_grad():
             tables = [table.detach().requires_grad_() for table in tables_of(transitions)]
             live = problem.with_data(problem.records, with_tables(transitions, tables))
-            columns = self.reweigh(live, _implicit(invert)).unbind(1)
+            columns = self.reweigh(live, implicit_maximiser(invert)).unbind(1)
             return [torch.stack([derivatives.gradient(c, t) for c in columns], 1) for t in tables]
 
     def review(self, problem: Problem, covariance: Tensor, status: Tensor) -> None:

@@ -34,6 +34,8 @@ IN_PLACE = {"__setitem__"} | {
 CASTS = {"to", "type_as"}
 # These give float32 from plain numbers and a condition, as in torch.where(old, 0.9, 0.95).
 WITH_NUMBERS = {"where", "mul", "rmul"}
+# Autograd cannot differentiate these if an argument is a condition.
+POWERS = {"pow", "rpow"}
 
 
 def _dtypes(values: Any) -> set[torch.dtype]:
@@ -70,6 +72,8 @@ class _Promotion(TorchFunctionMode):
         self.has_edited |= in_place
         if not in_place and name not in CASTS and {torch.float32, torch.float64} <= _dtypes(args):
             args = _promote(args)
+        elif name.strip("_") in POWERS and torch.bool in _dtypes(args):
+            args = [arg.double() if isinstance(arg, Tensor) else arg for arg in args]
         elif name.strip("_") in WITH_NUMBERS and not any(
             d.is_floating_point for d in _dtypes(args)
         ):

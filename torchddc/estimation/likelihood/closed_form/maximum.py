@@ -17,7 +17,7 @@ from torchddc.estimation.likelihood.closed_form.decisions import Decisions
 from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
 from torchddc.estimation.likelihood.closed_form.programme import Programme
 from torchddc.estimation.likelihood.mixture import outer
-from torchddc.estimation.maximum import Inverter, Maximum
+from torchddc.estimation.maximum import Inverter, Maximiser, Maximum, implicit_maximiser
 from torchddc.estimation.problem import Problem
 from torchddc.numerics.linalg import gram
 from torchddc.numerics.torch_internals import weighted_grad
@@ -29,6 +29,12 @@ class ExactMaximum(Maximum):
     """A maximum whose ``objective`` has analytic derivatives."""
 
     objective: LogLikelihood
+
+    def _maximiser(self, invert: Inverter, inverse_hessian: Tensor) -> Maximiser:
+        # Autograd's Hessian loses digits as the discount factor nears 1, and the stages' does not.
+        return implicit_maximiser(
+            invert, inverse_hessian if self.objective.policy is None else None
+        )
 
     def influence(self, problem: Problem, invert: Inverter, inverse_hessian: Tensor) -> Tensor:
         if problem.stage is not None or self.objective.policy is not None:
