@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchddc.estimation.likelihood.closed_form.objective import LogLikelihood
+from torchddc.estimation.likelihood.closed_form.programme import Programme
+from torchddc.estimation.likelihood.closed_form.tables import Tables
 from torchddc.estimation.likelihood.closed_form.trials import Valuation
 from torchddc.estimation.problem import Problem
 from torchddc.kernels.matrices import INFORMATION, MATRICES, RULED_OUT
@@ -68,6 +70,11 @@ class CompiledLikelihood(LogLikelihood):
         if (new := (points[members] != theta).any(1)).any():
             self._evaluate_and_keep(theta[new], members[new])
         return Found(kept.value[members], kept.gradient[members], kept.matrices.take(members, 1))
+
+    def response(self, theta: Tensor) -> Tensor:
+        # The stages have no solution to continue from, so this one needs no derivatives.
+        tables = Tables(self.problem.spec, theta, self.problem.mover, ())
+        return Programme(tables, policy=self.policy).ccp
 
     def release(self) -> None:
         super().release()
