@@ -11,9 +11,10 @@ If either fails, the driver fits again by the plain route.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -70,8 +71,8 @@ def confirm(problem: Problem, estimator: Estimator, maximum: Maximum, height: Te
     if not _payoffs_agree(problem, theta):
         raise NotConfirmed
     verdict = None
-    if isinstance(maximum.objective, Confirmable):
-        verdict = maximum.objective.is_confirmed(theta)
+    if issubclass(type(maximum.objective), Confirmable):  # unlike isinstance, this is remembered
+        verdict = cast(Confirmable, maximum.objective).is_confirmed(theta)
     # A step that only measures an approximation takes the route that its fit has confirmed.
     is_likelihood = estimator._only_maximises and problem.searches
     if verdict is None and is_likelihood and work_of(problem.spec, problem.data) <= CHEAP:
@@ -125,13 +126,18 @@ def _agree(used: Tensor, declared: Tensor, offered: Tensor | None, theta: Tensor
     return bool(((gap <= TOLERANCE * size.nan_to_num(1.0, 1.0)) | is_lost).all())
 
 
+def _from_features(features: Tensor, offset: Tensor, theta: Tensor, cells: slice) -> Tensor:
+    """The payoffs [b, rows, n] of ``features`` [rows, N, K0] and an ``offset`` [rows, N, 1]."""
+    if cells.stop - cells.start < features.shape[1]:
+        features = features[:, cells]
+        offset = offset[:, cells]
+    return (features @ theta.T).add_(offset).permute(2, 0, 1)
+
+
 def _shortcuts(spec: Specification) -> Iterator[Payoffs]:
     """The ways in which the present fit found payoffs, other than by one call on all cells."""
     if (linear := spec.payoffs.traced_features) is not None:
-        features, offset = linear
-        yield lambda theta, cells: (features[:, cells] @ theta.T + offset[:, cells]).permute(
-            2, 0, 1
-        )
+        yield functools.partial(_from_features, *linear)
     if (terms := terms_in_use(spec)) is not None:
         yield lambda theta, cells: torch.stack([payoffs_from(terms, row, cells) for row in theta])
     elif spec.shocks._draw_counts() and spec.payoffs.by_cells:
