@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 from experiments.common import options, show, verdict
-from tests.invariance.designs import sample
+from tests.invariance.designs import Design, sample
 from tests.invariance.grid import GRID
 
 # Two searches for one maximum agree to this share of a standard error, as do their errors.
@@ -26,6 +26,7 @@ def fit_of(design):
     began = time.process_time()
     fit = design.estimate(model, panel)
     return {
+        "design": design._asdict(),
         "seconds": time.process_time() - began,
         "status": int(fit.status),
         "estimates": fit.last_params.tolist(),
@@ -42,13 +43,16 @@ def gaps(new, old):
 def main():
     given = options(save=None, against=None)
     warnings.simplefilter("ignore")
+    designs = [design for design in GRID if design.closed_form]
+    if given.against:  # a new feature or refusal deals the grid anew
+        before = json.loads(Path(given.against).read_text())
+        designs = [Design(**old["design"]) for old in before.values()]
     with mock.patch("torchddc.estimation.accuracy.measure", lambda *_: []):
-        fits = {str(design): fit_of(design) for design in GRID if design.closed_form}
+        fits = {str(design): fit_of(design) for design in designs}
     if given.save:
         Path(given.save).write_text(json.dumps(fits))
     if not given.against:
         return
-    before = json.loads(Path(given.against).read_text())
     rows = [
         [name, old["status"], fits[name]["status"], *gaps(fits[name], old)]
         for name, old in before.items()

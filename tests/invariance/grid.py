@@ -178,7 +178,10 @@ def grid(without=(), triples=(), refused=False):
 
 
 GRID = grid(triples=RISKY)
-# The designs choose few nodes, points and draws, to be quick, and are rightly told so.
+# The designs choose few nodes, points and draws, to be quick, and are rightly told so. Their
+# samples are small too, so that draws of a free discount factor may reach its bound.
 WARNINGS_ARE_ERRORS = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore:The numerical error from:torchddc.errors.ApproximationWarning"
+    "error::UserWarning",
+    "ignore:The numerical error from:torchddc.errors.ApproximationWarning",
+    "ignore:. of 4 draws of 'beta' lie at its bound:torchddc.errors.FitWarning",
 )
