@@ -32,13 +32,13 @@ def by_agent(
     has_amounts = len(records.amount) > 0
     for b in range(begin, end):
         p = sample[b] % len(records.index)
-        own = sample[b] % max(1, len(records.amount))
+        amount_sample = sample[b] % max(1, len(records.amount))
         for i in range(len(records.begins) - 1):
             for k in range(0, table.shape[2], LANES):
                 total = splat(0.0)
                 for c in range(np.uint64(records.index.shape[2])):
                     for r in range(records.begins[i], records.begins[i + 1]):
-                        amount = records.amount[own, r, c] if has_amounts else 1.0
+                        amount = records.amount[amount_sample, r, c] if has_amounts else 1.0
                         total += amount * load(table, (b, records.index[p, r, c], k))
                 store(out, (b, i, k), total)
 
@@ -51,14 +51,14 @@ def tally(
     has_amounts = len(records.amount) > 0
     for b in range(begin, end):
         p = sample[b] % len(records.index)
-        own = sample[b] % max(1, len(records.amount))
+        amount_sample = sample[b] % max(1, len(records.amount))
         for i in range(len(records.begins) - 1):
             for k in range(0, out.shape[2], LANES):
                 weight = load(weights, (b, i, k))
                 for r in range(records.begins[i], records.begins[i + 1]):
                     for c in range(np.uint64(records.index.shape[2])):
                         place = (b, records.index[p, r, c], k)
-                        amount = records.amount[own, r, c] if has_amounts else 1.0
+                        amount = records.amount[amount_sample, r, c] if has_amounts else 1.0
                         store(out, place, load(out, place) + amount * weight)
 
 
@@ -73,7 +73,7 @@ def outer(
     size = out.shape[1] - 1
     for b in range(begin, end):
         p = sample[b] % len(records.index)
-        own = sample[b] % max(1, len(records.amount))
+        amount_sample = sample[b] % max(1, len(records.amount))
         for r in range(np.uint64(records.index.shape[1])):
             factor = weight[sample[b] % len(weight), r] if len(weight) else 1.0
             if factor == 0:
@@ -81,7 +81,7 @@ def outer(
             for k in range(0, size, LANES):
                 total = splat(0.0)
                 for c in range(np.uint64(records.index.shape[2])):
-                    amount = records.amount[own, r, c] if has_amounts else 1.0
+                    amount = records.amount[amount_sample, r, c] if has_amounts else 1.0
                     total += amount * load(table, (b, records.index[p, r, c], k))
                 store(out, (b, size, k), total)
             for k in range(0, size, LANES):

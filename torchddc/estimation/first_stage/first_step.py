@@ -62,17 +62,13 @@ def _of_transitions(spec: Specification) -> Tensor:
     return constant(own, torch.bool, spec.device)
 
 
-def _one_programme(spec: Specification, theta: Tensor) -> Tensor:
-    """Any one of each member's programmes [B, K0], since they share their transitions."""
-    return spec.population.programmes(theta)[:: spec.population.count]
-
-
 def _move_scores(
     spec: Specification, theta: Tensor, _: Mover | None, records: EncodedPanel
 ) -> Tensor:
     """Each record's [B, R, K], times its weight."""
     moves = moves_of(spec, records)
-    terms = move_terms(spec, moves, _one_programme(spec, theta))
+    # A member's programmes share their transitions, so any one serves.
+    terms = move_terms(spec, moves, spec.population.first_programmes(theta))
     scores = terms.by_record(moves.kind)[1] @ spec.population.embedding(theta)[0, 0]
     return scores if records.weight is None else scores * records.weight.unsqueeze(2)
 
@@ -117,7 +113,7 @@ class _MoveLikelihood:
                 len(members),
                 [kind.select(self._sample[members]) for kind in evidence.factors],
             )
-        programmes = _one_programme(self._spec, theta)
+        programmes = self._spec.population.first_programmes(theta)
         call = differentiate(
             self._transitions, programmes, self._varying, needed.hessian, is_plain()
         )

@@ -41,16 +41,11 @@ def _joint_by_stages(
     return point.joint
 
 
-def _first_type(spec: Specification, theta: Tensor) -> Tensor:
-    """The first programme [B, K0] of each vector in ``theta`` [B, K]."""
-    return spec.population.programmes(theta)[:: spec.population.count]
-
-
 def _agents_of_first_type(
     spec: Specification, theta: Tensor, _: Mover | None, records: EncodedPanel
 ) -> Tensor:
     """Each agent's log-likelihood [B, agents, 1], if every possible move has a chance."""
-    programmes = _first_type(spec, theta)
+    programmes = spec.population.first_programmes(theta)
     return _joint_by_stages(spec.one_agent, programmes, spec.dynamics.possible, records)
 
 
@@ -58,7 +53,7 @@ def _records_of_first_type(
     spec: Specification, theta: Tensor, _: Mover | None, records: EncodedPanel
 ) -> Tensor:
     """The same for each record [B, R], given the agent's earlier ones."""
-    programmes = _first_type(spec, theta)
+    programmes = spec.population.first_programmes(theta)
     return Filter(spec.one_agent, programmes, spec.dynamics.possible, records).terms()[0]
 
 

@@ -57,6 +57,10 @@ class Population:
         """The same for ``theta`` [B, K], as one flat batch [B count, K0]."""
         return theta
 
+    def first_programmes(self, theta: Tensor) -> Tensor:
+        """The first programme [B, K0] of each vector in ``theta`` [B, K]."""
+        return self.programmes(theta)[:: self.count]
+
     def some(self, theta: Tensor) -> Tensor:
         """The programmes of one vector [1, K]: all if they are few, or else the most extreme."""
         every = self.programmes(theta)

@@ -163,7 +163,7 @@ class Distribution(abc.ABC):
         """
         members = max(array.shape[-1] for array in (ccp, *self.parameters))
         with torch.enable_grad():
-            point = torch.stack([own.expand(members) for own in self.parameters], 1)
+            point = torch.stack([parameter.expand(members) for parameter in self.parameters], 1)
             shocks = self.with_parameters(point.requires_grad_().unbind(1))
             return derivatives.jacobian(shocks.expected_shock(ccp), point).unbind(-2)
 

@@ -162,7 +162,7 @@ class _Nested(Distribution):
 
     def expected_shock_slopes(self, ccp: Tensor) -> Sequence[Tensor]:
         within = [_rows(ccp, nest) for nest in self.nests]
-        return [entropy(own) - entropy(own.sum(0, keepdim=True)) for own in within]
+        return [entropy(rows) - entropy(rows.sum(0, keepdim=True)) for rows in within]
 
     def surprise(self, values: Tensor, ccp: Tensor, counts: Tensor) -> Tensor:
         surprise = torch.addcmul(counts, counts.sum(0), ccp, value=-1)

@@ -200,24 +200,26 @@ class LatentPoint(Point):
         """The log-likelihood of complete data with these ``counts``, in which agents have each
         programme with these ``weights`` [b, I, C].
         """
-        own = total_of(self.terms, self._possible(counts), needed)
-        own.outer = None
-        total = self._of_members(own, self._population.metric_weights(self.theta))
+        of_programmes = total_of(self.terms, self._possible(counts), needed)
+        of_programmes.outer = None
+        total = self._of_members(of_programmes, self._population.metric_weights(self.theta))
         if self.shares is None:
             return total
         self.shares.add_to(total, weights, needed)
         if total.hessian is not None:
             declared = self.programme.tables.theta
-            gradient = torch.zeros_like(declared).index_copy_(1, self._varying, own.gradient)
+            gradient = torch.zeros_like(declared).index_copy_(
+                1, self._varying, of_programmes.gradient
+            )
             total.hessian = total.hessian + self._population.bend(self.theta, gradient)
         return total
 
     @functools.cached_property
     def _scores(self) -> tuple[Tensor, Tensor]:
         """Each agent's score [b, I, K]; and under each programme [b, C, I, K], less that one."""
-        own = self.expected(Needed(outer=True)).scores
-        assert own is not None
-        by_programme = own.transpose(1, 2) @ self._embedding
+        of_factors = self.expected(Needed(outer=True)).scores
+        assert of_factors is not None
+        by_programme = of_factors.transpose(1, 2) @ self._embedding
         if self.shares is None:
             return by_programme[:, 0], by_programme[:, :, :0]
         if self.shares.scores is not None:

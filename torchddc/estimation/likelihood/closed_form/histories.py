@@ -111,9 +111,9 @@ class Histories:
     def _looked_up(self, table: Tensor, members: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """From ``table`` [b, C, factors, ...], each step's nodes' and edges' [n, C, ...]."""
         rows = self._of_all(table, members).transpose(1, 2).flatten(0, 1)
-        own = rows.index_select(0, self._nodes[0]) + rows.index_select(0, self._nodes[1])
+        at_nodes = rows.index_select(0, self._nodes[0]) + rows.index_select(0, self._nodes[1])
         moves = rows.index_select(0, self._edges[2])
-        return [*own.split(self._node_counts)], [*moves.split(self._edge_counts)]
+        return [*at_nodes.split(self._node_counts)], [*moves.split(self._edge_counts)]
 
     def _steps(self) -> list[tuple[int, tuple[Tensor, Tensor]]]:
         """The tails and the heads of the edges that leave each step."""
@@ -122,11 +122,11 @@ class Histories:
 
     def _backward(self, logs: Tensor, members: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The agents' log-likelihoods [B I, C], and the shares [E, C] of each step's edges."""
-        own, moves = self._looked_up(logs, members)
+        at_nodes, moves = self._looked_up(logs, members)
         goes_on = self._nodes[2].unsqueeze(1).expand(-1, logs.shape[1]).to(logs.dtype)
         floors = (goes_on * LOWEST).split(self._node_counts)
         endings = (1 - goes_on).split(self._node_counts)
-        rest = own[-1]
+        rest = at_nodes[-1]
         shares = []
         for step, (tail, head) in reversed(self._steps()):
             ahead = moves[step] + rest.index_select(0, head)
@@ -134,7 +134,7 @@ class Histories:
             odds = (ahead - top.index_select(0, tail)).exp_()
             total = endings[step].index_add(0, tail, odds)
             shares.append(odds / total.index_select(0, tail).clamp_(min=1))
-            rest = own[step] + top + total.log()
+            rest = at_nodes[step] + top + total.log()
         return rest, shares[::-1]
 
     def _forward(self, shares: list[Tensor], weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -153,16 +153,16 @@ class Histories:
         """The agents' scores [B I, C, K], and by how much each edge [E, C, K] changes the score
         that is expected at its tail.
         """
-        own, moves = self._looked_up(scores, members)
-        mean = own[-1]
+        at_nodes, moves = self._looked_up(scores, members)
+        mean = at_nodes[-1]
         surprises = []
         for step, (tail, head) in reversed(self._steps()):
             ahead = moves[step] + mean.index_select(0, head)
-            mean = torch.zeros_like(own[step]).index_add_(
+            mean = torch.zeros_like(at_nodes[step]).index_add_(
                 0, tail, shares[step].unsqueeze(2) * ahead
             )
             surprises.append(ahead - mean.index_select(0, tail))
-            mean += own[step]
+            mean += at_nodes[step]
         return mean, surprises[::-1]
 
     def _variance(self, surprises: list[Tensor], posterior: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The programme of a finite horizon by compiled sweeps, which take all periods in one call."""
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -59,7 +60,7 @@ class SweptProgramme(Programme):
         self._adjoints: Adjoints | None = None
         super().__init__(tables)
 
-    def _in_parallel(self, work: "functools.partial[None]") -> None:
+    def _in_parallel(self, work: Callable[[int, int], None]) -> None:
         in_parallel(work, self._members, 1 + 2**15 // (len(self._graph.source) + 1))
 
     def _solution(self, guess: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -84,7 +85,7 @@ class SweptProgramme(Programme):
             room = np.empty((2, choices))
             sweeps.solve(self._chain, utility, shocks, form is None, out, room, begin, end)
 
-        self._in_parallel(functools.partial(work))
+        self._in_parallel(work)
         if by_torch is not None:
             return by_torch
         values = self._node_values[:, :cells]
@@ -144,7 +145,7 @@ class SweptProgramme(Programme):
             slopes = tangents._replace(nodes=room)
             sweeps.tangents(self._chain, self._node_values, policy, slopes, begin, end)
 
-        self._in_parallel(functools.partial(work))
+        self._in_parallel(work)
         return tangents
 
     @functools.cached_property
